@@ -1,0 +1,1 @@
+"""What both agents need: the fleet file, module physics, rainflow, messages and the MQTT link."""

@@ -1,0 +1,52 @@
+"""Turn pydantic's findings into sentences that name the field, the value and the mend."""
+
+import difflib
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+from pydantic import BaseModel, ValidationError
+
+_FRACTIONS = {"soc", "soc_min", "soc_max", "efficiency", "target_soc", "dead_band_soc"}
+_BOUNDS = {
+    "greater_than": "above",
+    "greater_than_equal": "at least",
+    "less_than": "below",
+    "less_than_equal": "at most",
+}
+
+
+def quoted(value: object) -> str:
+    """A user's value, short enough for a message and with no control characters."""
+    if isinstance(value, str):
+        text = "".join(c if c.isprintable() else repr(c)[1:-1] for c in value[:60])
+        return f'"{text}{"…" if len(value) > 60 else ""}"'
+    text = repr(value)
+    return text if len(text) <= 60 else text[:60] + "…"
+
+
+def did_you_mean(word: str, choices: Iterable[str]) -> str:
+    close = difflib.get_close_matches(word.lower()[:60], list(choices), n=1)
+    return f" Did you mean {close[0]}?" if close else ""
+
+
+def describe(error: ValidationError, model: type[BaseModel]) -> list[str]:
+    """One sentence for each thing that is wrong."""
+    return [_sentence(problem, model) for problem in error.errors()]
+
+
+def _sentence(problem: Mapping[str, Any], model: type[BaseModel]) -> str:
+    kind, value = problem["type"], problem["input"]
+    field = str(problem["loc"][0]) if problem["loc"] else "the entry"
+    if kind == "missing":
+        return f"{field} is missing."
+    if kind == "extra_forbidden":
+        return f"unknown key {quoted(field)}.{did_you_mean(field, model.model_fields)}"
+    start = f"{field} is {quoted(value)}, but"
+    if kind in _BOUNDS:
+        if field in _FRACTIONS and isinstance(value, int | float) and 1 < value <= 100:
+            return f"{start} it is a fraction. Did you mean {value / 100:g}?"
+        return f"{start} it must be {_BOUNDS[kind]} {next(iter(problem['ctx'].values())):g}."
+    need = problem["msg"].removeprefix("Value error, ").split(", unable to")[0]
+    for opening in ("Input should", "String should", "List should"):
+        need = need.replace(opening, "it must")
+    return f"{start} {need}."

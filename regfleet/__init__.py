@@ -1,0 +1,1 @@
+"""A controller for battery fleets that sell fast frequency regulation."""
