@@ -1,0 +1,50 @@
+"""Why a module, a site or the fleet is not doing what it was asked."""
+
+# Bits of a module's `flags` in telemetry.
+UNREACHABLE = 1
+NOT_APPLIED = 2
+ALARM = 4
+SOC_UNREADABLE = 8
+NO_CAPACITY = 16
+TAPERING = 32
+
+MODULE_REASONS = {
+    UNREACHABLE: "module_unreachable",
+    NOT_APPLIED: "setpoint_not_applied",
+    ALARM: "module_alarm",
+    SOC_UNREADABLE: "soc_unreadable",
+    NO_CAPACITY: "no_capacity",
+    TAPERING: "module_tapering",
+}
+
+# Messages carry the codes. A reader shows a code that it does not know as it is.
+EXPLANATIONS = {
+    "module_unreachable": "a module does not answer",
+    "setpoint_not_applied": "a module does not apply its setpoint",
+    "module_alarm": "a module reports a fault",
+    "soc_unreadable": "a module's SoC cannot be read",
+    "no_capacity": "a module reports no capacity, or a limit of 0 in both directions",
+    "module_tapering": "a module delivers less than it was asked",
+    "power_limit": "the request is beyond the power limit",
+    "soc_limit": "modules are too full or too empty",
+    "too_small": "the request is below a module's minimum power, or costs more to serve than to miss",
+    "not_reshared": "what a limit clipped was not shared out again",
+    "forecast_error": "the forecast was dispatched, not the signal",
+    "not_delivered": "sites delivered something other than their setpoints",
+    "sites_missing": "not every site is following",
+    "no_setpoint": "no valid setpoint: the site is at zero",
+    "not_following": "the site reports, but does not answer its setpoints",
+    "under_delivering": "the site delivers less than it offers",
+    "stale_signal": "no fresh signal: the fleet is at its basepoint",
+    "two_aggregators": "a second aggregator is running",
+    "two_agents": "a second agent is running for this site",
+    "standby": "another process is in command, so this one stands by",
+    "state_damaged": "the saved state was damaged and has been set aside",
+    "state_not_saved": "the state cannot be saved",
+    "results_not_saved": "the results cannot be written",
+    "stopping": "the process is shutting down",
+}
+
+
+def explain(code: str) -> str:
+    return EXPLANATIONS.get(code, code)
