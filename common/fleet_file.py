@@ -4,6 +4,7 @@ import os
 import re
 import tomllib
 from collections import Counter
+from collections.abc import Collection
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -53,7 +54,7 @@ class _FleetEntry(Settings):
     sites: list[Any] = Field(min_length=1)
 
 
-def load_fleet(fleet: str | os.PathLike[str] = "five-sites") -> Fleet:
+def load_fleet(fleet: str | os.PathLike[str] = "five-sites", *, only_sites: Collection[str] | None = None) -> Fleet:
     """Load a built-in fleet by name, or a TOML file. Raises InputError with every problem that it finds."""
     name = os.fspath(fleet)
     path = _FOLDER / f"{name}.toml" if name in BUILT_IN else Path(name)
@@ -63,10 +64,10 @@ def load_fleet(fleet: str | os.PathLike[str] = "five-sites") -> Fleet:
         document = tomllib.loads(path.read_text(encoding="utf-8-sig"))
     except (OSError, ValueError) as error:
         raise InputError(f"{name}: {error}") from None
-    return parse_fleet(document, name)
+    return parse_fleet(document, name, only_sites=only_sites)
 
 
-def parse_fleet(document: dict[str, Any], name: str) -> Fleet:
+def parse_fleet(document: dict[str, Any], name: str, *, only_sites: Collection[str] | None = None) -> Fleet:
     """Build a fleet from parsed TOML. `name` starts every message."""
     version = document.get("format", FORMAT)
     if version != FORMAT:
@@ -75,6 +76,8 @@ def parse_fleet(document: dict[str, Any], name: str) -> Fleet:
     entry = _validated(_FleetEntry, document, "", problems)
     defaults = _defaults(document, "", problems)
     entries = _tables(document.get("sites"), "", "site", problems)
+    if only_sites is not None:
+        entries = [(at, t if t.get("name") in list(only_sites) else t | {"modules": []}) for at, t in entries]
     sites = [_site(table, place, defaults, problems) for place, table in entries]
     if problems or entry is None:
         lines = [f"{name}: {problem}" for problem in problems[:_MOST_PROBLEMS_SHOWN]]
