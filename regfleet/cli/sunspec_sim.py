@@ -1,0 +1,54 @@
+"""`regfleet sunspec-sim`."""
+
+import logging
+import math
+import signal
+import threading
+from pathlib import Path
+
+import click
+
+from common.endpoint import is_loopback
+from common.errors import InputError
+
+log = logging.getLogger(__name__)
+
+
+@click.command("sunspec-sim")
+@click.option("--fleet", default="five-sites", show_default=True, metavar="NAME|FILE", help="The fleet to simulate.")
+@click.option("--site", multiple=True, metavar="NAME", help="Serve only this site. May be repeated.")
+@click.option("--host", default="127.0.0.1", show_default=True, help="The address to listen on.")
+@click.option(
+    "--port",
+    type=click.IntRange(0, 65535),
+    default=5020,
+    show_default=True,
+    help="The first site's port; the others follow. 0 takes free ones.",
+)
+@click.option("--speed", type=float, default=1.0, show_default=True, help="Run this many times faster than real time.")
+@click.option(
+    "--write-fleet",
+    type=click.Path(dir_okay=False, path_type=Path),
+    help="Write a copy of the fleet that points at the simulator, for regfleet agent --device sunspec.",
+)
+def command(fleet: str, site: tuple[str, ...], host: str, port: int, speed: float, write_fleet: Path | None) -> None:
+    """Serve a fleet's modules as simulated SunSpec batteries over Modbus TCP."""
+    from bess_agent.sunspec.simulator import SunSpecSimulator
+    from common.fleet_file import load_fleet
+
+    if not (math.isfinite(speed) and speed > 0):
+        raise InputError(f"--speed is {speed:g}, but it must be above 0.")
+    with SunSpecSimulator(load_fleet(fleet), site, speed, host, port) as simulator:
+        stopping = threading.Event()
+        for number in (signal.SIGINT, signal.SIGTERM):
+            signal.signal(number, lambda *_: stopping.set())
+        if not is_loopback(host):
+            log.warning("Modbus has no authentication: anyone who can reach %s can command these units.", host)
+        if write_fleet:
+            simulator.write_fleet(write_fleet)
+        for name in simulator.units:
+            modules = simulator.fleet.site(name).modules
+            ports = ", ".join(dict.fromkeys(str(module.modbus_port) for module in modules))
+            click.echo(f"{name}: {len(modules)} simulated units at {host}, port {ports}")
+        while not stopping.wait(1.0):
+            pass
