@@ -42,6 +42,7 @@ class Link:
 
     `connections` rises each time the link becomes usable, which tells the caller to announce itself again.
     `will` is a topic and a payload that the broker publishes, retained, if the connection is lost.
+    A `quiet` link does not log outages, because its caller reports them.
     """
 
     def __init__(
@@ -51,6 +52,7 @@ class Link:
         subscriptions: Sequence[str],
         will: tuple[str, bytes] | None = None,
         retry_s: float = 0.5,
+        quiet: bool = False,
     ) -> None:
         self.endpoint = endpoint
         self.connected = False
@@ -59,7 +61,7 @@ class Link:
         self._client_id = client_id
         self._subscriptions = list(subscriptions)
         self._will = will
-        self._retry_s = retry_s
+        self._retry_s, self._quiet = retry_s, quiet
         self._tls = endpoint.tls_context()
         self._client: mqtt.Client | None = None
         self._dialler: threading.Thread | None = None
@@ -157,7 +159,7 @@ class Link:
 
     def _lose(self, problem: str) -> None:
         now_s = time.monotonic()
-        if self.connected or now_s >= self._complain_at_s:
+        if not self._quiet and (self.connected or now_s >= self._complain_at_s):
             self._complain_at_s = now_s + _COMPLAIN_EVERY_S
             log.warning("No connection to %s: %s. Retrying.", self.endpoint, problem)
         self.problem, self.connected = problem, False
@@ -194,4 +196,4 @@ class Link:
         self.connections += 1
 
     def _on_message(self, client: mqtt.Client, userdata: Any, message: mqtt.MQTTMessage) -> None:
-        self._inbox.append(Incoming(message.topic, message.payload, message.retain))
+        self._inbox.append(Incoming(message.topic, bytes(message.payload), message.retain))

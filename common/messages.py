@@ -19,7 +19,9 @@ OFFER_POINT = np.dtype(float_fields("power_kw", "price_usd_per_kwh"))
 # A row of `Telemetry.modules`. `aging_usd_per_kwh` is the marginal aging cost of going on in the module's latest
 # direction. `loss_kwh`, `aging_usd` and `throughput_kwh` are running totals. `flags` holds bits of `common.reasons`.
 MODULE_STATE = np.dtype(
-    float_fields("power_kw", "current_a", "soc", "aging_usd_per_kwh", "loss_kwh", "aging_usd", "throughput_kwh", "flags")
+    float_fields(
+        "power_kw", "current_a", "soc", "aging_usd_per_kwh", "loss_kwh", "aging_usd", "throughput_kwh", "flags"
+    )
 )
 
 Number = Annotated[float, Field(strict=True, allow_inf_nan=False, ge=-1e15, le=1e15)]
@@ -112,12 +114,17 @@ class Status:
 
 @dataclass
 class Basepoint:
-    """The basepoint that applies from `time`, which is `in_s` seconds after this was published."""
+    """The basepoint that applies from `time`, which is `in_s` seconds after this was published.
+
+    `time_s` is the same moment in seconds on the signal's clock, and `previous_kw` is the basepoint until then.
+    """
 
     aggregator_boot: Boot
     basepoint_kw: Number
     time: Text
     in_s: Amount
+    time_s: Amount = 0.0
+    previous_kw: Number = 0.0
 
 
 @dataclass

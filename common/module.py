@@ -1,6 +1,6 @@
 """A module: the datasheet values that a user gives, and the circuit derived from them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Annotated, Any, Literal, NamedTuple
 
 from pydantic import BaseModel, ConfigDict, Field, field_validator
@@ -167,7 +167,7 @@ def derive(entry: ModuleEntry) -> Module:
         gate_charge_c=5.4e-6 * size,
         no_load_kw=_NO_LOAD_SHARE * entry.power_kw,
     )
-    converter = Module(**values | {"battery_ohm": 0.0})
+    converter = replace(Module(**values), battery_ohm=0.0)
     cell_w = (converter.k0_v + converter.k1_v / 2) * entry.current_a
     converter_loss_w = (
         converter.resistance_ohm * entry.current_a + converter.switching_drop_v

@@ -32,6 +32,8 @@ EXPLANATIONS = {
     "forecast_error": "the forecast was dispatched, not the signal",
     "not_delivered": "sites delivered something other than their setpoints",
     "sites_missing": "not every site is following",
+    "silent": "no telemetry is arriving",
+    "offline": "the agent is offline",
     "no_setpoint": "no valid setpoint: the site is at zero",
     "not_following": "the site reports, but does not answer its setpoints",
     "under_delivering": "the site delivers less than it offers",

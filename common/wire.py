@@ -10,7 +10,17 @@ import msgpack
 import numpy as np
 from pydantic import TypeAdapter, ValidationError
 
-from common.messages import FORMAT, MAX_OFFER_POINTS, MODULE_STATE, OFFER_POINT, SignalSample, Telemetry
+from common.errors import InputError
+from common.fleet import Site
+from common.messages import (
+    FORMAT,
+    MAX_OFFER_POINTS,
+    MAX_SITE_MODULES,
+    MODULE_STATE,
+    OFFER_POINT,
+    SignalSample,
+    Telemetry,
+)
 
 MAX_PAYLOAD_BYTES = 1 << 20
 _LOG_EVERY_S = 10.0
@@ -27,6 +37,15 @@ class BadMessage(ValueError):
     def __init__(self, kind: str, detail: str) -> None:
         super().__init__(detail)
         self.kind = kind
+
+
+def require_fit(site: Site) -> None:
+    """Refuse a site whose telemetry would pass the payload limit."""
+    if len(site.modules) > MAX_SITE_MODULES:
+        raise InputError(
+            f'Site "{site.name}" has {len(site.modules)} modules, but one agent can report at most {MAX_SITE_MODULES} '
+            "over MQTT. Divide it into several sites, or simulate it with --in-process."
+        )
 
 
 def encode(message: object) -> bytes:

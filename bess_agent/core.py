@@ -1,0 +1,105 @@
+"""The agent's logic, with no I/O and no clock: measurements and setpoints in, powers and telemetry out."""
+
+import math
+
+import numpy as np
+
+from bess_agent.follower import Follower
+from bess_agent.ledger import Ledger
+from bess_agent.strategies import make_strategy
+from bess_agent.survey import Survey
+from common.arrays import FloatArray, Records
+from common.fleet import Site
+from common.messages import Telemetry, Totals
+from common.reasons import MODULE_REASONS
+from common.settings import Settings
+
+# A shortfall below this share of the site's rating is not worth a reason.
+_NEGLIGIBLE = 1e-4
+
+
+class AgentCore:
+    """Call `observe` before each `dispatch`, and again before `telemetry`. Times are in seconds, from any origin."""
+
+    def __init__(self, site: Site, settings: Settings, step_s: float, boot: str, lock_step: bool = False) -> None:
+        lifetime_s = settings.expiry_steps * step_s
+        self.boot = boot
+        self.follower = Follower(boot, step_s, lifetime_s)
+        # Live, a command may stay in force for its lifetime and then some, if the agent dies just after sending it.
+        self.ledger = Ledger(site, step_s if lock_step else lifetime_s + step_s)
+        self.step_s, self.hold_s = step_s, lifetime_s
+        self.command_kw = np.zeros(len(site.modules))
+        self._strategy = make_strategy(site, settings, step_s)
+        self._survey = Survey(site, settings)
+        self._lock_step = lock_step
+        self._rated_kw = sum(module.power_kw for module in site.modules)
+        self._site_limit_kw = site.max_power_kw or math.inf
+        self._shortfall = "too_small" if settings.reshare else "not_reshared"
+        self._setpoint_kw = self._gap_usd_per_h = 0.0
+        self._observed_s: float | None = None
+        self._judge_at_s = math.inf
+
+    def observe(self, measured: Records, now_s: float) -> None:
+        """Book what the modules did since the last call."""
+        if now_s >= self._judge_at_s:
+            self._judge_at_s = math.inf
+            self.ledger.judge(measured, self.command_kw)
+        seconds = 0.0 if self._observed_s is None else now_s - self._observed_s
+        self.ledger.book(measured, self.command_kw, self._setpoint_kw, self._gap_usd_per_h, seconds)
+        self._observed_s = now_s
+
+    def dispatch(self, now_s: float) -> FloatArray:
+        """Each module's power for the setpoint in force, or zeros if there is none. Valid until the next call."""
+        self.follower.expire(now_s)
+        setpoint = self.follower.setpoint
+        self._setpoint_kw = setpoint.power_kw if setpoint else 0.0
+        request_kw = min(max(self._setpoint_kw, -self._site_limit_kw), self._site_limit_kw) - self.ledger.stray_kw
+        if setpoint and request_kw:
+            modules = self.ledger.modules
+            self._gap_usd_per_h = self._strategy.dispatch(modules, request_kw, setpoint.forecast_kw, self.command_kw)
+        else:
+            self.command_kw[:] = self._gap_usd_per_h = 0.0
+        self._judge_at_s = now_s + self.step_s / 2
+        return self.command_kw
+
+    def telemetry(self, now_s: float) -> Telemetry:
+        follower, ledger = self.follower, self.ledger
+        energy_kwh, soc, spread, discharge, charge, modules = self._survey.take(ledger.modules)
+        telemetry = Telemetry(
+            self.boot,
+            follower.next_number(now_s),
+            follower.aggregator_boot,
+            follower.step,
+            self._setpoint_kw,
+            max(follower.expires_s - now_s, 0.0),
+            ledger.power_kw,
+            self._rated_kw,
+            energy_kwh,
+            soc,
+            spread,
+            discharge,
+            charge,
+            Totals(*ledger.totals.item()),
+            modules,
+            [code for bit, code in MODULE_REASONS.items() if ledger.flags & bit] if ledger.flags else [],
+            lock_step=self._lock_step,
+        )
+        if abs(self._setpoint_kw - ledger.power_kw) > _NEGLIGIBLE * self._rated_kw:
+            telemetry.reasons += self._why_short(telemetry)
+        if follower.setpoint is None:
+            telemetry.reasons.append("no_setpoint")
+        if now_s < follower.rival_aggregator_s:
+            telemetry.reasons.append("two_aggregators")
+        if now_s < follower.rival_agent_s:
+            telemetry.reasons.append("two_agents")
+        return telemetry
+
+    def _why_short(self, telemetry: Telemetry) -> list[str]:
+        """Why the commands do not add up to the setpoint. Modules that miss their commands have flags of their own."""
+        commanded_kw = float(self.command_kw.sum()) + self.ledger.stray_kw
+        if abs(self._setpoint_kw - commanded_kw) <= _NEGLIGIBLE * self._rated_kw:
+            return []
+        capability = telemetry.discharge if self._setpoint_kw > 0 else telemetry.charge
+        if abs(self._setpoint_kw) > capability.power_limit_kw:
+            return ["power_limit"]
+        return ["soc_limit" if abs(self._setpoint_kw) > capability.limit_kw else self._shortfall]

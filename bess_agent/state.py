@@ -1,0 +1,129 @@
+"""The agent's saved state: each module's rainflow stack, its totals and its SoC (docs/operation.md)."""
+
+import json
+import logging
+import math
+import zlib
+from dataclasses import asdict
+from pathlib import Path
+from typing import IO, Annotated, Any
+
+from pydantic import BaseModel, Field
+
+from bess_agent.ledger import Ledger
+from common import files
+from common.errors import InputError
+from common.fleet import Site
+from common.messages import Amount, Totals
+
+FORMAT = 1
+# Under a minute even with a step and the write on top, and seldom enough for an SD card.
+_SAVE_EVERY_S = 50.0
+_LARGEST_BYTES = 64 << 20
+_KEPT = ("closed_wear", "loss_kwh", "throughput_kwh")
+
+log = logging.getLogger(__name__)
+_Soc = Annotated[float, Field(ge=0, le=1)]
+
+
+class _SavedModule(BaseModel):
+    soc: _Soc
+    turning_points: list[_Soc]
+    closed_wear: Amount
+    loss_kwh: Amount
+    throughput_kwh: Amount
+
+
+class _Saved(BaseModel):
+    totals: Totals
+    modules: dict[str, _SavedModule]
+
+
+def _compact(content: Any) -> bytes:
+    return json.dumps(content, sort_keys=True, separators=(",", ":")).encode()
+
+
+class StateFile:
+    """`<folder>/<site>.json`. Only one process at a time can hold it."""
+
+    def __init__(self, folder: Path, site: Site) -> None:
+        self.path = folder / f"{site.name}.json"
+        self._names = [module.name for module in site.modules]
+        self._damaged = False
+        self._absent: dict[str, Any] = {}  # modules that have left the fleet file keep their history
+        self._save_at_s = -math.inf
+        self._saved = b""
+        self._lock: IO[bytes] | None = None
+        try:
+            self._lock = files.lock(self.path.with_suffix(".lock"), f'a second agent for site "{site.name}"')
+        except (FileExistsError, NotADirectoryError):
+            raise InputError(f"{folder}: --state must be a folder, but this is a file.") from None
+        except OSError as error:
+            log.error("%s cannot be locked: %s. Control goes on.", folder, error.strerror)
+        self._writer = files.BackgroundWriter(self.path)
+
+    @property
+    def reasons(self) -> list[str]:
+        return ["state_damaged"] * self._damaged + ["state_not_saved"] * bool(self._writer.problem)
+
+    def restore(self, ledger: Ledger) -> None:
+        """Put the saved state into a new ledger. A damaged file is set aside, and the ledger stays new."""
+        try:
+            saved = self._read()
+        except FileNotFoundError:
+            return
+        except InputError:
+            raise
+        except (OSError, ValueError, KeyError, TypeError, RecursionError) as error:
+            self._set_aside(str(error).splitlines()[0])
+            return
+        ledger.totals[0] = tuple(asdict(saved.totals).values())
+        for row, name in enumerate(self._names):
+            if module := saved.modules.pop(name, None):
+                for field in ("soc", *_KEPT):
+                    ledger.modules[field][row] = getattr(module, field)
+                ledger.restore(row, module.turning_points)
+        self._absent = saved.model_dump()["modules"]
+        log.info("Restored %.0f s of accounting from %s.", saved.totals.seconds, self.path)
+
+    def save_if_due(self, ledger: Ledger, now_s: float) -> None:
+        if now_s >= self._save_at_s:
+            self._save_at_s = now_s + _SAVE_EVERY_S
+            self._save(ledger, always=bool(self._writer.problem))
+
+    def close(self, ledger: Ledger) -> None:
+        self._save(ledger, always=True)
+        self._writer.close()
+        if self._lock:
+            self._lock.close()
+
+    def _save(self, ledger: Ledger, always: bool) -> None:
+        modules = dict(self._absent)
+        for name, m, stack in zip(self._names, ledger.modules, ledger.stacks["soc"], strict=True):
+            modules[name] = {field: float(m[field]) for field in ("soc", *_KEPT)}
+            modules[name]["turning_points"] = stack[: m["stack_size"]].tolist()
+        if always or _compact(modules) != self._saved:  # an idle site writes nothing
+            self._saved = _compact(modules)
+            state = {"totals": asdict(Totals(*ledger.totals.item())), "modules": modules}
+            self._writer.write(_compact({"format": FORMAT, "crc32": zlib.crc32(_compact(state)), "state": state}))
+
+    def _read(self) -> _Saved:
+        if self.path.stat().st_size > _LARGEST_BYTES:
+            raise ValueError("it is too large")
+        content = json.loads(self.path.read_bytes())
+        if content["format"] > FORMAT:
+            raise InputError(
+                f"{self.path}: its format is {content['format']}, but this regfleet reads up to {FORMAT}. "
+                "Upgrade regfleet, or give another --state."
+            )
+        if content["crc32"] != zlib.crc32(_compact(content["state"])):
+            raise ValueError("its checksum is wrong")
+        return _Saved.model_validate(content["state"])
+
+    def _set_aside(self, cause: str) -> None:
+        self._damaged = True
+        try:
+            fate = f"It is now {files.set_aside(self.path, 'damaged').name}"
+        except OSError as error:
+            fate = f"It could not be set aside ({error.strerror})"
+        log.error("%s is damaged (%s). %s, and the accounting starts anew.", self.path, cause, fate)

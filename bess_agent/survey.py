@@ -1,0 +1,101 @@
+"""What a site tells the aggregator about its modules: their states, its limits and its offers."""
+
+import math
+
+import numpy as np
+
+from bess_agent import pricing
+from bess_agent.ledger import limit_kw
+from bess_agent.offer import make_offer
+from bess_agent.solvers.curves import CURVE
+from common import physics, reasons
+from common.arrays import FloatArray, Records
+from common.fleet import Site
+from common.jit import kernel
+from common.messages import MAX_OFFER_POINTS, MODULE_STATE, OFFER_POINT, Capability
+from common.settings import Settings
+
+_Limits = tuple[float, float, float, float, int]
+_POINT_BYTES = OFFER_POINT.itemsize
+_OFFER_BYTES = MAX_OFFER_POINTS * _POINT_BYTES
+_SOC_UNKNOWN = reasons.UNREACHABLE | reasons.SOC_UNREADABLE | reasons.NO_CAPACITY
+
+
+class Survey:
+    def __init__(self, site: Site, settings: Settings) -> None:
+        self._site_limit_kw = site.max_power_kw or math.inf
+        self._weights = pricing.weights(settings)
+        self._curves = np.zeros(len(site.modules), CURVE)
+        self._states = np.zeros(len(site.modules), MODULE_STATE)
+        self._offers = np.zeros((2, MAX_OFFER_POINTS, 2), "<f8")
+
+    def take(self, modules: Records) -> tuple[float, float, float, Capability, Capability, bytes]:
+        """Telemetry's `energy_kwh`, `soc`, `soc_spread`, `discharge`, `charge` and `modules`."""
+        energy_kwh, soc, spread, out, into = _take(
+            modules, self._weights, self._site_limit_kw, self._curves, self._states, self._offers
+        )
+        offers = self._offers.tobytes()
+        return (
+            energy_kwh,
+            soc,
+            spread,
+            Capability(out[0], out[1], out[2], out[3], offers[: out[4] * _POINT_BYTES]),
+            Capability(
+                into[0], into[1], into[2], into[3], offers[_OFFER_BYTES : _OFFER_BYTES + into[4] * _POINT_BYTES]
+            ),
+            self._states.tobytes(),
+        )
+
+
+@kernel
+def _take(
+    modules: Records, weights: Records, site_limit_kw: float, curves: Records, states: Records, offers: FloatArray
+) -> tuple[float, float, float, _Limits, _Limits]:
+    _copy_states(modules, states)
+    energy_kwh, soc, spread = _stored(modules)
+    discharge = _capability(modules, weights, site_limit_kw, 1.0, curves, offers[0])
+    charge = _capability(modules, weights, site_limit_kw, -1.0, curves, offers[1])
+    return energy_kwh, soc, spread, discharge, charge
+
+
+@kernel
+def _copy_states(modules: Records, states: Records) -> None:
+    for i, m in enumerate(modules):
+        s = states[i]
+        s.power_kw, s.current_a, s.soc, s.flags = m.power_kw, m.current_a, m.soc, m.flags
+        s.loss_kwh, s.aging_usd, s.throughput_kwh = m.loss_kwh, m.aging_usd, m.throughput_kwh
+        slope = m.aging_exponent * m.leg_wear / abs(m.leg_depth) if m.leg_depth else 0.0
+        s.aging_usd_per_kwh = 0.5 * m.cycle_usd / m.energy_kwh * slope
+
+
+@kernel
+def _stored(modules: Records) -> tuple[float, float, float]:
+    """Capacity, SoC weighted by capacity, and mean |SoC − mean|, over the modules whose SoC is known."""
+    known, energy_kwh, stored_kwh, soc_sum, spread = 0, 0.0, 0.0, 0.0, 0.0
+    for m in modules:
+        if not m.flags & _SOC_UNKNOWN:
+            known, soc_sum = known + 1, soc_sum + m.soc
+            energy_kwh, stored_kwh = energy_kwh + m.energy_kwh, stored_kwh + m.soc * m.energy_kwh
+    if not known:
+        return 0.0, 0.0, 0.0
+    for m in modules:
+        spread += 0.0 if m.flags & _SOC_UNKNOWN else abs(m.soc - soc_sum / known)
+    return energy_kwh, stored_kwh / energy_kwh, spread / known
+
+
+@kernel
+def _capability(
+    modules: Records, weights: Records, site_limit_kw: float, sign: float, curves: Records, offer: FloatArray
+) -> _Limits:
+    total_kw, power_limit_kw, least_kw, room_kwh = 0.0, 0.0, math.inf, 0.0
+    for m in modules:
+        power_limit_kw += m.discharge_power_limit_kw if sign > 0 else m.charge_power_limit_kw
+        if limit_kw(m, sign) > 0:
+            total_kw += limit_kw(m, sign)
+            least_kw = min(least_kw, physics.least_kw(m, sign))
+            room_kwh += physics.room(m, m.soc, sign) * m.energy_kwh
+    power_limit_kw = min(power_limit_kw, site_limit_kw)
+    if least_kw > min(site_limit_kw, total_kw):
+        return 0.0, power_limit_kw, 0.0, 0.0, 0
+    pricing.price_all(curves, modules, weights, sign)
+    return min(total_kw, site_limit_kw), power_limit_kw, least_kw, room_kwh, make_offer(curves, site_limit_kw, offer)

@@ -1,0 +1,67 @@
+"""`regfleet agent`."""
+
+import logging
+import signal
+import sys
+from pathlib import Path
+
+import click
+
+from common.endpoint import Endpoint
+from common.fleet import Fleet
+from common.messages import new_boot
+from common.service import Clock, Stop
+from common.topics import Topics
+from common.wire import require_fit
+from regfleet.cli.link_options import link_options
+from regfleet.cli.live_options import service_speed_option, step_option
+from regfleet.cli.run_options import AGGREGATOR_ONLY, run_options
+
+log = logging.getLogger(__name__)
+
+
+@click.command("agent")
+@click.option("--site", required=True, metavar="NAME", help="The site of the fleet file that this agent drives.")
+@click.option(
+    "--state", required=True, type=click.Path(path_type=Path), metavar="DIR", help="Where it keeps its state."
+)
+@click.option(
+    "--device",
+    type=click.Choice(["simulated", "sunspec"]),
+    default="simulated",
+    show_default=True,
+    help="A simulated battery, or SunSpec units over Modbus TCP.",
+)
+@link_options()
+@service_speed_option
+@step_option
+@run_options(without=("bid_kw", *AGGREGATOR_ONLY), only_sites=lambda options: [options["site"]])
+def command(
+    fleet: Fleet, site: str, state: Path, device: str, endpoint: Endpoint, topics: Topics, speed: float, step_s: float
+) -> None:
+    """Drive one site's batteries, following the aggregator."""
+    # Nothing is driven yet, so a stop need not wait for the compiler.
+    signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))
+    from bess_agent.battery import SimulatedBattery
+    from bess_agent.core import AgentCore
+    from bess_agent.device import Device
+    from bess_agent.lock_step import warm_up
+    from bess_agent.service import AgentService
+    from bess_agent.state import StateFile
+
+    own = fleet.site(site)
+    require_fit(own)
+    state_file = StateFile(state, own)
+    warm_up(own, fleet.settings, step_s)
+    core = AgentCore(own, fleet.settings, step_s, new_boot())
+    state_file.restore(core.ledger)
+    clock, stop = Clock(speed), Stop()
+    batteries: Device
+    if device == "sunspec":
+        from bess_agent.sunspec.driver import SunSpecDevice
+
+        batteries = SunSpecDevice(own, step_s, speed)
+    else:
+        batteries = SimulatedBattery(own, clock, core.ledger.modules["soc"].tolist())
+    log.info("Site %s: %d %s modules, strategy %s.", site, len(own.modules), device, fleet.settings.strategy)
+    AgentService(own, core, batteries, state_file, endpoint, topics, clock).run(lambda: bool(stop))

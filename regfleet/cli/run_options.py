@@ -1,0 +1,63 @@
+"""The options that choose a fleet and change its settings."""
+
+import functools
+from collections.abc import Callable, Collection
+from typing import Any, Literal, get_args, get_origin
+
+import click
+
+from common.fleet_file import load_fleet
+from common.settings import Settings
+from regfleet.cli.link_options import Command
+
+# Settings that only the aggregator, or only an agent, acts on.
+AGGREGATOR_ONLY = ("split", "dispatch_forecast", "basepoint", "target_soc", "dead_band_soc", "recovery_s", "interval_s")
+AGENT_ONLY = ("solver", "aging_weight", "lookahead_s", "balance_usd_per_kwh", "running_bonus_usd_per_kwh", "table_step")
+
+
+def _setting_option(name: str) -> Callable[[Command], Command]:
+    field = Settings.model_fields[name]
+    flag, kind = "--" + name.replace("_", "-"), field.annotation
+    default = {None: "", True: "  [default: on]", False: "  [default: off]"}
+    text = f"{field.description}"
+    text += default[field.default] if field.default is None or kind is bool else f"  [default: {field.default}]"
+    if kind is bool:
+        return click.option(f"{flag}/--no-{flag[2:]}", default=None, help=text)
+    choices = next((get_args(part) for part in (kind, *get_args(kind)) if get_origin(part) is Literal), None)
+    return click.option(flag, type=click.Choice(choices, case_sensitive=False) if choices else kind, help=text)
+
+
+def run_options(
+    without: Collection[str] = (), only_sites: Callable[[dict[str, Any]], Collection[str]] | None = None
+) -> Callable[[Command], Command]:
+    """Adds --fleet, --bid-kw and an option for each setting, and passes the command `fleet` in their place.
+
+    `without` names settings (or `bid_kw`) to leave out. `only_sites` picks, from the command's other options, the
+    sites whose modules it needs.
+    """
+    names = [name for name in Settings.model_fields if name not in without]
+
+    def decorate(command: Command) -> Command:
+        @functools.wraps(command)
+        def wrapper(fleet: str, bid_kw: float | None = None, **options: Any) -> Any:
+            settings = {name: options.pop(name) for name in names}
+            loaded = load_fleet(fleet, only_sites=only_sites(options) if only_sites else None)
+            return command(fleet=loaded.changed(bid_kw, **settings), **options)
+
+        options = [
+            click.option(
+                "--fleet",
+                default="five-sites",
+                show_default=True,
+                metavar="NAME|FILE",
+                help="A fleet file, or the built-in five-sites or m5bat. The options below override its settings.",
+            )
+        ]
+        if "bid_kw" not in without:
+            options.append(click.option("--bid-kw", type=float, help="The power that a signal of 1 asks for."))
+        result: Command = wrapper
+        for option in reversed(options + [_setting_option(name) for name in names]):
+            result = option(result)
+        return result
+
+    return decorate

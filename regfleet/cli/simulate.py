@@ -1,0 +1,92 @@
+"""`regfleet simulate`."""
+
+import contextlib
+import dataclasses
+import signal as signals
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import click
+
+from aggregator.signal import Signal
+from common.endpoint import Endpoint
+from common.errors import InputError
+from common.fleet import Fleet
+from common.topics import Topics
+from regfleet.broker import Kind
+from regfleet.cli.broker import kind_option
+from regfleet.cli.link_options import link_options
+from regfleet.cli.live_options import speed_option
+from regfleet.cli.market_options import market_options
+from regfleet.cli.run_options import run_options
+from regfleet.cli.signal_options import signal_options
+
+if TYPE_CHECKING:
+    from regfleet.money import Market
+
+_DASHBOARD_SPEED = 10.0
+
+
+@click.command("simulate")
+@click.option("--out", type=click.Path(path_type=Path), metavar="DIR", help="Write the results and the report here.")
+@click.option("--overwrite", is_flag=True, help="Replace an earlier run's results in --out.")
+@click.option("--trace", is_flag=True, help="Also write modules.csv, with every module's power at every step.")
+@click.option("--in-process", is_flag=True, help="No broker and no other processes. It is faster, with equal figures.")
+@click.option("--dashboard", is_flag=True, help="Show the run on a live page.")
+@speed_option(None, f"Pace the run at this multiple of real time. With --dashboard it is {_DASHBOARD_SPEED:g}.")
+@signal_options()
+@run_options()
+@market_options()
+@kind_option
+@link_options(required=False)
+def command(
+    fleet: Fleet,
+    signal: Signal,
+    market: "Market | None",
+    endpoint: Endpoint | None,
+    topics: Topics,
+    broker_kind: Kind,
+    out: Path | None,
+    overwrite: bool,
+    trace: bool,
+    in_process: bool,
+    dashboard: bool,
+    speed: float | None,
+) -> None:
+    """Simulate a fleet: the aggregator and a process per site, in lock step through a broker."""
+    from rich.console import Console
+    from rich.progress import MofNCompleteColumn, Progress
+
+    from regfleet.cli.summary_table import print_summary
+    from regfleet.simulation import distributed
+    from regfleet.simulation.exchange import Exchange, InProcess
+    from regfleet.simulation.run import Job, run
+
+    if in_process and (endpoint or dashboard or speed):
+        raise InputError("--in-process uses no broker, so it cannot go with --broker, --dashboard or --speed.")
+    if trace and out is None:
+        raise InputError("--trace writes modules.csv, so it needs --out.")
+    signals.signal(signals.SIGTERM, signals.default_int_handler)
+    job = Job(fleet, signal, out, trace, market, overwrite)
+    errors = Console(stderr=True)
+    if not in_process:
+        distributed.require_fit(job)
+    with errors.status("Preparing. The first run compiles its solvers, which takes a little while."):
+        job.prepare()
+    with contextlib.ExitStack() as stack:
+        exchange: Exchange
+        if in_process:
+            exchange = InProcess(fleet, signal.step_s)
+        else:
+            speed = speed or (_DASHBOARD_SPEED if dashboard else None)
+            exchange = stack.enter_context(distributed.over_broker(job, endpoint, topics, broker_kind, speed))
+            if dashboard:
+                from regfleet.dashboard import serving
+
+                url = stack.enter_context(serving(exchange.endpoint, exchange.topics))
+                click.echo(f"Dashboard: {url}", err=True)
+        bar = stack.enter_context(Progress(*Progress.get_default_columns(), MofNCompleteColumn(), console=errors))
+        task = bar.add_task("Simulating", total=len(signal))
+        result = run(dataclasses.replace(job, progress=lambda done: bar.update(task, completed=done)), exchange)
+    print_summary(result.summary)
+    click.echo(f"Report: {out / 'report.html'}" if out else "Add --out DIR to keep the results and a report.", err=True)

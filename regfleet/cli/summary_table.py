@@ -1,0 +1,62 @@
+"""A run's summary, for the terminal."""
+
+from typing import Any
+
+from rich import box
+from rich.console import Console
+from rich.table import Table
+
+from common.reasons import explain
+
+_COLUMNS = {
+    "Throughput\nkWh": "{throughput_kwh:,.1f}",
+    "Loss\nkWh": "{loss_kwh:,.2f}",
+    "Aging\n$": "{aging_usd:,.2f}",
+    "Mismatch\nkWh": "{mismatch_kwh:,.2f}",
+    "Total\n$": "{total_usd:,.2f}",
+    "SoC spread\nstart, end": "{soc_spread_start:.3f} {soc_spread_end:.3f}",
+}
+
+
+def print_summary(summary: dict[str, Any]) -> None:
+    console = Console(markup=False, highlight=False, emoji=False, soft_wrap=True)
+    signal = summary["signal"]
+    console.print(f"Fleet {summary['fleet']}, bid {summary['bid_kw']:,g} kW, strategy {summary['strategy']}")
+    console.print(f"Signal: {signal['source']}, {signal['start']} to {signal['end']}, {summary['steps']:,} steps")
+    table = Table("Site", box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True)
+    for heading in _COLUMNS:
+        table.add_column(heading, justify="right")
+    rows = list(summary["sites"].items())
+    for number, (name, figures) in enumerate([*rows, ("Fleet", summary)], 1):
+        cells = (cell.format(**figures) for cell in _COLUMNS.values())
+        table.add_row(name, *cells, end_section=number == len(rows), style="bold" if figures is summary else None)
+    # Wide enough for every digit, even where that is wider than the terminal.
+    console.width = max(console.width, console.measure(table, options=console.options.update_width(10_000)).maximum)
+    console.print(table)
+    for line in _remarks(summary):
+        console.print(line)
+    if "money" in summary:
+        from regfleet.cli.market_options import print_money
+
+        print_money(console, summary["money"])
+
+
+def _remarks(summary: dict[str, Any]) -> list[str]:
+    lines = [f"Starts per module-hour: {summary['starts_per_module_hour']:.1f}"]
+    if summary["efficiency"] is not None:
+        lines.append(f"Efficiency: {summary['efficiency']:.2%}")
+    score = summary["score"]
+    lines.append(
+        f"PJM score (2013 rules): {'none, which needs over ten minutes of signal' if score is None else f'{score:.3f}'}"
+    )
+    if summary["duality_gap_usd"] is not None:
+        lines.append(f"Duality gap: ${summary['duality_gap_usd']:.4f}")
+    if summary["forecast_mae"] is not None:
+        lines.append(f"Forecast error one step ahead: {summary['forecast_mae']:.4f}")
+    if summary["settings"]["basepoint"]:
+        traded_kwh, net_kwh = summary["basepoint_traded_kwh"], summary["basepoint_net_kwh"]
+        trade = "sold" if net_kwh > 0 else "bought"
+        lines.append(f"Basepoint: {traded_kwh:,.0f} kWh traded, {abs(net_kwh):,.0f} kWh net {trade}")
+    shortfalls = summary["shortfall_kwh"].items()
+    lines += [f"Missed {kwh:,.2f} kWh: {explain(reason)}." for reason, kwh in shortfalls if kwh >= 0.005]
+    return [*lines, *summary["hints"]]
