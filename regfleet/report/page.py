@@ -1,0 +1,98 @@
+"""Renders a template, with its style, scripts and chart data inside it, into one file."""
+
+import base64
+import contextlib
+import functools
+import hashlib
+import importlib.metadata
+import os
+import re
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import jinja2
+
+from common.errors import RunError
+from common.reasons import explain
+from common.settings import Settings
+from regfleet import web
+
+_FILES = Path(__file__).with_name("files")
+_NO_FIGURE = "–"
+_ROOT = r"(?:[A-Za-z]:[\\/]|\\\\|~?/)"
+_FOLDERS_IN_PROSE = re.compile(rf"""(?<![^\s"'(]){_ROOT}(?:[^\s\\/][^\\/:,;"'()]*(?<!\s)[\\/])*(?=\S)""")
+
+
+def write_page(
+    path: str | os.PathLike[str], template: str, charts: dict[str, Any], files: Sequence[str], **values: Any
+) -> None:
+    """Write the page whole or not at all. `files` are the user's paths, whose folders must not appear in it."""
+    environment = jinja2.Environment(
+        loader=jinja2.FileSystemLoader(_FILES),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.policies["json.dumps_kwargs"] = {"separators": (",", ":")}
+    environment.filters.update(
+        number=number, usd=usd, percent=percent, explain=explain, public=functools.partial(public, files=files)
+    )
+    environment.globals.update(change=change, duration=duration, setting_fields=Settings.model_fields)
+    # As bytes, because one wide character would make Python hold all of plotly.js at several bytes a character.
+    scripts = [
+        script.read_bytes().replace(b"\r\n", b"\n")
+        for script in (web.plotly_js(), web.CHARTS_JS, _FILES / "figures.js", _FILES / "report.js")
+    ]
+    page = environment.get_template(template).generate(
+        charts=charts,
+        style="".join(sheet.read_text(encoding="utf-8") for sheet in (web.BASE_CSS, _FILES / "report.css")),
+        script_hashes=[base64.b64encode(hashlib.sha256(script).digest()).decode() for script in scripts],
+        version=importlib.metadata.version("regfleet"),
+        **values,
+    )
+    partial = Path(f"{os.fspath(path)}.partial")
+    try:
+        with partial.open("wb") as file:
+            # A file name that is not valid UTF-8 reaches us with surrogates in it.
+            file.writelines(piece.encode(errors="replace") for piece in page)
+            for script in scripts:
+                file.writelines((b"\n<script>", script, b"</script>"))
+            file.write(b"\n</body>\n</html>\n")
+        partial.replace(path)
+    except OSError as error:
+        raise RunError(f"{os.fspath(path)}: the report cannot be written: {error.strerror or error}.") from None
+    finally:
+        with contextlib.suppress(OSError):
+            partial.unlink()
+
+
+def public(text: str, files: Sequence[str]) -> str:
+    """The text without the folders of the paths in it, since a report is forwarded to other people."""
+    for file in files:
+        if folder := re.match(rf"(?:{_ROOT}|\.\.[\\/]).*[\\/]", file):
+            text = text.replace(file, file[folder.end() :])
+    return _FOLDERS_IN_PROSE.sub("", text)
+
+
+def number(value: float | None, decimals: int = 0) -> str:
+    return _NO_FIGURE if value is None else f"{value:z,.{decimals}f}".replace("-", "−")
+
+
+def usd(value: float | None) -> str:
+    return _NO_FIGURE if value is None else f"${number(value, 2)}".replace("$−", "−$")
+
+
+def percent(share: float | None, decimals: int = 1) -> str:
+    return _NO_FIGURE if share is None else f"{number(100 * share, decimals)}%"
+
+
+def change(value: float, base: float) -> str:
+    """The signed change against a baseline, in percent."""
+    return f"{value / base - 1:+z.1%}".replace("-", "−") if base else _NO_FIGURE
+
+
+def duration(seconds: float) -> str:
+    unit, unit_s = next(pair for pair in (("h", 3600), ("min", 60), ("s", 1)) if seconds >= pair[1] or pair[1] == 1)
+    return f"{round(seconds / unit_s, 1 if seconds >= 1 else 3):,g} {unit}"

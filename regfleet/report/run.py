@@ -1,0 +1,198 @@
+"""What the page shows of one run. Its size is bounded, whatever the length of the run and the size of the fleet."""
+
+import itertools
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from common.arrays import FloatArray, Records
+from common.module import Module
+from regfleet.report.series import Timeline, rounded, spaced, telling_steps
+from regfleet.result import Result
+
+_EVERY_STEP_UP_TO = 45_000  # a day, with the autumn's extra hour
+_THINNED_STEPS = 8_000
+_MOST_COLUMNS = 600
+_MOST_CELLS = 90_000
+_MOST_MODULES = 300
+_MOST_SITES = 100
+_MOST_CURVES = 10
+# A site's efficiency curve costs an on/off problem per point.
+_MOST_CURVE_MODULES = 1_000
+_CURVE_STEP = 0.01
+_POWER_BINS = 20
+
+
+@dataclass(frozen=True)
+class RunView:
+    """`charts` goes to the page's scripts, and the rest to its template."""
+
+    summary: dict[str, Any]
+    charts: dict[str, Any]
+    modules: list[dict[str, Any]]
+    module_count: int
+    sites_charted: int
+    thinned: bool
+    mean_over_s: float
+    snapshot_every_s: float
+    clock_set_back: bool
+
+
+def run_view(result: Result, shared_by: int = 1) -> RunView:
+    """`shared_by` is the number of runs that share the page, and so its room for data."""
+    summary, history, step_s = result.summary, result.history, result.signal.step_s
+    timeline = Timeline(result.time_s, step_s)
+    steps = len(result.target_kw)
+    whole = steps * shared_by <= _EVERY_STEP_UP_TO
+    kept = telling_steps(result.target_kw, result.delivered_kw, steps if whole else _THINNED_STEPS)
+    shown, modules = _costliest_modules(result)
+    columns = min(_MOST_COLUMNS, max(100, _MOST_CELLS // (len(shown) * shared_by)))
+    rows = spaced(len(history.steps), columns)
+    sites, mean_over_steps = _site_power(result, timeline)
+    charts = {
+        "strategy": summary["strategy"],
+        "day": result.signal.day and result.signal.day.isoformat(),
+        "step_s": step_s,
+        "bid_kw": summary["bid_kw"],
+        "costs_usd": _costs_usd(result),
+        "tracking": {
+            "time_s": timeline.seconds(kept),
+            "breaks": timeline.breaks(kept),
+            "target_kw": rounded(result.target_kw[kept], 5),
+            "miss_kw": rounded((result.target_kw[kept] - result.delivered_kw[kept]).round(3), 5),
+            "basepoint_kw": rounded(result.basepoint_kw[kept], 5) if result.basepoint_kw.any() else None,
+        },
+        "sites": sites,
+        "snapshots": {"time_s": timeline.seconds(history.steps[rows]), **_fleet_state(result, rows)},
+        "modules": modules,
+        "states": {
+            field: rounded(history.modules[field][np.ix_(rows, shown)].T, 3)
+            for field in ("power_kw", "current_a", "soc", "aging_usd_per_kwh")
+        },
+        "operation": _operation(result),
+        "scores": summary["hourly_scores"],
+        "pay": [
+            {"hour": hour["hour"], "pay_usd": hour["pay_usd"]} for hour in summary.get("money", {}).get("hours", [])
+        ],
+    }
+    return RunView(
+        summary,
+        charts,
+        modules,
+        module_count=history.modules.shape[1],
+        sites_charted=len(sites["names"]),
+        thinned=len(kept) < steps,
+        mean_over_s=mean_over_steps * step_s,
+        snapshot_every_s=step_s * float(np.median(np.diff(history.steps[rows])) if len(rows) > 1 else 1),
+        clock_set_back=timeline.set_back,
+    )
+
+
+def efficiency_curves(result: Result) -> list[dict[str, Any]]:
+    """The least-loss curve of each site that the page offers one for."""
+    from bess_agent.lookup import efficiency_table
+
+    settings = result.fleet.settings.changed(table_step=_CURVE_STEP)
+    curves = []
+    for site, modules, _ in _curve_sites(result):
+        table = efficiency_table(result.fleet.site(site), settings) if len(modules) <= _MOST_CURVE_MODULES else None
+        curves.append(
+            {
+                "site": site,
+                "power_kw": rounded(table.power_kw) if table else [],
+                "efficiency": rounded(np.where(table.running > 0, table.efficiency, np.nan)) if table else [],
+                "running": table.running.tolist() if table else [],
+            }
+        )
+    return curves
+
+
+def _costs_usd(result: Result) -> dict[str, float]:
+    summary, settings = result.summary, result.fleet.settings
+    return {
+        "aging": summary["aging_usd"],
+        "loss": summary["loss_kwh"] * settings.loss_usd_per_kwh,
+        "mismatch": summary["mismatch_kwh"] * settings.mismatch_usd_per_kwh,
+    }
+
+
+def _costliest_modules(result: Result) -> tuple[Records, list[dict[str, Any]]]:
+    """Their columns in the history and their totals, in the fleet's order."""
+    last = result.history.modules[-1]
+    loss_usd = last["loss_kwh"] * result.fleet.settings.loss_usd_per_kwh
+    cost_usd = loss_usd + last["aging_usd"]
+    shown = np.sort(np.argsort(-cost_usd, kind="stable")[:_MOST_MODULES])
+    members = [(site.name, module) for site in result.fleet.sites for module in site.modules]
+    return shown, [
+        {
+            "site": members[i][0],
+            "name": members[i][1].name,
+            "chemistry": members[i][1].chemistry,
+            "loss_usd": float(loss_usd[i]),
+            "cost_usd": float(cost_usd[i]),
+            **{field: float(last[field][i]) for field in ("throughput_kwh", "loss_kwh", "aging_usd", "soc")},
+        }
+        for i in shown
+    ]
+
+
+def _site_power(result: Result, timeline: Timeline) -> tuple[dict[str, Any], int]:
+    """Mean power over equal stretches of the sites that moved most energy, and the steps in a stretch."""
+    names, steps = result.site_names, len(result.site_kw)
+    moved_kwh = np.array([result.summary["sites"][name]["throughput_kwh"] for name in names])
+    shown = np.sort(np.argsort(-moved_kwh, kind="stable")[:_MOST_SITES])
+    stride = -(-steps // _MOST_COLUMNS)
+    firsts = np.arange(0, steps, stride)
+    mean_kw = np.array([result.site_kw[first : first + stride].mean(axis=0)[shown] for first in firsts])
+    return {
+        "names": [names[i] for i in shown],
+        "time_s": timeline.seconds(firsts),
+        "breaks": timeline.breaks(firsts),
+        "power_kw": rounded(mean_kw.T),
+    }, stride
+
+
+def _fleet_state(result: Result, rows: Records) -> dict[str, Any]:
+    """Figures over every module, including those that the page has no room for."""
+    sizes = np.array([len(site.modules) for site in result.fleet.sites])
+    firsts = sizes.cumsum() - sizes
+    energy_kwh = np.array([module.energy_kwh for site in result.fleet.sites for module in site.modules])
+    figures = []
+    for row in rows:
+        state = result.history.modules[row]
+        soc = state["soc"].astype(float)
+        off_mean = np.abs(soc - np.repeat(np.add.reduceat(soc, firsts) / sizes, sizes))
+        spread = (np.add.reduceat(off_mean, firsts) / sizes).mean()
+        cost_usd = state["aging_usd"].sum() + state["loss_kwh"].sum() * result.fleet.settings.loss_usd_per_kwh
+        figures.append((soc.min(), np.average(soc, weights=energy_kwh), soc.max(), spread, cost_usd))
+    names = ("soc_min", "soc_mean", "soc_max", "soc_spread", "cost_usd")
+    return {name: rounded(column, 5) for name, column in zip(names, np.transpose(figures), strict=True)}
+
+
+def _curve_sites(result: Result) -> list[tuple[str, tuple[Module, ...], slice]]:
+    sites = result.fleet.sites[:_MOST_CURVES]
+    ends = itertools.accumulate(len(site.modules) for site in sites)
+    return [
+        (site.name, site.modules, slice(end - len(site.modules), end)) for site, end in zip(sites, ends, strict=True)
+    ]
+
+
+def _operation(result: Result) -> list[dict[str, Any]]:
+    """How each site really ran: its mean efficiency and number of running modules, by band of power."""
+    history = result.history.modules
+    rows = spaced(len(history), _MOST_COLUMNS)
+    sites = []
+    for _, modules, columns in _curve_sites(result):
+        k0_v, k1_v, rated_kw = np.array([(module.k0_v, module.k1_v, module.power_kw) for module in modules]).T
+        points: FloatArray = np.zeros((len(rows), 3))
+        for point, row in zip(points, rows, strict=True):
+            state = history[row, columns]
+            cell_kw = state["current_a"] * (k0_v + k1_v * state["soc"]) / 1000
+            point[:] = state["power_kw"].sum(), cell_kw.sum(), np.count_nonzero(state["power_kw"])
+        points = points[points[:, 0] != 0]
+        bands = np.floor(points[:, 0] / rated_kw.sum() * _POWER_BINS)
+        power_kw, cell_kw, running = np.reshape([points[bands == b].mean(axis=0) for b in np.unique(bands)], (-1, 3)).T
+        efficiency = np.minimum(abs(power_kw), abs(cell_kw)) / np.maximum(abs(power_kw), abs(cell_kw))
+        sites.append({"power_kw": rounded(power_kw), "efficiency": rounded(efficiency), "running": rounded(running, 3)})
+    return sites
