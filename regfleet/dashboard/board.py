@@ -1,0 +1,181 @@
+"""What the dashboard has heard, and when. It has no I/O and no clock, and its memory is bounded."""
+
+import math
+import threading
+from collections import deque
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from common import wire
+from common.arrays import Records
+from common.link import Incoming
+from common.messages import MAX_SITE_MODULES, MODULE_STATE, FleetTelemetry, Status, Telemetry
+from common.topics import Topics
+
+MAX_SITES = 10_000
+MAX_MODULES = 200_000
+_LONGEST_NAME = 64
+_MOST_POINTS = 600
+_STALE_PERIODS = 3
+_USUAL_PERIOD_S, _LONGEST_PERIOD_S = 2.0, 3600.0
+# However fast a rehearsal runs, a busy machine may pause for a second or two.
+_LEAST_STALE_S = 3.0
+_EVICT_EVERY_S = 1.0
+_SHOWN_STATE = np.dtype([("power_kw", "f4"), ("soc", "f4"), ("flags", "f4")])
+
+
+class Point(NamedTuple):
+    heard_s: float
+    time: str
+    target_kw: float
+    delivered_kw: float
+    estimated: bool
+    after_gap: bool
+
+
+@dataclass
+class Speaker:
+    """The process that speaks for a site or as the aggregator. A rival is heard only once this one falls silent."""
+
+    boot: str = ""
+    number: int = -1
+    heard_s: float = -math.inf
+    offline: bool = False
+
+    def yields_to(self, boot: str, number: int, now_s: float, stale_s: float) -> bool:
+        return number > self.number if boot == self.boot else not self.fresh(now_s, stale_s)
+
+    def fresh(self, now_s: float, stale_s: float) -> bool:
+        return not self.offline and now_s - self.heard_s <= stale_s
+
+    def age_s(self, now_s: float) -> float | None:
+        return now_s - self.heard_s if self.boot else None
+
+    def take(self, status: Status) -> None:
+        """A will counts only for its own boot. Only telemetry brings a process that was heard back to life."""
+        if not self.boot:
+            self.offline = not status.online
+        elif status.boot == self.boot and not status.online:
+            self.offline = True
+
+
+@dataclass
+class SiteState:
+    speaker: Speaker = field(default_factory=Speaker)
+    telemetry: Telemetry | None = None
+    modules: Records = field(default_factory=lambda: np.zeros(0, _SHOWN_STATE))
+    module_names: list[str] = field(default_factory=list)
+
+    @property
+    def size(self) -> int:
+        return max(len(self.modules), len(self.module_names))
+
+
+class Board:
+    """Hold `lock` to feed it or to read it. Times are seconds on one monotonic clock."""
+
+    def __init__(self, topics: Topics, broker: str) -> None:
+        self.lock = threading.Lock()
+        self.broker = broker
+        self.broker_problem = "no answer yet"  # empty while connected
+        self.subscriptions = [
+            topics.aggregator_telemetry,
+            topics.aggregator_status,
+            topics.telemetry("+"),
+            topics.status("+"),
+        ]
+        self.aggregator = Speaker()
+        self.fleet: FleetTelemetry | None = None
+        self.points: deque[Point] = deque(maxlen=_MOST_POINTS)
+        self.sites: dict[str, SiteState] = {}
+        self.drops = wire.Drops()
+        self._topics = topics
+        self._modules = 0
+        self._evict_at_s = -math.inf
+
+    @property
+    def period_s(self) -> float:
+        return min(self.fleet.period_s, _LONGEST_PERIOD_S) if self.fleet else _USUAL_PERIOD_S
+
+    @property
+    def stale_s(self) -> float:
+        """The age beyond which a message no longer tells of the present."""
+        return max(_STALE_PERIODS * self.period_s, _LEAST_STALE_S)
+
+    def fresh(self, speaker: Speaker, now_s: float) -> bool:
+        return not self.broker_problem and speaker.fresh(now_s, self.stale_s)
+
+    def hear(self, message: Incoming, now_s: float) -> None:
+        try:
+            self._route(message, now_s)
+        except wire.BadMessage as error:
+            self.drops.add(message.topic, error)
+
+    def _route(self, message: Incoming, now_s: float) -> None:
+        topic, payload, retained = message
+        name, leaf = self._topics.site_of(topic)
+        if not payload and topic.endswith("/status"):
+            # An empty message clears a retained status, which is how an operator retires a site.
+            self._forget(name)
+        elif retained and not topic.endswith("/status"):
+            raise wire.BadMessage("unexpected", "it was retained, so its age is unknown")
+        elif topic == self._topics.aggregator_telemetry:
+            self._hear_fleet(wire.decode(FleetTelemetry, payload), now_s)
+        elif topic == self._topics.aggregator_status:
+            self.aggregator.take(wire.decode(Status, payload))
+        elif not 0 < len(name) <= _LONGEST_NAME:
+            raise wire.BadMessage("unexpected", f"a site's name has 1 to {_LONGEST_NAME} characters")
+        elif leaf == "telemetry":
+            self._hear_site(name, wire.decode(Telemetry, payload), now_s)
+        else:
+            self._hear_status(name, wire.decode(Status, payload), now_s)
+
+    def _hear_fleet(self, fleet: FleetTelemetry, now_s: float) -> None:
+        held, speaker = self.fleet, self.aggregator
+        takes_over = held is not None and "standby" in held.reasons and "standby" not in fleet.reasons
+        same_boot = fleet.aggregator_boot == speaker.boot
+        if (takes_over and not same_boot) or speaker.yields_to(fleet.aggregator_boot, fleet.step, now_s, self.stale_s):
+            estimated = any(site.estimated and site.power_kw for site in fleet.sites.values())
+            after_gap = not (same_boot and speaker.fresh(now_s, self.stale_s))
+            self.points.append(Point(now_s, fleet.time, fleet.target_kw, fleet.delivered_kw, estimated, after_gap))
+            self.fleet, self.aggregator = fleet, Speaker(fleet.aggregator_boot, fleet.step, now_s)
+
+    def _hear_site(self, name: str, telemetry: Telemetry, now_s: float) -> None:
+        rows = np.frombuffer(telemetry.modules, MODULE_STATE)
+        if len(rows) > MAX_SITE_MODULES:
+            raise wire.BadMessage("oversized", f"more than {MAX_SITE_MODULES} modules")
+        site = self.sites.get(name) or SiteState()
+        if site.speaker.yields_to(telemetry.agent_boot, telemetry.number, now_s, self.stale_s):
+            modules = rows[["power_kw", "soc", "flags"]].astype(_SHOWN_STATE)
+            telemetry.modules = telemetry.charge.offer = telemetry.discharge.offer = b""
+            speaker = Speaker(telemetry.agent_boot, telemetry.number, now_s)
+            self._keep(name, SiteState(speaker, telemetry, modules, site.module_names), now_s)
+
+    def _hear_status(self, name: str, status: Status, now_s: float) -> None:
+        site = self.sites.get(name) or SiteState()
+        site.speaker.take(status)
+        self._keep(name, replace(site, module_names=status.modules or site.module_names), now_s)
+
+    def _keep(self, name: str, site: SiteState, now_s: float) -> None:
+        if not self._fits(name, site) and now_s >= self._evict_at_s:
+            self._evict_at_s = now_s + _EVICT_EVERY_S
+            members = self.fleet.sites if self.fleet else {}
+            for other, state in list(self.sites.items()):
+                if other not in members and not state.speaker.fresh(now_s, self.stale_s):
+                    self._forget(other)
+        if not self._fits(name, site):
+            raise wire.BadMessage("oversized", f"the dashboard holds {MAX_SITES} sites and {MAX_MODULES} modules")
+        self._forget(name)
+        self.sites[name] = site
+        self._modules += site.size
+
+    def _fits(self, name: str, site: SiteState) -> bool:
+        if held := self.sites.get(name):
+            return self._modules - held.size + site.size <= MAX_MODULES
+        return len(self.sites) < MAX_SITES and self._modules + site.size <= MAX_MODULES
+
+    def _forget(self, name: str) -> None:
+        if held := self.sites.pop(name, None):
+            self._modules -= held.size
