@@ -48,11 +48,15 @@ class Signal:
         Without `hours` it runs to the end of `day`, or with no `day` to the end of the signal. A signal that has no
         dates is given `day` as its first. Raises InputError, saying what the signal covers, if that is too little.
         """
+        day = None if day is None else parse_day(day)
+        if day and self.day is None:
+            return replace(self, day=day).window(start, hours)
+        return self.part(self.span(start, hours, day))
+
+    def span(self, start: str | None, hours: float | None, day: dt.date | None) -> slice:
+        """The indexes of a window."""
         first, stop = 0, len(self)
-        if day is not None:
-            day = parse_day(day)
-            if self.day is None:
-                return replace(self, day=day).window(start, hours)
+        if day and self.day:
             on_day = np.flatnonzero(self.time_s // DAY_S == (day - self.day).days)
             if not len(on_day):
                 raise self._outside(f"there is no signal on {day}")
@@ -68,14 +72,18 @@ class Signal:
             if stop > len(self) or (np.diff(self.time_s[first:stop]) > HOUR_S + 1.5 * self.step_s).any():
                 begin = format_time(self.time_s[first], self.day)
                 raise self._outside(f"there is no signal for all of {hours:g} h from {begin}")
-        if stop - first == len(self):
+        return slice(first, stop)
+
+    def part(self, span: slice) -> "Signal":
+        """Those samples, with `day` and `time_s` counted from the first one's midnight."""
+        days = int(self.time_s[span.start] // DAY_S)
+        if not days and span.stop - span.start == len(self):
             return self
-        days = int(self.time_s[first] // DAY_S)
         # Copies, so that an hour does not keep its whole month alive.
         return replace(
             self,
-            values=self.values[first:stop].copy(),
-            time_s=self.time_s[first:stop] - days * DAY_S,
+            values=self.values[span].copy(),
+            time_s=self.time_s[span] - days * DAY_S,
             day=self.day and self.day + dt.timedelta(days),
         )
 
