@@ -113,7 +113,11 @@ def make_signal(values: ArrayLike, step_s: float = DEFAULT_STEP_S) -> Signal:
         index = int(wrong.argmax())
         hint = " If it is in percent or MW, divide it by its full scale." if np.isfinite(samples[index]) else ""
         raise InputError(f"The signal is {samples[index]:g} at index {index}, but it must lie in [-1, 1].{hint}")
-    return Signal(samples, np.arange(len(samples)) * float(step_s), float(step_s), notes=clip(samples))
+    return Signal(samples, even_times(len(samples), step_s), float(step_s), notes=clip(samples))
+
+
+def even_times(count: int, step_s: float) -> FloatArray:
+    return np.arange(count, dtype=np.float64) * step_s
 
 
 def clip(values: FloatArray) -> tuple[str, ...]:

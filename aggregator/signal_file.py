@@ -4,15 +4,15 @@ import datetime as dt
 import itertools
 import math
 import os
-import re
 from dataclasses import replace
+from pathlib import PurePosixPath
 
 import numpy as np
 
 from aggregator.daylight_saving import EPOCH
 from aggregator.signal import CLIP_LIMIT, DAY_S, MAX_SAMPLES, Signal, check_step, clip, format_time, parse_day
 from aggregator.signal_file_columns import Columns, read_columns
-from aggregator.signal_file_layout import NoSignalError
+from aggregator.signal_file_layout import REGA_NAMES, REGD_NAMES, Hints, NoSignalError
 from aggregator.signal_file_timeline import Piece, lay_out
 from aggregator.signal_gaps import (
     GAP_CHOICES,
@@ -59,30 +59,36 @@ def load_signal(
     if step_s is not None:
         check_step(step_s)
     name = os.fspath(path)
-    pieces: list[Piece] = []
+    names = REGA_NAMES if key(sheet) in REGA_NAMES else REGD_NAMES
     with open_tables(path, MAX_SIGNAL_BYTES) as tables:
-        read = _read_tables(name, tables, sheet, column, step_s is not None, scale is not None)
-    for columns in read:
-        pieces += lay_out(columns, step_s, date_order, day)
+        read = _read_tables(name, tables, sheet, Hints(column, names, step_s is not None, scale is not None))
+    pieces = [piece for columns in read for piece in lay_out(columns, step_s, date_order, day)]
     recording = _Recording(name, _in_order(name, pieces), day)
     notes = [note for columns in read for note in columns.notes]
     return recording.signal(start, hours, scale, gaps, notes)
 
 
-def _read_tables(
-    name: str, tables: list[Table], sheet: str | None, column: str | None, step_given: bool, scaled: bool
-) -> list[Columns]:
-    """The sheet asked for, or else RegD's, or else all that hold a signal. A zip may have it in several workbooks."""
-    if sheet is not None:
-        chosen = [t for t in tables if key(sheet) in (key(t.name), key(re.sub(r".*/|\.\w+$", "", t.name)))]
-        if not chosen:
-            raise InputError(f"{name}: there is no sheet {quoted(sheet)}. It holds {_names(tables)}.")
-    else:
-        chosen = [table for table in tables if re.search("dynamic|regd", key(table.name))] or tables
+def _choose_tables(name: str, tables: list[Table], sheet: str | None, names: tuple[str, ...]) -> list[Table]:
+    """The sheet asked for, or else those named after the signal, or else all. A zip may hold several workbooks."""
+    named = [table for table in tables if any(word in key(table.name) for word in names)]
+    if sheet is None:
+        return named or tables
+    chosen = [table for table in tables if key(sheet) in (key(table.name), key(PurePosixPath(table.name).stem))]
+    if not chosen and key(sheet) in names:
+        # A sheet saved on its own loses its name.
+        others = set(REGD_NAMES + REGA_NAMES) - set(names)
+        chosen = named or (tables if len(tables) == 1 and key(tables[0].name) not in others else [])
+    if not chosen:
+        raise InputError(f"{name}: there is no sheet {quoted(sheet)}. It holds {_names(tables)}.")
+    return chosen
+
+
+def _read_tables(name: str, tables: list[Table], sheet: str | None, hints: Hints) -> list[Columns]:
+    chosen = _choose_tables(name, tables, sheet, hints.names)
     read: list[Columns] = []
     for table in chosen:
         try:
-            read.append(read_columns(table, column, step_given, scaled))
+            read.append(read_columns(table, hints))
         except NoSignalError:
             if len(chosen) == 1:
                 raise

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from aggregator.signal import MAX_SAMPLES
-from aggregator.signal_file_layout import CELL_UNITS, Layout, find_layout
+from aggregator.signal_file_layout import CELL_UNITS, Hints, Layout, find_layout
 from aggregator.stamps import Stamp, WrittenDate, parse_date, parse_stamp
 from common.arrays import FloatArray
 from common.errors import InputError
@@ -46,13 +46,13 @@ class Columns:
     notes: list[str]
 
 
-def read_columns(table: Table, column: str | None, step_given: bool, scaled: bool) -> Columns:
+def read_columns(table: Table, hints: Hints) -> Columns:
     """`values` gets a row for each value column. `dates` maps each distinct date to the row that first has it."""
     rows = table.rows()
     head = _head(rows)
-    layout = find_layout(table, head, column, step_given)
+    layout = find_layout(table, head, hints)
     # Without --scale, 1,000 cannot be a thousand.
-    mark = layout.decimal_mark or ("," if table.separator == ";" else "." if scaled else "")
+    mark = layout.decimal_mark or ("," if table.separator == ";" else "." if hints.has_scale else "")
     reader = _Reader(table, layout, mark)
     held = dict(head)
     rows = itertools.chain((held.get(n, []) for n in range(layout.first_row, head[-1][0] + 1)), rows)
@@ -159,7 +159,7 @@ class _Reader:
             return
         if last + 1 < len(self.layout.headings[-1]) and self.layout.words(last + 1):
             return
-        for i in np.flatnonzero(values[-1] == np.round(values[-1])):
+        for i in np.flatnonzero(values[-1] == np.round(values[-1])).tolist():
             if cells[last + 1][i].isdecimal() and "." not in cells[last][i]:
                 raise InputError(
                     f"{self.table.cell(first_row + i, last)} is {quoted(cells[last][i] + ',' + cells[last + 1][i])}, "

@@ -21,13 +21,24 @@ _UNIT_WORDS = {
     **dict.fromkeys(("min", "mins", "minute", "minutes"), 60.0),
     **dict.fromkeys(("h", "hr", "hrs", "hour", "hours"), 3600.0),
 }
-# In order of preference, when several columns hold numbers.
-_SIGNAL_NAMES = ("regd", "dynamic", "signal", "value")
+REGD_NAMES = ("regd", "dynamic")
+REGA_NAMES = ("rega", "traditional")
+_PLAIN_NAMES = ("signal", "value")
 _NOT_A_HEADING = re.compile(r"[-+]?(nan|inf(inity)?)|n/?a|null|none|unapproved|#.*[!?]|#n/a|.*\d[.,]\d+", re.IGNORECASE)
 
 
 class NoSignalError(InputError):
     """The table holds something else, such as a workbook's notes."""
+
+
+@dataclass(frozen=True)
+class Hints:
+    """What the user's options say about a table. `names` are those of the signal that is wanted."""
+
+    column: str | None
+    names: tuple[str, ...]
+    has_step: bool
+    has_scale: bool
 
 
 @dataclass
@@ -57,8 +68,8 @@ class Layout:
         return next((_UNIT_WORDS[word] for word in reversed(names) if word in _UNIT_WORDS), None)
 
 
-def find_layout(table: Table, head: list[tuple[int, Row]], column: str | None, step_given: bool) -> Layout:
-    """`head` is the first rows that hold anything, with their numbers. `column` is the user's choice, if any."""
+def find_layout(table: Table, head: list[tuple[int, Row]], hints: Hints) -> Layout:
+    """`head` is the first rows that hold anything, with their numbers."""
     width = max((len(row) for _, row in head), default=0)
     rows = [row + [""] * (width - len(row)) for _, row in head]
     kinds = [[_kind(cell) for cell in row] for row in rows]
@@ -73,11 +84,11 @@ def find_layout(table: Table, head: list[tuple[int, Row]], column: str | None, s
     mark = decimal_mark(itertools.chain.from_iterable(data), table.separator)
     layout = Layout(head[first][0], head[first - 1][0], headings, mark)
     numbers = {c: _numbers(data, c, mark) for c in range(width) if shape[c] == "number"}
-    _find_time(table, layout, shape, numbers, step_given)
+    _find_time(table, layout, shape, numbers, hints.has_step)
     others = [c for c in range(width) if c not in (layout.time, layout.date)]
     if not _find_days(layout, others, numbers):
-        layout.values = [_signal_column(table, layout, others, numbers, column)]
-    elif column is not None:
+        layout.values = [_signal_column(table, layout, others, numbers, hints)]
+    elif hints.column is not None:
         raise InputError(f"{table.place}: its columns are days, so choose one with --day, not with --column.")
     return layout
 
@@ -178,7 +189,7 @@ def _find_time(
 
 
 def _names_time(names: list[str]) -> bool:
-    is_signal = any(name in "".join(names) for name in _SIGNAL_NAMES)
+    is_signal = any(name in "".join(names) for name in REGD_NAMES + REGA_NAMES + _PLAIN_NAMES)
     return not is_signal and bool(_TIME_WORDS.intersection(names) or (names and set(names) <= set(_UNIT_WORDS)))
 
 
@@ -197,13 +208,13 @@ def _find_days(layout: Layout, columns: list[int], numbers: dict[int, list[float
 
 
 def _signal_column(
-    table: Table, layout: Layout, columns: list[int], numbers: dict[int, list[float]], choice: str | None
+    table: Table, layout: Layout, columns: list[int], numbers: dict[int, list[float]], hints: Hints
 ) -> int:
     candidates = list(numbers) or [c for c in columns if layout.words(c)]
     if not candidates:
         raise NoSignalError(f"{table.place}: there is no column of signal values.")
     listed = ", ".join(layout.label(c) for c in candidates[:8])
-    if choice is not None:
+    if (choice := hints.column) is not None:
         chosen = [c for c in columns if any(key(row[c]) == key(choice) for row in layout.headings)]
         chosen += [c for c in columns if column_letters(c) == choice.strip().upper()]
         if not chosen:
@@ -216,7 +227,7 @@ def _signal_column(
                 f"{table.cell(layout.first_row, last)} has no heading. If commas are both the separator and the "
                 "decimal mark, save the file with semicolons. Otherwise choose the signal with --column."
             )
-    for name in _SIGNAL_NAMES:
+    for name in hints.names + _PLAIN_NAMES:
         matches = [c for c in columns if name in "".join(layout.words(c)) and c in candidates]
         exact = [c for c in matches if "".join(layout.words(c)) == name]
         if len(matches := exact or matches) == 1:
@@ -228,4 +239,6 @@ def _signal_column(
             f"{table.place}: row {layout.first_row}: the signal could be any of the columns {listed}. "
             "Choose one with --column."
         )
+    if hints.names == REGA_NAMES and any(name in "".join(layout.words(candidates[0])) for name in REGD_NAMES):
+        raise InputError(f"{table.place}: RegA is wanted, but the file's only signal is {listed}.")
     return candidates[0]

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from aggregator.daylight_saving import EPOCH, autumn_day, is_clock_change, spring_day
-from aggregator.signal import DAY_S, DEFAULT_STEP_S, HOUR_S, check_step, format_time
+from aggregator.signal import DAY_S, DEFAULT_STEP_S, HOUR_S, check_step, even_times, format_time
 from aggregator.signal_file_columns import Columns, IntArray
 from aggregator.stamps import SERIAL_EPOCH, SERIAL_RANGE, WrittenDate, settle_dates
 from common.arrays import FloatArray
@@ -77,7 +77,7 @@ def _clock_s(columns: Columns, step_s: float | None) -> tuple[FloatArray, bool]:
             columns.notes.append(f"There are no times, so samples are {DEFAULT_STEP_S:g} s apart. --step-s changes it.")
         position = np.arange(len(clock))
         day_begins = np.maximum.accumulate(position * (np.diff(columns.date_index, prepend=-2) != 0))
-        return (position - day_begins) * (step_s or DEFAULT_STEP_S), False
+        return even_times(len(clock), step_s or DEFAULT_STEP_S)[position - day_begins], False
     if not layout.time_is_number:
         if {"utc", "gmt"} & set(layout.words(layout.time)):
             columns.notes.append("The times are in UTC and were kept so, whereas PJM's prices go by Eastern time.")

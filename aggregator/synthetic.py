@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from aggregator.signal import DEFAULT_STEP_S, HOUR_S, MAX_SAMPLES, Signal, count_steps
+from aggregator.signal import DEFAULT_STEP_S, HOUR_S, MAX_SAMPLES, Signal, count_steps, even_times
 from common.arrays import FloatArray
 from common.errors import InputError
 
@@ -40,7 +40,7 @@ def synthetic_signal(hours: float = 1.0, seed: int = 0) -> Signal:
         values[begin : begin + _HOUR] = candidates[typical[0], : steps - begin]
         carried += np.fft.irfft(np.fft.rfft(noise[typical[0]], 2 * _FFT) * whole)
         carried = np.concatenate([carried[_HOUR:], np.zeros(_HOUR)])
-    return Signal(values, np.arange(steps) * DEFAULT_STEP_S, source=f"synthetic (seed {seed})", synthetic=True)
+    return Signal(values, even_times(steps, DEFAULT_STEP_S), source=f"synthetic (seed {seed})", synthetic=True)
 
 
 def _impulse_response() -> FloatArray:

@@ -1,12 +1,12 @@
 """Turn pydantic's findings into sentences that name the field, the value and the mend."""
 
 import difflib
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 from pydantic import BaseModel, ValidationError
 
-_FRACTIONS = {"soc", "soc_min", "soc_max", "efficiency", "target_soc", "dead_band_soc"}
+FRACTIONS = {"soc", "soc_min", "soc_max", "efficiency", "target_soc", "dead_band_soc"}
 _BOUNDS = {
     "greater_than": "above",
     "greater_than_equal": "at least",
@@ -22,6 +22,12 @@ def quoted(value: object) -> str:
         return f'"{text}{"…" if len(value) > 60 else ""}"'
     text = repr(value)
     return text if len(text) <= 60 else text[:60] + "…"
+
+
+def listing(problems: Sequence[str], most: int = 100) -> str:
+    """A line for each problem, up to a number that anyone would still read."""
+    more = [f"… and {len(problems) - most:,} more problems."] * (len(problems) > most)
+    return "\n".join([*problems[:most], *more])
 
 
 def did_you_mean(word: str, choices: Iterable[str]) -> str:
@@ -43,9 +49,11 @@ def _sentence(problem: Mapping[str, Any], model: type[BaseModel]) -> str:
         return f"unknown key {quoted(field)}.{did_you_mean(field, model.model_fields)}"
     start = f"{field} is {quoted(value)}, but"
     if kind in _BOUNDS:
-        if field in _FRACTIONS and isinstance(value, int | float) and 1 < value <= 100:
+        if field in FRACTIONS and isinstance(value, int | float) and 1 < value <= 100:
             return f"{start} it is a fraction. Did you mean {value / 100:g}?"
         return f"{start} it must be {_BOUNDS[kind]} {next(iter(problem['ctx'].values())):g}."
+    if kind in ("float_type", "int_type") and isinstance(value, str) and value.replace(".", "", 1).isdecimal():
+        return f"{start} it must be a number. Leave out the quotation marks."
     need = problem["msg"].removeprefix("Value error, ").split(", unable to")[0]
     for opening in ("Input should", "String should", "List should"):
         need = need.replace(opening, "it must")

@@ -12,6 +12,7 @@ _NUMBER = re.compile(
     r"(?P<open>\()?(?P<sign>[-+])?\$?\s?(?P<inner>-)?(?P<digits>\d[\d., ']*?|[.,]\d+)(?P<exponent>[eE][-+]?\d{1,3})?"
     r"(?P<after>-)?\s?(?P<unit>%|[$€]?(?:[^\W\d_]|/){0,12})(?(open)\))"
 )
+_PLAIN = re.compile(r"-?[0-9]{1,20}(?:\.[0-9]+)?")
 _GROUPED = re.compile(r"[1-9]\d{0,2}(?:[., ']\d{3})+")
 _DASHES = str.maketrans("−–‒’", "---'")
 _TOTALS = {"total", "totals", "subtotal", "grand", "sum", "summe", "average", "avg", "mean", "min", "max", "count"}
@@ -30,6 +31,8 @@ def parse_quantity(cell: object, decimal_mark: str | None = ".") -> Quantity | N
     """A cell's finite number and the unit typed beside it, or None. `decimal_mark` only settles 1,066 and 1.066."""
     if isinstance(cell, int | float) and not isinstance(cell, bool):
         return Quantity(float(cell)) if math.isfinite(cell) else None
+    if isinstance(cell, str) and decimal_mark == "." and _PLAIN.fullmatch(cell):
+        return Quantity(float(cell))
     if not isinstance(cell, str) or not (match := _match(cell)):
         return None
     digits = match["digits"].strip()
