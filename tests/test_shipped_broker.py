@@ -4,6 +4,8 @@ import shutil
 
 import pytest
 
+from common.endpoint import parse_endpoint
+from common.link import Link
 from common.topics import Topics
 from common.wire import MAX_PAYLOAD_BYTES
 from regfleet.certs import make_certificates
@@ -103,6 +105,18 @@ def test_two_processes_with_one_certificate_stay_connected(fleet):
     first, second = (fleet.connect("aggregator", client_id=name).subscribe(T.signal) for name in ("one", "two"))
     fleet.connect("gateway").publish(T.signal)
     assert first.received() == second.received() == [(T.signal, b"x")]
+
+
+@pytest.mark.xfail(strict=True, reason="a link's client id is made from its boot id, which every site can read")
+def test_a_site_cannot_push_the_aggregator_off_the_broker_by_taking_its_client_id(fleet):
+    files = [fleet.certs / "aggregator" / name for name in ("ca.crt", "cert.pem", "key.pem")]
+    link = Link(parse_endpoint(f"mqtts://127.0.0.1:{fleet.port}", *files), "aggregator-boot", [T.status("+")])
+    wait_until(lambda: link.poll(0.05) or link.connected)
+    north = fleet.connect("sites/north", client_id="aggregator-boot")
+    north.publish(T.status("north"))
+    wait_until(lambda: link.poll(0.05) or not link.connected)
+    assert (link.connected, link.connections) == (True, 1)
+    link.close()
 
 
 def test_the_largest_payload_passes_and_a_larger_one_ends_the_connection(fleet):
