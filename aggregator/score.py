@@ -10,9 +10,9 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
+from aggregator.signal import HOUR_S
 from common.arrays import FloatArray
 
-HOUR_S = 3600
 SAMPLE_S = 10
 QUALIFYING_SCORE = 0.75
 

@@ -1,0 +1,103 @@
+"""The options that add pay and profit to a run, and how they are printed."""
+
+import functools
+import itertools
+import re
+from collections.abc import Callable
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from common.errors import InputError
+from common.problems import quoted
+from regfleet.cli.link_options import Command
+from regfleet.cli.money_table import print_money
+
+if TYPE_CHECKING:
+    from aggregator.prices import Prices
+    from aggregator.signal import Signal
+
+__all__ = ["market_options", "print_money"]
+
+_TERMS = ("price_day", "mileage_ratio", "rega", "energy_usd_per_kwh")
+_REGA, _REGD = re.compile("rega|traditional"), re.compile("regd|dynamic")
+_HEADER_WITHIN_ROWS = 10
+
+
+def market_options(required: bool = False) -> Callable[[Command], Command]:
+    """Adds the options, and passes the command `market` in their place: None without --prices."""
+
+    def decorate(command: Command) -> Command:
+        @click.option(
+            "--prices",
+            required=required,
+            metavar="FILE|CAP,PERF",
+            help="PJM's regulation market results, or flat capability and performance prices in $/MW, such as 30,2.",
+        )
+        @click.option(
+            "--price-day",
+            metavar="YYYY-MM-DD|mean",
+            help="The day whose prices go with the signal's first day, or each hour's mean over all days.",
+        )
+        @click.option("--mileage-ratio", type=float, help="The signal's mileage over RegA's, for every hour.")
+        @click.option("--rega", metavar="FILE", help="The RegA signal of the same hours, to measure the mileage ratio.")
+        @click.option(
+            "--energy-usd-per-kwh",
+            type=float,
+            help="The value of energy traded, stored and lost.  [default: --loss-usd-per-kwh]",
+        )
+        @functools.wraps(command)
+        def wrapper(prices: str | None, **options: Any) -> Any:
+            terms = {name: value for name in _TERMS if (value := options.pop(name)) is not None}
+            if prices is None:
+                if terms:
+                    raise InputError(f"--{next(iter(terms)).replace('_', '-')} has no effect without --prices.")
+                return command(market=None, **options)
+            from regfleet.market import Market
+
+            if "rega" in terms:
+                terms["rega"] = _load_rega(terms["rega"])
+            return command(market=Market(_read_prices(prices), **terms), **options)
+
+        return wrapper
+
+    return decorate
+
+
+def _read_prices(text: str) -> "Prices | tuple[float, float]":
+    from aggregator.prices import load_prices
+
+    if not re.fullmatch(r"[-+$\d.,;\s]*", text) or (text and Path(text).exists()):
+        return load_prices(text)
+    try:
+        capability, performance = (float(part.strip().removeprefix("$")) for part in text.split(","))
+    except ValueError:
+        raise InputError(
+            f"--prices is {quoted(text)}, but flat prices are two numbers in $/MW with a comma between: "
+            "capability, then performance, such as 30,2.5."
+        ) from None
+    return capability, performance
+
+
+def _load_rega(path: str) -> "Signal":
+    """The file's RegA, where it also holds RegD: PJM's sheet Traditional, or a sheet or column named after RegA."""
+    from aggregator.signal_file import MAX_SIGNAL_BYTES, load_signal
+    from common.tables import filled_rows, open_tables
+    from common.text import key, tidy
+
+    with open_tables(path, MAX_SIGNAL_BYTES) as tables:
+        sheet = next((table.name for table in tables if len(tables) > 1 and _REGA.search(key(table.name))), None)
+        top = [] if len(tables) > 1 else list(itertools.islice(filled_rows(tables[0]), _HEADER_WITHIN_ROWS))
+    headers = ([tidy(cell) for cell in row if isinstance(cell, str)] for _, row in top)
+    beside_regd = (cell for header in headers if any(_REGD.search(key(each)) for each in header) for cell in header)
+    column = next((cell for cell in beside_regd if _REGA.search(key(cell)) and not _REGD.search(key(cell))), None)
+    try:
+        return load_signal(path, sheet=sheet, column=column, gaps="skip")
+    except InputError as error:
+        if "--" not in str(error):
+            raise
+        raise InputError(
+            f"{error}\nThose options apply to --signal, not to --rega. "
+            "Give them to `regfleet signal FILE --csv`, and use its output as --rega."
+        ) from None
