@@ -1,0 +1,110 @@
+"""`regfleet compare`."""
+
+import functools
+import math
+from collections.abc import Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+from rich.console import Console
+from rich.table import Table
+
+from aggregator.signal import Signal
+from common.fleet import Fleet
+from common.settings import STRATEGIES
+from regfleet.cli.market_options import market_options
+from regfleet.cli.printing import figure_table, print_sentences, print_table, table_width
+from regfleet.cli.run_options import run_options
+from regfleet.cli.signal_options import signal_options
+from regfleet.cli.sweep_options import check_out, describe_signal, progress_bar, sweep_options, write_out
+
+if TYPE_CHECKING:
+    from regfleet.market import Market
+
+Summary = dict[str, Any]
+_STRATEGY = click.Choice(STRATEGIES, case_sensitive=False)
+# Label, key, factor, decimals, and whether a row with the change against the baseline follows.
+_ROWS = (
+    ("Loss kWh", "loss_kwh", 1, 2, True),
+    ("Aging $", "aging_usd", 1, 2, True),
+    ("Mismatch kWh", "mismatch_kwh", 1, 2, False),
+    ("Total $", "total_usd", 1, 2, True),
+    ("Pay $", "pay_usd", 1, 2, False),
+    ("Profit $", "profit_usd", 1, 2, True),
+    ("Efficiency %", "efficiency", 100, 2, False),
+    ("SoC spread, end", "soc_spread_end", 1, 3, False),
+    ("Starts/module-h", "starts_per_module_hour", 1, 1, False),
+    ("Score", "score", 1, 3, False),
+    ("ms per step", "seconds_per_step", 1000, 3, False),
+)
+
+
+@click.command()
+@click.option("--strategy", "strategies", type=_STRATEGY, multiple=True, help="Repeat for each.  [default: all]")
+@click.option("--baseline", type=_STRATEGY, help="What changes are measured against.  [default: power-share]")
+@signal_options()
+@sweep_options
+@market_options()
+@run_options(without=("strategy",))
+def command(
+    fleet: Fleet,
+    signal: Signal,
+    market: "Market | None",
+    strategies: Sequence[str],
+    baseline: str | None,
+    out: Path | None,
+    overwrite: bool,
+    jobs: int | None,
+) -> None:
+    """Run strategies on the same fleet and signal, and compare their costs.
+
+    If two or more strategies are named without power-share, the first is the baseline.
+    """
+    from regfleet.comparison import compare, line_up, summarise
+
+    names = line_up(strategies, baseline)
+    check_out(out, overwrite)
+    with progress_bar("Strategies run", len(signal), len(names)) as progress:
+        results = compare(fleet, signal, names, market, jobs, progress)
+    _print(Console(), [result.summary for result in results], market.hours(signal)[1] if market else [])
+    if out is not None:
+        from regfleet.report import write_comparison_report
+
+        write_out(out, overwrite, summarise(results), functools.partial(write_comparison_report, results, names[0]))
+
+
+def _print(console: Console, runs: Sequence[Summary], market_notes: Sequence[str]) -> None:
+    baseline = runs[0]
+    opening = f"Fleet: {baseline['fleet']}, bidding {baseline['bid_kw']:,.10g} kW."
+    click.echo("\n".join([opening, *describe_signal(baseline["signal"])]))
+    table = _table(runs, "-")
+    print_table(console, table if table_width(console, table) <= console.width else _table(runs, "-\n"))
+
+    ranked = sorted(runs, key=lambda run: run["total_usd"])
+    notes = [
+        f"Changes are against {baseline['strategy']}. The SoC spread starts at {baseline['soc_spread_start']:.3f}.",
+        f"Cheapest first: {', '.join(run['strategy'] for run in ranked)}.",
+        *ranked[0]["hints"],
+        *market_notes,
+    ]
+    print_sentences(console, notes)
+
+
+def _table(runs: Sequence[Summary], hyphen: str) -> Table:
+    table = figure_table("", *(run["strategy"].replace("-", hyphen) for run in runs))
+    figures = [run | run.get("money", {}) for run in runs]
+    for label, key, factor, decimals, with_change in _ROWS:
+        if key not in figures[0]:
+            continue
+        values = [None if each[key] is None else factor * each[key] for each in figures]
+        shown = decimals if max(abs(value or 0) for value in values) < 1000 else 0
+        style = "bold" if key in ("total_usd", "profit_usd") else None
+        table.add_row(label, *("-" if value is None else f"{value:z,.{shown}f}" for value in values), style=style)
+        if with_change:
+            table.add_row("  change", "", *(_change(each[key], figures[0][key]) for each in figures[1:]), style=style)
+    return table
+
+
+def _change(value: float, baseline: float) -> str:
+    return "-" if math.isclose(baseline, 0, abs_tol=1e-9) else f"{(value - baseline) / abs(baseline):+z.1%}"
