@@ -93,7 +93,7 @@ class _Reader:
 
     def _parse_rows(self, rows: Rows) -> FloatArray:
         """Columns: the row's number, its date's number, its clock, then the four numbers."""
-        values, estimated, last_is_whole = array("d"), 0, True
+        values, estimated, last_is_whole, ends_filled = array("d"), 0, True, False
         unread: list[tuple[int, InputError]] = []
         for count, (number, row) in enumerate(rows):
             if count >= MAX_SAMPLES:
@@ -102,7 +102,9 @@ class _Reader:
             try:
                 parsed = (number, *self._stamp(number, row), *(self._number(number, row, c) for c in self._columns))
             except InputError as error:
-                if key(row[self._time]) != "time":  # Files that were joined repeat their header.
+                is_units = count == 0 and not any(letter.isdecimal() for cell in row for letter in str(cell))
+                # Files that were joined repeat their header.
+                if not is_units and key(row[self._time]) != "time":
                     unread.append((number, error))
                 if len(unread) > _MOST_TRAILING_ROWS:
                     raise unread[0][1] from None
@@ -113,7 +115,8 @@ class _Reader:
                 raise InputError(f"{self._table.place}: row {number} has more cells than the header has names.")
             values.extend(parsed)
             estimated += self._estimated is not None and not is_blank(row[self._estimated])
-            last_is_whole = not is_blank(row[self._last_power])
+            last_is_whole = not is_blank(row[self._last_power]) or not ends_filled
+            ends_filled = not is_blank(row[self._last_power])
         if unread and not values:
             raise unread[0][1]
         table = np.frombuffer(values).reshape(-1, 3 + len(_NUMBERS))

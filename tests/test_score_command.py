@@ -102,10 +102,11 @@ def as_days(row):
         {"rows": list(map(as_days, lines(day=DAY)))},
         {"rows": list(map(european, lines())), "header": european(HEADER), "encoding": "utf-16"},
         {"rows": [*lines(), "", "Total,1,2,3,4,5"], "header": "Our run\n\n" + HEADER.upper(), "encoding": "utf-8-sig"},
+        {"rows": [",pu,kW,kW,kW,kW", *lines()]},
         {"rows": lines()[::-1]},
         {"rows": [*lines()[:99], HEADER, *lines()[99:]]},
     ],
-    ids=["no seconds", "serial days", "decimal comma", "title and total", "newest first", "joined"],
+    ids=["no seconds", "serial days", "decimal comma", "title and total", "units", "newest first", "joined"],
 )
 def test_a_file_saved_again_gives_the_same_score(saved, options):
     assert scores(score(saved(**options))) == expected()

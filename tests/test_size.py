@@ -15,7 +15,7 @@ from regfleet.cli import main
 from regfleet.sizing import size
 
 MODULE = {"chemistry": "lfp", "power_kw": 500, "energy_kwh": 500, "current_a": 700, "efficiency": 0.95}
-SIGNAL = synthetic_signal(0.5)
+SIGNAL = make_signal(synthetic_signal(0.5).values[::5], step_s=10)
 
 
 class Point(NamedTuple):
@@ -134,7 +134,7 @@ def test_a_signal_that_cannot_be_scored_is_refused(values):
 
 
 def test_on_a_lopsided_signal_a_basepoint_allows_a_larger_bid_but_needs_room():
-    signal = make_signal(np.clip(0.7 * synthetic_signal(3).values - 0.3, -1, 1), step_s=10)
+    signal = make_signal(np.clip(0.7 * synthetic_signal(6).values[::15] - 0.3, -1, 1), step_s=30)
     plain, managed = (
         size(yard().changed(basepoint=on), signal, Market((40, 0)), min_score=0.85, jobs=1) for on in (False, True)
     )

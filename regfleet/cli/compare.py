@@ -77,7 +77,8 @@ def command(
 def _print(console: Console, runs: Sequence[Summary], market_notes: Sequence[str]) -> None:
     baseline = runs[0]
     opening = f"Fleet: {baseline['fleet']}, bidding {baseline['bid_kw']:,.10g} kW."
-    click.echo("\n".join([opening, *describe_signal(baseline["signal"])]))
+    hours = baseline["steps"] * baseline["step_s"] / 3600
+    click.echo("\n".join([opening, *describe_signal(baseline["signal"], hours)]))
     table = _table(runs, "-")
     print_table(console, table if table_width(console, table) <= console.width else _table(runs, "-\n"))
 

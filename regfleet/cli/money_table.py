@@ -29,9 +29,9 @@ def print_money(console: Console, money: Mapping[str, Any]) -> None:
     print_sentences(console, money["notes"])
 
 
-def print_profit(console: Console, money: Mapping[str, Any]) -> None:
+def print_profit(console: Console, money: Mapping[str, Any], heading: str = "Money") -> None:
     """The way from pay to profit, with costs negative."""
-    table = figure_table("Money", "$")
+    table = figure_table(heading, "$")
     for label, usd in (
         ("Pay", money["pay_usd"]),
         ("Basepoint energy", -money["energy"]["basepoint_bought_usd"]),

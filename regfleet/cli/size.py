@@ -36,7 +36,7 @@ _MOST_MODULES_LISTED = 12
 def command(fleet: Fleet, signal: Signal, market: "Market", out: Path | None, overwrite: bool, **search: Any) -> None:
     """Find the most profitable bid that keeps the score above a floor.
 
-    It simulates about 14 bids over the whole signal, among them the fleet's own (--bid-kw).
+    It simulates about a dozen bids over the whole signal, among them the fleet's own (--bid-kw).
     """
     from regfleet.sizing import size
 
@@ -55,7 +55,7 @@ def command(fleet: Fleet, signal: Signal, market: "Market", out: Path | None, ov
 def _print(console: Console, sizing: Mapping[str, Any], fleet: Fleet) -> None:
     basepoint = "with" if fleet.settings.basepoint else "without"
     opening = f"Fleet: {sizing['fleet']}, strategy {sizing['strategy']}, {basepoint} a basepoint."
-    click.echo("\n".join([opening, *describe_signal(sizing["signal"])]))
+    click.echo("\n".join([opening, *describe_signal(sizing["signal"], sizing["hours"])]))
 
     table = figure_table("", "Bid\nkW", "Pay\n$", "Aging\n$", "Profit\n$", "Score", "Lowest\nhour", "Mismatch\nkWh")
     for bid in sizing["bids"]:
@@ -71,7 +71,7 @@ def _print(console: Console, sizing: Mapping[str, Any], fleet: Fleet) -> None:
         )
     print_table(console, table)
     if sizing["money"]:
-        print_profit(console, sizing["money"])
+        print_profit(console, sizing["money"], f"At {sizing['recommended_bid_kw']:,.10g} kW")
         _print_lives(console, sizing["modules"])
     print_sentences(console, sizing["notes"])
     print_sentences(console, [sizing["verdict"]])

@@ -60,7 +60,7 @@ def progress_bar(label: str, steps_per_run: int, runs: int | None) -> Iterator[C
         yield lambda steps: bar.update(task, completed=steps / steps_per_run)
 
 
-def describe_signal(signal: Mapping[str, Any]) -> list[str]:
+def describe_signal(signal: Mapping[str, Any], hours: float) -> list[str]:
     """Sentences about a summary's `signal`."""
     source = "synthetic, not a market's" if signal["synthetic"] else signal["source"]
-    return [f"Signal: {source}, {signal['start']} to {signal['end']}.", *signal["notes"]]
+    return [f"Signal: {source}, {hours:,.4g} h from {signal['start']}.", *signal["notes"]]
