@@ -9,6 +9,7 @@ from typing import Any, TypeVar, cast
 import numba
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+_OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True}
 
 
 @functools.cache
@@ -27,21 +28,17 @@ def _cache_folder() -> str:
     return str(base / f"kernels-{digest.hexdigest()[:16]}")
 
 
-def _compile(function: Function, **options: Any) -> Function:
+def kernel(function: Function) -> Function:
+    """Decorate a function that is compiled on first use. Division by zero gives infinity, as in numpy."""
     users_folder, numba.config.CACHE_DIR = numba.config.CACHE_DIR, _cache_folder()
     try:
-        return cast(Function, numba.njit(function, cache=True, error_model="numpy", **options))
+        return cast(Function, numba.njit(function, cache=True, **_OPTIONS))
     except RuntimeError:  # no folder can be written, so every start compiles
-        return cast(Function, numba.njit(function, error_model="numpy", **options))
+        return cast(Function, numba.njit(function, **_OPTIONS))
     finally:
         numba.config.CACHE_DIR = users_folder
 
 
-def kernel(function: Function) -> Function:
-    """Decorate a function that is compiled on first use. Division by zero gives infinity, as in numpy."""
-    return _compile(function)
-
-
 def kernel_inline(function: Function) -> Function:
-    """The same for a small function of an inner loop, where a call would cost more than the work."""
-    return _compile(function, forceinline=True)
+    """The same for a small function of an inner loop, which is cached as part of its callers."""
+    return cast(Function, numba.njit(function, forceinline=True, **_OPTIONS))

@@ -3,7 +3,7 @@
 import numpy as np
 
 from common.arrays import FloatArray, Records, float_fields
-from common.jit import kernel
+from common.jit import kernel, kernel_inline
 from common.roots import MOST_STEPS, next_guess
 
 # A party runs between `low_kw` and `high_kw`, or not at all. All are magnitudes.
@@ -91,7 +91,7 @@ def _share_among_fewer(parties: Records, request_kw: float) -> None:
     fill(parties, request_kw)
 
 
-@kernel
+@kernel_inline
 def top_up(parties: Records, request_kw: float) -> None:
     """Where minimum powers leave the request in a gap, add one party if overshooting comes nearer than falling short.
 

@@ -19,7 +19,7 @@ from common.roots import MOST_STEPS, next_guess
 # `stiffness` is how fast that price rises with energy, once the module's own answer is allowed for.
 WEAR = np.dtype(float_fields("usd_per_kwh", "usd_per_kwh2", "room_kwh", "price", "stiffness"))
 
-_TOLERANCE = 1e-8
+_TOLERANCE = 1e-9
 _MOST_ROUNDS = 200
 
 
@@ -159,7 +159,8 @@ def _newton_direction(
         for t in range(steps):
             held = abs(prices[t]) >= mismatch_price and prices[t] * missing_kw[t] >= 0
             rises[t] = answer(curves[t, i], prices[t] - w.price)[2] if curves[t, i].on and not held else 0.0
-            direction[t] = 0.0 if held else missing_kw[t]
+            # A step whose modules are all at a limit has no slope to follow. Clearing it again will move it.
+            direction[t] = missing_kw[t] if rises[t] else direction[t]
             # The small excess keeps the matrix definite where modules at their room leave a flat direction.
             matrix[t, t] += rises[t] * (1 + 1e-9) + 1e-9
         for t in range(steps):

@@ -14,7 +14,7 @@ from common.service import Clock, Stop
 from common.topics import Topics
 from common.wire import require_fit
 from regfleet.cli.link_options import link_options
-from regfleet.cli.live_options import service_speed_option, step_option
+from regfleet.cli.live_options import service_speed_option, period_option
 from regfleet.cli.run_options import AGGREGATOR_ONLY, run_options
 
 log = logging.getLogger(__name__)
@@ -34,10 +34,10 @@ log = logging.getLogger(__name__)
 )
 @link_options()
 @service_speed_option
-@step_option
+@period_option
 @run_options(without=("bid_kw", *AGGREGATOR_ONLY), only_sites=lambda options: [options["site"]])
 def command(
-    fleet: Fleet, site: str, state: Path, device: str, endpoint: Endpoint, topics: Topics, speed: float, step_s: float
+    fleet: Fleet, site: str, state: Path, device: str, endpoint: Endpoint, topics: Topics, speed: float, period_s: float
 ) -> None:
     """Drive one site's batteries, following the aggregator."""
     # Nothing is driven yet, so a stop need not wait for the compiler.
@@ -52,15 +52,15 @@ def command(
     own = fleet.site(site)
     require_fit(own)
     state_file = StateFile(state, own)
-    warm_up(own, fleet.settings, step_s)
-    core = AgentCore(own, fleet.settings, step_s, new_boot())
+    warm_up(own, fleet.settings, period_s)
+    core = AgentCore(own, fleet.settings, period_s, new_boot())
     state_file.restore(core.ledger)
     clock, stop = Clock(speed), Stop()
     batteries: Device
     if device == "sunspec":
         from bess_agent.sunspec.driver import SunSpecDevice
 
-        batteries = SunSpecDevice(own, step_s, speed)
+        batteries = SunSpecDevice(own, period_s, speed)
     else:
         batteries = SimulatedBattery(own, clock, core.ledger.modules["soc"].tolist())
     log.info("Site %s: %d %s modules, strategy %s.", site, len(own.modules), device, fleet.settings.strategy)

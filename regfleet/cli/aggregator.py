@@ -15,7 +15,7 @@ from common.messages import new_boot
 from common.service import Clock, Stop
 from common.topics import Topics
 from regfleet.cli.link_options import link_options
-from regfleet.cli.live_options import service_speed_option, step_option
+from regfleet.cli.live_options import service_speed_option, period_option
 from regfleet.cli.run_options import AGENT_ONLY, run_options
 from regfleet.cli.signal_options import signal_options
 
@@ -29,7 +29,7 @@ log = logging.getLogger(__name__)
 )
 @click.option("--admit-unlisted", is_flag=True, help="Let sites join that the fleet file does not list.")
 @service_speed_option
-@step_option
+@period_option
 @signal_options(default_synthetic=False)
 @run_options(without=AGENT_ONLY, only_sites=lambda options: [])
 def command(
@@ -40,7 +40,7 @@ def command(
     out: Path | None,
     admit_unlisted: bool,
     speed: float,
-    step_s: float,
+    period_s: float,
 ) -> None:
     """Split the live signal among the sites.
 
@@ -57,7 +57,7 @@ def command(
     bid_kw, names = fleet.require_bid_kw(), [site.name for site in fleet.sites]
     if len(names) > MAX_SITES:
         raise InputError(f"{fleet.name}: it has {len(names)} sites, but one aggregator serves at most {MAX_SITES}.")
-    source = TopicSignal(step_s, real_time=speed == 1) if signal is None else Replay(signal)
+    source = TopicSignal(period_s, real_time=speed == 1) if signal is None else Replay(signal)
     split.warm_up(fleet.settings.site_split)
     journal = None if out is None else Journal(out, StepsFormat(names, source.day, live=True))
     if journal and isinstance(source, Replay) and source.resume_after(journal.last_time):

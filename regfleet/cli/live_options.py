@@ -19,8 +19,8 @@ def speed_option(default: float | None, help: str) -> Callable[[Command], Comman
 
 
 service_speed_option = speed_option(1.0, "Run this many times faster than real time, for rehearsals and tests.")
-step_option = click.option(
-    "--step-s",
+period_option = click.option(
+    "--period-s",
     type=click.FloatRange(0.1, 60),
     default=2.0,
     show_default=True,

@@ -2,11 +2,11 @@
 
 from typing import Any
 
-from rich import box
 from rich.console import Console
-from rich.table import Table
 
 from common.reasons import explain
+from regfleet.cli.money_table import print_money
+from regfleet.cli.printing import figure_table, print_sentences, print_table
 
 _COLUMNS = {
     "Throughput\nkWh": "{throughput_kwh:,.1f}",
@@ -19,25 +19,18 @@ _COLUMNS = {
 
 
 def print_summary(summary: dict[str, Any]) -> None:
-    console = Console(markup=False, highlight=False, emoji=False, soft_wrap=True)
+    console = Console(markup=False, highlight=False, emoji=False)
     signal = summary["signal"]
-    console.print(f"Fleet {summary['fleet']}, bid {summary['bid_kw']:,g} kW, strategy {summary['strategy']}")
-    console.print(f"Signal: {signal['source']}, {signal['start']} to {signal['end']}, {summary['steps']:,} steps")
-    table = Table("Site", box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True)
-    for heading in _COLUMNS:
-        table.add_column(heading, justify="right")
+    console.out(f"Fleet {summary['fleet']}, bid {summary['bid_kw']:,g} kW, strategy {summary['strategy']}")
+    console.out(f"Signal: {signal['source']}, {signal['start']} to {signal['end']}, {summary['steps']:,} steps")
+    table = figure_table("Site", *_COLUMNS)
     rows = list(summary["sites"].items())
     for number, (name, figures) in enumerate([*rows, ("Fleet", summary)], 1):
         cells = (cell.format(**figures) for cell in _COLUMNS.values())
         table.add_row(name, *cells, end_section=number == len(rows), style="bold" if figures is summary else None)
-    # Wide enough for every digit, even where that is wider than the terminal.
-    console.width = max(console.width, console.measure(table, options=console.options.update_width(10_000)).maximum)
-    console.print(table)
-    for line in _remarks(summary):
-        console.print(line)
+    print_table(console, table)
+    print_sentences(console, _remarks(summary))
     if "money" in summary:
-        from regfleet.cli.market_options import print_money
-
         print_money(console, summary["money"])
 
 
