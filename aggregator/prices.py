@@ -154,7 +154,10 @@ def _records(
     if len(records) > MAX_PRICE_ROWS:
         raise InputError(f"{table.place}: it has more than {MAX_PRICE_ROWS:,} rows, the limit. Split it.")
     for role, wanted in _WANTED.items():
-        keys = {cell: key(cell) for cell in {cells.get(role, "") for _, cells in records}}
+        keys = {
+            cell: next(iter(wanted.intersection(words(cell))), key(cell))
+            for cell in {cells.get(role, "") for _, cells in records}
+        }
         if wanted & set(keys.values()):
             others = [cells for _, cells in records if keys[cells[role]] not in {*wanted, ""}]
             records = [(number, cells) for number, cells in records if keys[cells[role]] in {*wanted, ""}]

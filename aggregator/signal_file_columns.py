@@ -120,6 +120,8 @@ class _Reader:
         notes = list(self.layout.notes)
         if self.footer:
             notes.append(f"Row {self.footer[0][0]} has no time and ends the data, so it was left out.")
+        if self.layout.headings and self.layout.heading_row + 1 < rows[0]:
+            self.empty_rows = [self.layout.heading_row + 1]
         if self.layout.time is None and self.empty_rows and self.empty_rows[0] < rows[-1]:
             notes.append(f"Empty rows, the first being row {self.empty_rows[0]}, were not counted as samples.")
         return Columns(self.table, self.layout, rows, clock, date_index, self.dates, values, self.texts, notes)

@@ -200,7 +200,6 @@ def _find_days(layout: Layout, columns: list[int], numbers: dict[int, list[float
         # One date higher up is more likely the day of the export.
         if len(days) > 1 or (days and row is layout.headings[-1] and set(numbers) <= set(days)):
             layout.values, layout.days, layout.date = list(days), list(days.values()), None
-            layout.heading_row -= row is not layout.headings[-1]
             if skipped := [layout.label(c) for c in numbers if c not in days]:
                 layout.notes.append(f"Columns that no date heads were left out: {', '.join(skipped[:5])}.")
             return True

@@ -159,7 +159,7 @@ def settle_dates(
             raise InputError(f"{places[index]}: {text} could be {days[index]} or {readings['dmy'][index]}. {mend}")
         days = readings[name]
         if not chosen or (usual and chosen != usual):
-            notes.append(f"The date {text} was read as {days[index]}. If day and month are swapped: {mend}")
+            notes.append(f"The date {text} was read as {days[index]}. Is that wrong? {mend}")
     if order is None and not _consecutive(days) and _consecutive(mended := _swapped(days)):
         before, after = next((a, b) for a, b in itertools.pairwise(days) if abs((b - a).days) > 1)
         jump = f"The dates jump from {before} to {after}"

@@ -10,12 +10,13 @@ from common.module import CHEMISTRIES
 LFP = {"chemistry": "lfp", "power_kw": 60, "energy_kwh": 90, "current_a": 78.1, "efficiency": 0.95, "cycle_life": 4000}
 
 
-def fleet_of(*sites, bid_kw=100, **settings):
+def fleet_of(*sites, bid_kw=100, site_changes=None, **settings):
     """Each site is a list of changes to a plain LFP module."""
     entries = [
         {"name": f"s{number}", "modules": [LFP | {"name": f"m{i}"} | changes for i, changes in enumerate(modules)]}
         for number, modules in enumerate(sites)
     ]
+    entries = [entry | (site_changes or {}).get(entry["name"], {}) for entry in entries]
     return parse_fleet({"bid_kw": bid_kw, "sites": entries, **settings}, "test")
 
 

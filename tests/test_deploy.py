@@ -68,6 +68,10 @@ class ComposeAsProcesses:
         self.processes[name] = process
         return process
 
+    def viewer(self, topic):
+        certs = self.folder / "certs"
+        return Probe(self.port, certs / "ca/ca.crt", certs / "viewer").subscribe(topic)
+
     def _local(self, name, text):
         words = dict(self._addresses)
         for source, target, *_ in (volume.split(":") for volume in SERVICES[name]["volumes"]):
@@ -80,7 +84,11 @@ class ComposeAsProcesses:
 def compose(tmp_path):
     with contextlib.ExitStack() as stack:
         fleet = ComposeAsProcesses(tmp_path, stack)
-        for name in SERVICES.keys() - {"certs", "mosquitto"}:
+        # One agent goes first, so that five do not compile the same kernels side by side.
+        with contextlib.closing(fleet.viewer(Topics().status("+"))) as viewer:
+            first = fleet.start(SITES[0])
+            wait_until(lambda: viewer.received() or first.poll() is not None, 240, "the first agent")
+        for name in SERVICES.keys() - {"certs", "mosquitto", SITES[0]}:
             fleet.start(name)
         yield fleet
 
@@ -98,9 +106,7 @@ def test_the_compose_fleet_tracks_over_tls_shows_on_the_dashboard_and_stops_clea
             for step in steps[-5:]
         )
 
-    certs = compose.folder / "certs"
-    with contextlib.closing(Probe(compose.port, certs / "ca/ca.crt", certs / "viewer")) as viewer:
-        viewer.subscribe(Topics().aggregator_telemetry)
+    with contextlib.closing(compose.viewer(Topics().aggregator_telemetry)) as viewer:
         wait_until(tracking, 240, "five steps of tracking")
     assert steps[-1].synthetic
 

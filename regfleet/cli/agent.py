@@ -14,7 +14,7 @@ from common.service import Clock, Stop
 from common.topics import Topics
 from common.wire import require_fit
 from regfleet.cli.link_options import link_options
-from regfleet.cli.live_options import service_speed_option, period_option
+from regfleet.cli.live_options import period_option, service_speed_option
 from regfleet.cli.run_options import AGGREGATOR_ONLY, run_options
 
 log = logging.getLogger(__name__)

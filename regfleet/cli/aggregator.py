@@ -15,7 +15,7 @@ from common.messages import new_boot
 from common.service import Clock, Stop
 from common.topics import Topics
 from regfleet.cli.link_options import link_options
-from regfleet.cli.live_options import service_speed_option, period_option
+from regfleet.cli.live_options import period_option, service_speed_option
 from regfleet.cli.run_options import AGENT_ONLY, run_options
 from regfleet.cli.signal_options import signal_options
 

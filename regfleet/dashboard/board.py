@@ -133,12 +133,10 @@ class Board:
             self._hear_status(name, wire.decode(Status, payload), now_s)
 
     def _hear_fleet(self, fleet: FleetTelemetry, now_s: float) -> None:
-        held, speaker = self.fleet, self.aggregator
-        takes_over = held is not None and "standby" in held.reasons and "standby" not in fleet.reasons
-        same_boot = fleet.aggregator_boot == speaker.boot
-        if (takes_over and not same_boot) or speaker.yields_to(fleet.aggregator_boot, fleet.step, now_s, self.stale_s):
+        speaker = self.aggregator
+        if speaker.yields_to(fleet.aggregator_boot, fleet.step, now_s, self.stale_s):
             estimated = any(site.estimated and site.power_kw for site in fleet.sites.values())
-            after_gap = not (same_boot and speaker.fresh(now_s, self.stale_s))
+            after_gap = not speaker.fresh(now_s, self.stale_s)
             self.points.append(Point(now_s, fleet.time, fleet.target_kw, fleet.delivered_kw, estimated, after_gap))
             self.fleet, self.aggregator = fleet, Speaker(fleet.aggregator_boot, fleet.step, now_s)
 

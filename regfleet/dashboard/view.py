@@ -34,6 +34,7 @@ def sites_now(board: Board, now_s: float) -> list[SiteNow]:
     members = board.fleet.sites if board.fleet else {}
     judged = board.fresh(board.aggregator, now_s)
     sites = []
+    health: str
     for name in sorted(members.keys() | board.sites.keys()):
         state = board.sites.get(name, _NEVER_HEARD)
         fresh = board.fresh(state.speaker, now_s)

@@ -36,7 +36,7 @@ def write_comparison_report(results: Sequence[Result], baseline: str, path: str 
 
 
 def write_size_report(sizing: dict[str, Any], path: str | os.PathLike[str]) -> None:
-    """Write the page of a sweep of bids, from the content of sizing.json."""
+    """Write the page of a sweep of bids, from the content of its summary.json."""
     bids = sorted(sizing["bids"], key=lambda bid: bid["bid_kw"])
     chosen = next((bid for bid in bids if bid["bid_kw"] == sizing["recommended_bid_kw"]), None)
     lives = sorted(sizing["modules"], key=lambda module: (module["life_years"] is None, module["life_years"]))

@@ -21,7 +21,9 @@ from regfleet import web
 _FILES = Path(__file__).with_name("files")
 _NO_FIGURE = "–"
 _ROOT = r"(?:[A-Za-z]:[\\/]|\\\\|~?/)"
-_FOLDERS_IN_PROSE = re.compile(rf"""(?<![^\s"'(]){_ROOT}(?:[^\s\\/][^\\/:,;"'()]*(?<!\s)[\\/])*(?=\S)""")
+# A folder's name may hold spaces, so in a sentence only a file's extension tells where the path ends.
+_FOLDER = r"(?=\S)(?:(?!\.\w{2,4}\W?\s)[^\\/:$])+[\\/]"
+_FOLDERS_IN_PROSE = re.compile(rf"""(?<![^\s"'(]){_ROOT}(?:{_FOLDER})*(?=\S)""")
 
 
 def write_page(
@@ -94,5 +96,6 @@ def change(value: float, base: float) -> str:
 
 
 def duration(seconds: float) -> str:
-    unit, unit_s = next(pair for pair in (("h", 3600), ("min", 60), ("s", 1)) if seconds >= pair[1] or pair[1] == 1)
-    return f"{round(seconds / unit_s, 1 if seconds >= 1 else 3):,g} {unit}"
+    if seconds < 60:
+        return f"{seconds:g} s"
+    return f"{round(seconds / 60, 1):g} min" if seconds < 3600 else f"{round(seconds / 3600, 1):,g} h"

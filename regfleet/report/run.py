@@ -1,19 +1,17 @@
 """What the page shows of one run. Its size is bounded, whatever the length of the run and the size of the fleet."""
 
-import itertools
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from common.arrays import FloatArray, Records
-from common.module import Module
 from regfleet.report.series import Timeline, rounded, spaced, telling_steps
 from regfleet.result import Result
 
 _EVERY_STEP_UP_TO = 45_000  # a day, with the autumn's extra hour
 _THINNED_STEPS = 8_000
-_MOST_COLUMNS = 600
+_LEAST_COLUMNS, _MOST_COLUMNS = 200, 600
 _MOST_CELLS = 90_000
 _MOST_MODULES = 300
 _MOST_SITES = 100
@@ -47,7 +45,7 @@ def run_view(result: Result, shared_by: int = 1) -> RunView:
     whole = steps * shared_by <= _EVERY_STEP_UP_TO
     kept = telling_steps(result.target_kw, result.delivered_kw, steps if whole else _THINNED_STEPS)
     shown, modules = _costliest_modules(result)
-    columns = min(_MOST_COLUMNS, max(100, _MOST_CELLS // (len(shown) * shared_by)))
+    columns = min(_MOST_COLUMNS, max(_LEAST_COLUMNS, _MOST_CELLS // (len(shown) * shared_by)))
     rows = spaced(len(history.steps), columns)
     sites, mean_over_steps = _site_power(result, timeline)
     charts = {
@@ -57,14 +55,13 @@ def run_view(result: Result, shared_by: int = 1) -> RunView:
         "bid_kw": summary["bid_kw"],
         "costs_usd": _costs_usd(result),
         "tracking": {
-            "time_s": timeline.seconds(kept),
-            "breaks": timeline.breaks(kept),
+            **timeline.place(kept),
             "target_kw": rounded(result.target_kw[kept], 5),
             "miss_kw": rounded((result.target_kw[kept] - result.delivered_kw[kept]).round(3), 5),
             "basepoint_kw": rounded(result.basepoint_kw[kept], 5) if result.basepoint_kw.any() else None,
         },
         "sites": sites,
-        "snapshots": {"time_s": timeline.seconds(history.steps[rows]), **_fleet_state(result, rows)},
+        "snapshots": timeline.place(history.steps[rows]) | _fleet_state(result, rows),
         "modules": modules,
         "states": {
             field: rounded(history.modules[field][np.ix_(rows, shown)].T, 3)
@@ -95,16 +92,17 @@ def efficiency_curves(result: Result) -> list[dict[str, Any]]:
 
     settings = result.fleet.settings.changed(table_step=_CURVE_STEP)
     curves = []
-    for site, modules, _ in _curve_sites(result):
-        table = efficiency_table(result.fleet.site(site), settings) if len(modules) <= _MOST_CURVE_MODULES else None
-        curves.append(
-            {
-                "site": site,
-                "power_kw": rounded(table.power_kw) if table else [],
-                "efficiency": rounded(np.where(table.running > 0, table.efficiency, np.nan)) if table else [],
-                "running": table.running.tolist() if table else [],
-            }
-        )
+    for site in result.fleet.sites[:_MOST_CURVES]:
+        curve: dict[str, Any] = {"site": site.name, "power_kw": [], "efficiency": [], "running": []}
+        if len(site.modules) <= _MOST_CURVE_MODULES:
+            power_kw, efficiency, running = efficiency_table(site, settings)
+            # Beyond the site's limit the table repeats its last row, at powers that the site cannot reach.
+            changes = np.flatnonzero(np.abs(np.diff(efficiency)) > 1e-12)
+            reached = slice(changes[0], changes[-1] + 2) if len(changes) else slice(0)
+            curve["power_kw"] = rounded(power_kw[reached])
+            curve["efficiency"] = rounded(np.where(running > 0, efficiency, np.nan)[reached])
+            curve["running"] = running[reached].tolist()
+        curves.append(curve)
     return curves
 
 
@@ -147,8 +145,7 @@ def _site_power(result: Result, timeline: Timeline) -> tuple[dict[str, Any], int
     mean_kw = np.array([result.site_kw[first : first + stride].mean(axis=0)[shown] for first in firsts])
     return {
         "names": [names[i] for i in shown],
-        "time_s": timeline.seconds(firsts),
-        "breaks": timeline.breaks(firsts),
+        **timeline.place(firsts),
         "power_kw": rounded(mean_kw.T),
     }, stride
 
@@ -170,21 +167,14 @@ def _fleet_state(result: Result, rows: Records) -> dict[str, Any]:
     return {name: rounded(column, 5) for name, column in zip(names, np.transpose(figures), strict=True)}
 
 
-def _curve_sites(result: Result) -> list[tuple[str, tuple[Module, ...], slice]]:
-    sites = result.fleet.sites[:_MOST_CURVES]
-    ends = itertools.accumulate(len(site.modules) for site in sites)
-    return [
-        (site.name, site.modules, slice(end - len(site.modules), end)) for site, end in zip(sites, ends, strict=True)
-    ]
-
-
 def _operation(result: Result) -> list[dict[str, Any]]:
     """How each site really ran: its mean efficiency and number of running modules, by band of power."""
     history = result.history.modules
     rows = spaced(len(history), _MOST_COLUMNS)
-    sites = []
-    for _, modules, columns in _curve_sites(result):
-        k0_v, k1_v, rated_kw = np.array([(module.k0_v, module.k1_v, module.power_kw) for module in modules]).T
+    sites, columns = [], slice(0, 0)
+    for site in result.fleet.sites[:_MOST_CURVES]:
+        columns = slice(columns.stop, columns.stop + len(site.modules))
+        k0_v, k1_v, rated_kw = np.array([(m.k0_v, m.k1_v, m.power_kw) for m in site.modules]).T
         points: FloatArray = np.zeros((len(rows), 3))
         for point, row in zip(points, rows, strict=True):
             state = history[row, columns]

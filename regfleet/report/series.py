@@ -55,15 +55,15 @@ class Timeline:
             jumps.extend((first + 1 + np.flatnonzero(np.abs(passed_s - step_s) > step_s / 2)).tolist())
         after = np.array(jumps, int)
         jump_s = time_s[after] - time_s[after - 1] - step_s
-        self.after_gaps = after[jump_s > 0]
+        self._after_gaps = after[jump_s > 0]
         self._after_setbacks = after[jump_s < 0]
         self._added_s = np.concatenate(([0.0], -jump_s[jump_s < 0].cumsum()))
         self.set_back = bool(len(self._after_setbacks))
 
-    def seconds(self, steps: Records) -> list[float]:
+    def place(self, steps: Records) -> dict[str, list[float]]:
+        """The steps' times on the axis, and `breaks`: the positions among them that follow a gap in the signal."""
         axis_s = self._time_s[steps] + self._added_s[np.searchsorted(self._after_setbacks, steps, "right")]
-        return [int(second) if second.is_integer() else second for second in axis_s.round(3).tolist()]
-
-    def breaks(self, steps: Records) -> list[int]:
-        """The positions in `steps` that follow a gap in the signal, where a line must not be joined up."""
-        return sorted(set(np.searchsorted(steps, self.after_gaps).tolist()))
+        return {
+            "time_s": [int(second) if second.is_integer() else second for second in axis_s.round(3).tolist()],
+            "breaks": sorted(set(np.searchsorted(steps, self._after_gaps).tolist()) - {0, len(steps)}),
+        }

@@ -14,7 +14,8 @@ const Charts = (() => {
   const text = (name) => name.replace(/[&<>%$]/g, (character) => `&#${character.charCodeAt(0)};`);
 
   const axis = (title, more = {}) => ({
-    title: { text: title, standoff: 8 }, gridcolor: colors.grid, zerolinecolor: "#c3cad4", automargin: true, ...more,
+    title: { text: title, standoff: 8 }, gridcolor: colors.grid, zerolinecolor: "#c3cad4",
+    automargin: true, ticklabelstandoff: 4, ...more,
   });
 
   const line = (name, x, y, color, more = {}) => ({

@@ -5,6 +5,7 @@
   const { axis, colors, line, text } = Charts;
   const POLL_MS = 1000;
   const LOST_MS = 4000;
+  const LEAST_CHECKS = 4;
   const QUALIFYING_SCORE = 0.75;
   const MISS_WORTH_SHOWING = 0.01;
   const byId = (id) => document.getElementById(id);
@@ -12,6 +13,7 @@
   let page = 0;
   let asked = 0;
   let answeredAt = Date.now();
+  let checks = 0;
   let timer;
 
   const number = (value, decimals) =>
@@ -149,11 +151,12 @@
     say("page", `${page + 1} of ${state.pages}`);
   }
 
-  // On a clock of its own, because a request to a frozen server does not fail.
+  // On a clock of its own, because a request to a frozen server does not fail. It takes several checks, because time
+  // also passes while the page itself is busy or asleep.
   function checkServer() {
     const silentMs = Date.now() - answeredAt;
-    document.body.classList.toggle("lost", silentMs > LOST_MS);
-    if (silentMs <= LOST_MS) return;
+    if (++checks < LEAST_CHECKS || silentMs <= LOST_MS) return;
+    document.body.classList.add("lost");
     showStatus("offline", "no dashboard", `The dashboard's server has not answered for ${duration(silentMs / 1000)}. Nothing below is current.`);
   }
 
@@ -168,8 +171,9 @@
     timer = setTimeout(poll, POLL_MS);
     if (!state) return;
     for (const show of [showHeader, showFleet, showSites, showChart]) show(state);
+    document.body.classList.remove("lost");
     answeredAt = Date.now();
-    checkServer();
+    checks = 0;
   }
 
   function turnTo(wanted) {
@@ -185,8 +189,7 @@
     search.value = target.closest(".site").dataset.site;
     turnTo(0);
   });
-  // A browser slows the timers of a hidden tab, and that is no fault of the server's.
   document.addEventListener("visibilitychange", () => document.hidden || poll());
-  setInterval(() => document.hidden || checkServer(), POLL_MS / 2);
+  setInterval(checkServer, POLL_MS / 2);
   poll();
 })();

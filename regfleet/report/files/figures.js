@@ -19,9 +19,7 @@ const Figures = (() => {
   const largest = (values) => values.reduce((most, value) => Math.max(most, Math.abs(value)), 0);
   const fullName = (module) => `${module.site}/${module.name}`;
   const shortened = (name) => ([...name].length > LONGEST_LABEL ? `${[...name].slice(0, LONGEST_LABEL - 1).join("")}…` : name);
-  const rule = (y, yref) => ({
-    type: "line", xref: "paper", x0: 0, x1: 1, yref, y0: y, y1: y, line: { color: colors.red, width: 1, dash: "dot" },
-  });
+  const powerAxis = (more) => axis("kW", { tickformat: ",~f", rangemode: "tozero", ...more });
 
   // As text, because plotly would move numbers into the reader's time zone.
   function times(run, seconds) {
@@ -43,10 +41,15 @@ const Figures = (() => {
     return axis("", { type: "date", range, hoverformat: `${day} %H:%M:%S`, tickformatstops, ...more });
   }
 
-  // Puts a null before each position that follows a gap in the signal.
-  function broken(values, breaks) {
+  // Puts two empty points into each gap of the signal, one at either end, so that nothing is drawn across it.
+  function broken(values, { breaks }, filler = () => [null, null]) {
     const after = new Set(breaks);
-    return after.size ? values.flatMap((value, i) => (after.has(i) ? [null, value] : [value])) : values;
+    return after.size ? values.flatMap((value, i) => (after.has(i) ? [...filler(i), value] : [value])) : values;
+  }
+
+  function brokenTimes(run, series) {
+    const seconds = series.time_s;
+    return times(run, broken(seconds, series, (i) => [seconds[i - 1] + run.step_s / 4, seconds[i] - run.step_s / 4]));
   }
 
   // Names sit on a numeric axis, since plotly merges equal categories and reads some as numbers or dates.
@@ -71,14 +74,16 @@ const Figures = (() => {
     }));
   }
 
-  function heatmap(run, seconds, rows, names, yaxis, unit, scale) {
+  function heatmap(run, series, rows, names, yaxis, unit, scale) {
+    const x = brokenTimes(run, series);
     const trace = {
-      type: "heatmap", x: times(run, seconds), z: rows,
-      text: names.map((name) => Array(seconds.length).fill(text(name))),
+      type: "heatmap", x, z: rows.map((row) => broken(row, series)), hoverongaps: false,
+      text: names.map((name) => Array(x.length).fill(text(name))),
       hovertemplate: `%{text}<br>%{x}<br>%{z:,.4~g} ${unit}<extra></extra>`,
       colorbar: { thickness: 10, outlinewidth: 0, xpad: 4 }, ...scale,
     };
-    return [[trace], { xaxis: timeAxis(run, { showgrid: false }), yaxis: { ...yaxis, autorange: "reversed" }, margin: { l: 8, r: 8, t: 12, b: 36 } }];
+    const margin = { l: 8, r: 8, t: 12, b: 36 };
+    return [[trace], { xaxis: timeAxis(run, { showgrid: false }), yaxis: { ...yaxis, autorange: "reversed" }, margin }];
   }
 
   function signedScale(rows) {
@@ -106,36 +111,36 @@ const Figures = (() => {
       return [traces, { xaxis: timeAxis(run), yaxis: axis(unit), showlegend: rows.length <= palette.length }];
     }
     const scale = colorscale ? { colorscale } : signedScale(rows);
-    const [traces, layout] = heatmap(run, run.snapshots.time_s, rows, modules.map(fullName), namedAxis(labels, sites), unit, scale);
+    const [traces, layout] = heatmap(run, run.snapshots, rows, modules.map(fullName), namedAxis(labels, sites), unit, scale);
     return [traces, { ...layout, shapes: dividers(sites, "y") }];
   };
 
   function tracking({ run }) {
-    const { time_s, breaks, target_kw, miss_kw } = run.tracking;
-    const x = broken(times(run, time_s), breaks);
-    const trace = (name, y, color, more) => line(name, x, broken(y, breaks), color, { hovertemplate: "%{y:,.1f} kW", ...more });
-    const width = time_s.length > 5000 ? 0.7 : 1.3;
+    const { time_s, target_kw, miss_kw } = run.tracking;
+    const x = brokenTimes(run, run.tracking);
+    const trace = (name, y, color, more) => line(name, x, broken(y, run.tracking), color, { hovertemplate: "%{y:,.1f} kW", ...more });
+    const width = time_s.length > 5000 ? 0.9 : 1.3;
     // A fixed least range keeps rounding noise from looking like a shortfall.
     const reach = 1.15 * Math.max(largest(miss_kw), run.bid_kw / 100);
     return [
       [
         trace("Target", target_kw, colors.target, { line: { width: 3 * width } }),
         trace("Delivered", target_kw.map((kw, i) => kw - miss_kw[i]), colors.blue, { line: { width } }),
-        trace("Target − delivered", miss_kw, colors.red, { yaxis: "y2" }),
+        trace("Miss", miss_kw, colors.red, { yaxis: "y2" }),
       ],
       {
         xaxis: timeAxis(run, { anchor: "y2" }), hovermode: "x unified", hoversubplots: "axis",
-        yaxis: axis("kW", { domain: [0.29, 1], tickformat: ",~f" }),
+        yaxis: powerAxis({ domain: [0.29, 1] }),
         yaxis2: axis("Miss, kW", { domain: [0, 0.21], range: [-reach, reach], tickformat: ",~f" }),
       },
     ];
   }
 
   function basepoint({ run }) {
-    const { time_s, breaks, basepoint_kw } = run.tracking;
-    const y = broken(basepoint_kw ?? time_s.map(() => 0), breaks);
+    const { time_s, basepoint_kw } = run.tracking;
+    const y = broken(basepoint_kw ?? time_s.map(() => 0), run.tracking);
     const more = { line: { shape: "hv" }, hovertemplate: "%{x}<br>%{y:,.1f} kW<extra></extra>" };
-    return [[line("Basepoint", broken(times(run, time_s), breaks), y, colors.violet, more)], { xaxis: timeAxis(run), yaxis: axis("kW") }];
+    return [[line("Basepoint", brokenTimes(run, run.tracking), y, colors.violet, more)], { xaxis: timeAxis(run), yaxis: powerAxis() }];
   }
 
   function hourAxis(hours) {
@@ -168,23 +173,23 @@ const Figures = (() => {
   }
 
   function sites({ run }) {
-    const { names, time_s, breaks, power_kw } = run.sites;
-    if (names.length > MOST_SITE_LINES) return heatmap(run, time_s, power_kw, names, namedAxis(names), "kW", signedScale(power_kw));
-    const x = broken(times(run, time_s), breaks);
-    const traces = names.map((name, i) => line(text(name), x, broken(power_kw[i], breaks), palette[i], {
+    const { names, power_kw } = run.sites;
+    if (names.length > MOST_SITE_LINES) return heatmap(run, run.sites, power_kw, names, namedAxis(names), "kW", signedScale(power_kw));
+    const x = brokenTimes(run, run.sites);
+    const traces = names.map((name, i) => line(text(name), x, broken(power_kw[i], run.sites), palette[i], {
       line: { width: 1.2 }, hovertemplate: "%{y:,.1f} kW",
     }));
-    return [traces, { xaxis: timeAxis(run), yaxis: axis("kW", { tickformat: ",~f" }), hovermode: "x unified", showlegend: true }];
+    return [traces, { xaxis: timeAxis(run), yaxis: powerAxis(), hovermode: "x unified", showlegend: true }];
   }
 
   function fleetSoc({ run }) {
     const x = times(run, run.snapshots.time_s);
     const trace = (name, key, color, more) => line(name, x, percent(run.snapshots[key]), color, { hovertemplate: "%{y:.1f}%", ...more });
-    const edge = { line: { width: 0.8 }, legendgroup: "range" };
+    const edge = { line: { width: 0.8 } };
     return [
       [
-        trace("Emptiest", "soc_min", "#9dbfea", { ...edge, showlegend: false }),
-        trace("Fullest and emptiest", "soc_max", "#9dbfea", { ...edge, fill: "tonexty", fillcolor: "#1f66c122" }),
+        trace("Emptiest", "soc_min", "#9dbfea", edge),
+        trace("Fullest", "soc_max", "#9dbfea", { ...edge, fill: "tonexty", fillcolor: "#1f66c122" }),
         trace("Fleet", "soc_mean", colors.blue),
         trace("Spread", "soc_spread", colors.violet, { yaxis: "y2" }),
       ],
@@ -242,7 +247,8 @@ const Figures = (() => {
       mode: "lines+markers", hovertemplate: `%{y:${format}}`,
       marker: { size: 7, color: bids.map((bid) => (bid.meets_floor ? color : "#fff")), line: { color, width: 1.5 } }, ...more,
     });
-    const shapes = [rule(min_score, "y2")];
+    const dotted = { color: colors.red, width: 1, dash: "dot" };
+    const shapes = [{ type: "line", xref: "paper", x0: 0, x1: 1, yref: "y2", y0: min_score, y1: min_score, line: dotted }];
     if (chosen) {
       shapes.push({
         type: "line", yref: "paper", y0: 0, y1: 1, x0: chosen.bid_kw, x1: chosen.bid_kw, layer: "below",
