@@ -40,7 +40,8 @@ def fleet_on(endpoint, messages):
             for topic, payload in messages(step):
                 link.publish(topic, payload)
             while True:
-                carried.update(message.topic for message in (heard := link.poll(0.01)))
+                heard = link.poll(0.01)
+                carried.update(message.topic for message in heard)
                 if not heard:
                     break
         link.close()
