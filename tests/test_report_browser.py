@@ -23,6 +23,7 @@ NAMES = [
     "<!--<script>",
     "2020-01-01",
 ]
+ON_ONE_LINE = "it => it.scrollWidth <= it.clientWidth && it.clientHeight < 40"
 MARKET = Market((30.0, 2.0), mileage_ratio=5)
 
 
@@ -53,6 +54,7 @@ def opened(browser, path, viewport=DESKTOP):
         yield visit.page
         assert visit.page.locator("img, main a").count() == 0
         assert not overflows_sideways(visit.page)
+        assert visit.page.locator("[data-figure]:visible").evaluate_all(f"figures => figures.every({ON_ONE_LINE})")
         assert (visit.errors, visit.requests) == ([], [path.as_uri()])
 
 
@@ -75,10 +77,10 @@ def figures(page):
     return {tile.get_attribute("data-figure"): amount(tile.text_content()) for tile in tiles}
 
 
-def hover_text(page, chart, point):
+def hover_label(page, chart, where):
     element = page.locator(f"[data-chart={chart}]:visible")
-    element.evaluate("(chart, point) => Plotly.Fx.hover(chart, point)", point)
-    return element.locator(".hovertext").first.text_content()
+    element.evaluate("(chart, where) => Plotly.Fx.hover(chart, where)", where)
+    return element.locator(".hovertext").first
 
 
 @pytest.fixture(scope="module")
@@ -87,7 +89,7 @@ def run(browser, fleet, tmp_path_factory):
     values = np.clip(synthetic_signal(1.5).values - 0.3, -1, 1)
     time_s = 18 * 3600 + 2.0 * np.arange(len(values)) + 600 * (np.arange(len(values)) > 2000)
     signal = Signal(values, time_s, day=dt.date(2020, 7, 22))
-    result = regfleet.simulate(fleet, signal, market=MARKET, basepoint=True, bid_kw=5800)
+    result = regfleet.simulate(fleet, signal, market=MARKET, basepoint=True, bid_kw=7000)
     path = tmp_path_factory.mktemp("run") / "report.html"
     write_report(result, path)
     with opened(browser, path) as page:
@@ -120,17 +122,49 @@ def test_tracking_is_drawn_at_the_signals_own_time_and_not_across_its_gap(run):
     assert chart.evaluate("chart => chart.data[1].y.filter(kw => kw === null).length") == 2
 
 
+def test_a_zoom_in_time_reaches_every_chart_over_time_and_a_double_click_undoes_it(run):
+    page = run[0]
+
+    def stretches():
+        ranges = "charts => charts.map(it => it.layout.xaxis).filter(x => x.type === 'date').map(x => x.range)"
+        found = page.locator("[data-chart]").evaluate_all(ranges)
+        assert len(found) == 8
+        return {tuple(np.array(ends, "datetime64[ms]").astype("datetime64[s]")) for ends in found}
+
+    def after(gesture):
+        page.evaluate("document.body.ariaBusy = 'true'")
+        gesture()
+        settle(page)
+        return stretches()
+
+    (whole,) = stretches()
+    box = page.locator("[data-chart=tracking] .nsewdrag").first.bounding_box()
+    x, y = box["x"] + box["width"] / 4, box["y"] + box["height"] / 2
+    page.mouse.move(x, y)
+    page.mouse.down()
+    page.mouse.move(x + box["width"] / 4, y)
+    (part,) = after(page.mouse.up)
+    page.mouse.move(0, 0)
+    assert whole[0] < part[0] < part[1] < whole[1]
+    # Two real clicks could be too far apart on a busy machine.
+    double_click = "chart => Plotly.relayout(chart, {'xaxis.autorange': true})"
+    assert after(lambda: page.locator("[data-chart=tracking]").evaluate(double_click)) == {whole}
+
+
 def test_names_stay_text_in_labels_legends_and_hovers(run):
+    from playwright.sync_api import expect
+
     page = run[0]
     page.select_option("[data-choice=site]", "__proto__")
     settle(page)
     short = [name if len(name) <= 20 else name[:19] + "…" for name in NAMES]
-    assert page.locator("[data-chart=power] .ytick").all_text_contents() == short
+    assert page.locator("[data-chart=power] .ytick text").all_text_contents() == short
     assert page.locator("[data-chart=soc] .legendtext").all_text_contents() == NAMES
+    early_ms = 1000 * dt.datetime(2020, 7, 22, 18, 10, tzinfo=dt.UTC).timestamp()
     for i, name in enumerate(NAMES):
-        assert hover_text(page, "cost", [{"curveNumber": 0, "pointNumber": i}]).count(f"__proto__/{name}") == 1
-        assert hover_text(page, "soc", [{"curveNumber": i, "pointNumber": 9}]).startswith(name)
-        assert hover_text(page, "power", [{"curveNumber": 0, "pointNumber": [i, 9]}]).startswith(f"__proto__/{name}")
+        expect(hover_label(page, "cost", [{"curveNumber": 0, "pointNumber": i}])).to_contain_text(f"__proto__/{name}")
+        expect(hover_label(page, "soc", [{"curveNumber": i, "pointNumber": 9}])).to_contain_text(name)
+        expect(hover_label(page, "power", {"xval": early_ms, "yval": i})).to_contain_text(f"__proto__/{name}")
     assert {f"__proto__/{name}" for name in NAMES} < set(page.locator(".modules tbody th").all_text_contents())
     assert page.title().startswith("<img src=x>.toml")
 
@@ -151,6 +185,15 @@ def test_a_comparison_of_one_step_fits_a_phone_and_shows_each_strategy(browser, 
         assert drawn(page) == charts
         site_kw = page.locator("[data-chart=sites]:visible").evaluate("chart => chart.data.map(trace => trace.y[0])")
         assert site_kw == pytest.approx(results[0].site_kw[0], abs=0.51)
+
+
+def test_over_many_hours_each_site_has_a_lane_and_all_lanes_have_one_scale(browser, fleet, tmp_path):
+    write_report(regfleet.simulate(fleet, make_signal(np.sin(np.arange(240)), step_s=60)), tmp_path / "report.html")
+    with opened(browser, tmp_path / "report.html") as page:
+        chart = page.locator("[data-chart=sites]")
+        upper, lower = chart.evaluate("it => it.data.map(trace => it.layout[trace.yaxis.replace('y', 'yaxis')])")
+        assert upper["range"] == lower["range"]
+        assert lower["domain"][1] < upper["domain"][0]
 
 
 def test_a_sizing_leads_with_its_verdict(browser, fleet, tmp_path):

@@ -35,7 +35,7 @@ const Charts = (() => {
       dragmode: matchMedia("(pointer: coarse)").matches ? false : "zoom",
     };
     // Naming the buttons leaves out the one that uploads a chart.
-    const buttons = { displaylogo: false, modeBarButtons: [["zoom2d", "pan2d", "resetScale2d", "toImage"]] };
+    const buttons = { displaylogo: false, modeBarButtons: [["zoom2d", "pan2d", "autoScale2d", "toImage"]] };
     return Plotly.react(element, traces, { ...defaults, ...layout }, { responsive: true, ...buttons, ...config });
   }
 

@@ -6,6 +6,7 @@ const Figures = (() => {
   const DAY_S = 86400;
   const QUALIFYING_SCORE = 0.75;
   const MOST_SITE_LINES = 8;
+  const LONGEST_OVERLAY_S = 3 * 3600;
   const MOST_MODULE_LINES = 30;
   const MOST_LABELS = 30;
   const LONGEST_LABEL = 20;
@@ -32,7 +33,8 @@ const Figures = (() => {
     const seconds = run.tracking.time_s;
     const range = times(run, [seconds[0] - (seconds.length > 1 ? 0 : run.step_s), seconds.at(-1) + run.step_s]);
     const day = run.day ? "%Y-%m-%d" : seconds.at(-1) >= DAY_S ? "day %-j" : "";
-    const below = day && `<br>${day}`;
+    // plotly shows what follows a newline only where it changes.
+    const below = day && `\n${day}`;
     const tickformatstops = [
       { dtickrange: [null, 999], value: `%H:%M:%S.%L${below}` },
       { dtickrange: [999, 59999], value: `%H:%M:%S${below}` },
@@ -146,8 +148,9 @@ const Figures = (() => {
   function hourAxis(hours) {
     const stride = Math.ceil(hours.length / 6);
     const tickvals = hours.map((_, i) => i).filter((i) => i % stride === 0);
-    const label = (hour) => text(hour.replace(/(\d\d:\d\d):00$/, "$1")).split(" ").reverse().join("<br>");
-    return axis("", { tickvals, ticktext: tickvals.map((i) => label(hours[i].hour)), showgrid: false, zeroline: false });
+    const labels = tickvals.map((i) => text(hours[i].hour.replace(/(\d\d:\d\d):00$/, "$1")).split(" ").reverse());
+    const ticktext = labels.map((parts, i) => (i && parts[1] === labels[i - 1][1] ? parts[0] : parts.join("<br>")));
+    return axis("", { tickvals, ticktext, showgrid: false, zeroline: false });
   }
 
   function scores({ run }) {
@@ -157,7 +160,7 @@ const Figures = (() => {
     });
     const traces = [
       part("Score", colors.blue, { mode: x.length > 100 ? "lines" : "lines+markers", line: { width: 2.5 }, zorder: 1 }),
-      part("Accuracy", colors.green), part("Delay", colors.violet), part("Precision", colors.orange),
+      part("Accuracy", colors.green), part("Delay", colors.violet, { line: { width: 1, dash: "dash" } }), part("Precision", colors.orange),
       line("Qualifying", [0, x.at(-1)], [QUALIFYING_SCORE, QUALIFYING_SCORE], colors.red, { line: { width: 1, dash: "dot" } }),
     ];
     return [traces, { xaxis: hourAxis(run.scores), yaxis: axis("Score") }];
@@ -179,7 +182,19 @@ const Figures = (() => {
     const traces = names.map((name, i) => line(text(name), x, broken(power_kw[i], run.sites), palette[i], {
       line: { width: 1.2 }, hovertemplate: "%{y:,.1f} kW",
     }));
-    return [traces, { xaxis: timeAxis(run), yaxis: powerAxis(), hovermode: "x unified", showlegend: true }];
+    const layout = { xaxis: timeAxis(run), yaxis: powerAxis(), hovermode: "x unified", showlegend: true };
+    if (run.sites.time_s.at(-1) - run.sites.time_s[0] <= LONGEST_OVERLAY_S) return [traces, layout];
+    // Over many hours the lines would bury each other, so each gets a lane. All lanes have one scale.
+    const reach = 1.05 * largest(power_kw.map(largest)) || 1;
+    const tick = Number((reach / 2).toPrecision(1));
+    traces.forEach((trace, i) => {
+      const lane = i ? i + 1 : "";
+      const domain = [(names.length - i - 1) / names.length, (names.length - i - 0.12) / names.length];
+      trace.yaxis = `y${lane}`;
+      layout[`yaxis${lane}`] = powerAxis({ domain, range: [-reach, reach], tickvals: [-tick, 0, tick], tickfont: { size: 10 } });
+      layout.xaxis.anchor = trace.yaxis;
+    });
+    return [traces, { ...layout, hoversubplots: "axis" }];
   }
 
   function fleetSoc({ run }) {
@@ -225,9 +240,13 @@ const Figures = (() => {
     return [traces, { barmode: "stack", xaxis: namedAxis(labels, sites), yaxis: axis("$"), shapes: dividers(sites, "x") }];
   }
 
-  function totals({ data }) {
+  function cheapestFirst(runs) {
     const sum = (run) => run.costs_usd.aging + run.costs_usd.loss + run.costs_usd.mismatch;
-    const runs = [...data.runs].sort((a, b) => sum(a) - sum(b));
+    return [...runs].sort((a, b) => sum(a) - sum(b));
+  }
+
+  function totals({ data }) {
+    const runs = cheapestFirst(data.runs);
     const traces = Object.entries(COSTS).map(([kind, [name, color]]) => ({
       type: "bar", orientation: "h", name, marker: { color }, x: runs.map((run) => run.costs_usd[kind]), hovertemplate: "%{x:$,.2f}",
     }));
@@ -236,8 +255,10 @@ const Figures = (() => {
   }
 
   function costOverTime({ data }) {
-    const traces = data.runs.map((run, i) =>
-      line(run.strategy, times(run, run.snapshots.time_s), run.snapshots.cost_usd, palette[i], { hovertemplate: "%{y:$,.2f}" }));
+    const traces = cheapestFirst(data.runs).map((run, i) =>
+      line(run.strategy, times(run, run.snapshots.time_s), run.snapshots.cost_usd, palette[i], {
+        hovertemplate: "%{y:$,.2f}", line: { width: i ? 1.2 : 2.5 },
+      }));
     return [traces, { xaxis: timeAxis(data.runs[0]), yaxis: axis("", { tickprefix: "$" }), hovermode: "x unified", showlegend: true }];
   }
 
@@ -248,7 +269,10 @@ const Figures = (() => {
       marker: { size: 7, color: bids.map((bid) => (bid.meets_floor ? color : "#fff")), line: { color, width: 1.5 } }, ...more,
     });
     const dotted = { color: colors.red, width: 1, dash: "dot" };
-    const shapes = [{ type: "line", xref: "paper", x0: 0, x1: 1, yref: "y2", y0: min_score, y1: min_score, line: dotted }];
+    const shapes = [{
+      type: "line", xref: "paper", x0: 0, x1: 1, yref: "y2", y0: min_score, y1: min_score, line: dotted, name: "Score floor", showlegend: true,
+    }];
+    const lowest = Math.min(min_score, ...pluck(bids, "lowest_hour_score"));
     if (chosen) {
       shapes.push({
         type: "line", yref: "paper", y0: 0, y1: 1, x0: chosen.bid_kw, x1: chosen.bid_kw, layer: "below",
@@ -260,12 +284,12 @@ const Figures = (() => {
         trace("Profit", "profit_usd", colors.green, "$,.2f", { line: { width: 2.5 } }),
         trace("Pay", "pay_usd", colors.muted, "$,.2f"),
         trace("Aging", "aging_usd", colors.orange, "$,.2f"),
-        trace("Score", "score", colors.blue, ".3f", { yaxis: "y2" }),
+        trace("Score", "score", colors.blue, ".3f", { yaxis: "y2", zorder: 1 }),
         trace("Lowest hour", "lowest_hour_score", colors.violet, ".3f", { yaxis: "y2" }),
       ],
       {
         xaxis: axis("Bid, kW", { anchor: "y2", tickformat: ",~f" }), hovermode: "x unified", hoversubplots: "axis", shapes,
-        yaxis: axis("$", { domain: [0.4, 1], tickformat: ",~f" }), yaxis2: axis("Score", { domain: [0, 0.32] }),
+        yaxis: axis("$", { domain: [0.4, 1], tickformat: ",~f" }), yaxis2: axis("Score", { domain: [0, 0.32], range: [lowest - 0.05, 1.02] }),
       },
     ];
   }
@@ -274,13 +298,20 @@ const Figures = (() => {
     const worn = data.sizing.lives.filter((module) => module.life_years !== null);
     const years = pluck(worn, "life_years");
     const names = worn.map(fullName);
-    const trace = {
-      type: "bar", y: years, marker: { color: colors.blue }, hovertext: names.map(text),
-      hovertemplate: "%{hovertext}<br>%{y:,.1f} years<extra></extra>",
-    };
+    const sites = [...new Set(pluck(worn, "site"))];
+    const bySite = sites.length > 1 && sites.length <= palette.length;
+    const traces = (bySite ? sites : [""]).map((site) => {
+      const x = worn.flatMap((module, i) => (!bySite || module.site === site ? [i] : []));
+      return {
+        type: "bar", name: text(site), x, y: x.map((i) => years[i]), width: 0.8, hovertext: x.map((i) => text(names[i])),
+        hovertemplate: "%{hovertext}<br>%{y:,.1f} years<extra></extra>",
+      };
+    });
+    // A label on every fifth bar would seem to name its neighbours too.
+    const xaxis = names.length > MOST_LABELS ? axis("Modules", { showticklabels: false, showgrid: false, zeroline: false }) : namedAxis(names);
     // One module that hardly runs would flatten all the others.
     const type = years.at(-1) > 30 * years[0] ? "log" : "linear";
-    return [[trace], { xaxis: namedAxis(names), yaxis: axis(type === "log" ? "Years, log scale" : "Years", { type }) }];
+    return [traces, { barmode: "overlay", xaxis, yaxis: axis(type === "log" ? "Years, log scale" : "Years", { type }) }];
   }
 
   return {

@@ -1,18 +1,38 @@
-// Draws the charts that are on show, from the top down, and again when the reader chooses a strategy or a site.
+// Draws the charts that are on show, from the top down, and again when the reader chooses a strategy or a site,
+// or zooms in time.
 "use strict";
 
 (() => {
   const data = JSON.parse(document.getElementById("chart-data").textContent);
   const runChoice = document.getElementById("run-choice");
   const upToDate = new WeakSet();
+  const linked = new WeakSet();
+  let zoom = null;
   let queue = Promise.resolve();
   let passes = 0;
 
-  function draw(element) {
+  async function draw(element) {
     const section = element.closest("[data-run]");
     const choice = (name) => section?.querySelector(`[data-choice=${name}]`).value;
     const view = { data, run: data.runs?.[section?.dataset.run], site: choice("site"), curve: choice("curve") };
-    return Charts.draw(element, ...Figures[element.dataset.chart](view));
+    const [traces, layout] = Figures[element.dataset.chart](view);
+    const overTime = section && layout.xaxis.type === "date";
+    if (overTime && zoom) layout.xaxis.range = [...zoom];
+    await Charts.draw(element, traces, layout, overTime ? { doubleClick: "autosize" } : {});
+    if (overTime && !linked.has(element)) {
+      linked.add(element);
+      element.on("plotly_relayout", (change) => shareZoom(element, change));
+    }
+  }
+
+  // All charts over time show one stretch, in every strategy.
+  function shareZoom(source, change) {
+    if (!Object.keys(change).some((key) => key.startsWith("xaxis."))) return;
+    zoom = change["xaxis.autorange"] ? null : [...source.layout.xaxis.range];
+    for (const element of document.querySelectorAll("[data-chart]")) {
+      if (linked.has(element) && (element !== source || !zoom)) upToDate.delete(element);
+    }
+    refresh();
   }
 
   async function drawWhatIsDue() {
