@@ -133,7 +133,7 @@ def test_the_page_tells_the_truth_as_one_part_after_another_fails(browser):
     def messages(step):
         east = view() if "east" in alive else view("silent", 80.0, estimated=True)
         sites = {"north": view("degraded", -20.0, reasons=["module_alarm", MARKUP]), "east": east, MARKUP: view()}
-        yield status("north", modules=["lfp01", MARKUP])
+        yield status("north", modules=["rack-12-nmc01", MARKUP])
         yield telemetry("north", step, modules=[(-20.0, 0.25, 0), (0.0, 0.75, reasons.ALARM)])
         if "east" in alive:
             yield telemetry("east", step)
@@ -149,15 +149,13 @@ def test_the_page_tells_the_truth_as_one_part_after_another_fails(browser):
             expect(page.locator("#synthetic")).to_be_visible()
             expect(north.locator(".reasons")).to_have_text(f"a module reports a fault; {MARKUP}")
             expect(north.locator(".module")).to_have_text(
-                ["lfp0125%▼ 20.0 kW", f"{MARKUP}75%0 kWa module reports a fault"]
+                ["rack-12-nmc0125%▼ 20.0 kW", f"{MARKUP}75%0 kWa module reports a fault"]
             )
+            assert north.locator(".module .name").first.evaluate("name => name.scrollWidth <= name.clientWidth")
             expect(page.locator(".site h3 .name")).to_have_text([MARKUP, "east", "north"])
             expect(page.locator("#chart .scatterlayer path.js-line").first).to_be_attached()
-            assert page.evaluate("document.getElementById('chart').data.map(trace => trace.y.at(-1))") == [
-                1500,
-                1234,
-                None,
-            ]
+            latest_kw = page.locator("#chart").evaluate("chart => chart.data.map(trace => trace.y.at(-1))")
+            assert latest_kw == [1500, 1234, None]
             expect(page.locator("#fleet.stale, [data-site=east] .stale")).to_have_count(0)
             assert page.locator("img").count() == 0
 

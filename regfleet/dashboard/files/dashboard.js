@@ -8,6 +8,8 @@
   const LEAST_CHECKS = 4;
   const QUALIFYING_SCORE = 0.75;
   const MISS_WORTH_SHOWING = 0.01;
+  const LEAST_NAME = 4;
+  const MOST_NAME = 16;
   const byId = (id) => document.getElementById(id);
   const search = byId("search");
   let page = 0;
@@ -19,7 +21,7 @@
   const number = (value, decimals) =>
     (Number(value.toFixed(decimals)) + 0).toLocaleString("en-US", { minimumFractionDigits: decimals }).replace("-", "−");
   const kw = (value, estimated) =>
-    value === null ? "–" : `${estimated ? "≈ " : ""}${number(value, value && Math.abs(value) < 100 ? 1 : 0)} kW`;
+    value === null ? "–" : `${estimated ? "≈ " : ""}${number(value, Math.abs(value) >= 0.05 && Math.abs(value) < 100 ? 1 : 0)} kW`;
   const percent = (share) => (share === null ? "–" : `${number(100 * share, 0)}%`);
   const duration = (s) => (s < 120 ? `${Math.round(s)} s` : s < 7200 ? `${Math.round(s / 60)} min` : `${Math.round(s / 3600)} h`);
 
@@ -134,6 +136,8 @@
     write(part(".reasons"), site.reasons.join("; "));
     write(part(".age"), site.fresh ? "" : site.age_s === null ? "No telemetry has been heard." : `Last heard ${duration(site.age_s)} ago.`);
     for (const own of [".soc", ".modules"]) part(own).classList.toggle("stale", !site.fresh);
+    const longest = site.modules.reduce((most, module) => Math.max(most, module.name.length), LEAST_NAME);
+    part(".modules").style.setProperty("--name-length", Math.min(longest, MOST_NAME));
     list(part(".modules"), "module-template", site.modules, showModule);
     part(".more").hidden = site.modules.length === site.module_count;
     write(part(".more"), `Show all ${number(site.module_count, 0)} modules`);
