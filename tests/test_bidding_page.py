@@ -62,6 +62,10 @@ def test_every_command_on_the_page_runs_and_they_lead_to_a_bid(tmp_path, monkeyp
         done = CliRunner().invoke(main, arguments, catch_exceptions=False)
         assert (program, done.exit_code) == ("regfleet", 0), f"{line}\n{done.stderr}"
         printed.setdefault(arguments[0], done.stdout)
+        if "size" in printed:
+            # One whole search is enough. The later ones try a single bid.
+            monkeypatch.setenv("REGFLEET_MIN_BID_KW", "1000")
+            monkeypatch.setenv("REGFLEET_MAX_BID_KW", "1000")
 
     day, month, trial = (
         json.loads((tmp_path / out / "summary.json").read_text()) for out in ("sizing", "sizing-month", "trial")
@@ -69,6 +73,8 @@ def test_every_command_on_the_page_runs_and_they_lead_to_a_bid(tmp_path, monkeyp
     assert printed["size"].splitlines()[-1].startswith(f"Bid {day['recommended_bid_kw']:,.0f} kW")
     assert [module["name"] for module in day["modules"]] == ["A1", "A2", "B1", "B2"]
     assert (day["hours"], month["hours"]) == (24, 48)
+    assert len(day["bids"]) >= 8
+    assert month["recommended_bid_kw"] == 1000
     assert (day["min_score"], month["min_score"]) == (0.75, 0.93)
     assert (tmp_path / "sizing" / "report.html").exists()
     noon = trial["money"]["hours"][12]

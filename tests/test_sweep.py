@@ -54,7 +54,11 @@ def test_a_failing_worker_ends_the_others_with_a_message(order, error, message):
 @pytest.mark.parametrize("ending", ["Ctrl-C", "kill"])
 def test_no_worker_outlives_the_command(ending):
     arguments = ["compare", "--fleet", "m5bat", "--strategy", "capacity-share", "--hours", "400", "--jobs", "2"]
-    with subprocess.Popen([*REGFLEET, *arguments], stderr=subprocess.PIPE, text=True, start_new_session=True) as run:
+    # A shell's background job ignores SIGINT, and so would every process that it starts.
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    run = subprocess.Popen([*REGFLEET, *arguments], stderr=subprocess.PIPE, text=True, start_new_session=True)
+    signal.signal(signal.SIGINT, before)
+    with run:
         try:
             wait_until(lambda: len(workers_of(run.pid)) == 2, 200, "both workers")
             children = psutil.Process(run.pid).children()
