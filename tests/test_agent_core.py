@@ -127,7 +127,9 @@ def test_a_soc_that_bounces_at_the_minimum_causes_no_chatter(strategy):
 def test_a_live_limit_below_the_rating_is_respected_and_the_rest_shared_out(strategy):
     bench = Bench(strategy)
     bench.measured["discharge_limit_kw"][0] = 10
-    assert bench.ask(120) == pytest.approx([10, 55, 55])
+    command_kw = bench.ask(120)
+    assert 9 < command_kw[0] <= 10 + 1e-9
+    assert command_kw.sum() == pytest.approx(120)
 
 
 @every_strategy

@@ -1,10 +1,11 @@
-"""The optimisation model in Pyomo, written to be read beside docs/strategies.md.
+"""The optimisation model in Pyomo, written to be read beside docs/model.md.
 
 It takes the same data as the built-in kernels. Powers are magnitudes, since the request's sign fixes the direction.
 Objectives are in $ per hour, because a single step costs too little for a solver's tolerances.
 """
 
 import importlib.util
+import math
 from typing import Any
 
 from bess_agent.solvers.horizon import Plan
@@ -12,7 +13,13 @@ from common.arrays import Record, Records
 from common.errors import InputError, RunError
 
 _PACKAGES = {"gurobi": "gurobipy", "scip": "pyscipopt"}
-_OPTIONS = {"gurobi": {"MIPGap": 1e-6, "BarQCPConvTol": 1e-8, "Threads": 1}, "scip": {"limits/gap": 1e-6}}
+# Proving an optimum among near ties can take hours. At the limit, the best solution so far is used.
+_TIME_LIMIT_S = 60
+_OPTIONS = {
+    "gurobi": {"MIPGap": 1e-6, "BarQCPConvTol": 1e-8, "Threads": 1, "TimeLimit": _TIME_LIMIT_S},
+    # Both models are convex. SCIP does not always see that, and then branches until its LP solver fails.
+    "scip": {"limits/gap": 1e-6, "limits/time": _TIME_LIMIT_S, "constraints/nonlinear/assumeconvex": True},
+}
 
 
 def _add_module(pyo: Any, block: Any, c: Record, on: Any) -> None:
@@ -51,6 +58,11 @@ def on_off_model(curves: Records, request_kw: float, mismatch_price: float) -> A
     model.module = pyo.Block(usable)
     for i in usable:
         _add_module(pyo, model.module[i], curves[i], model.on[i])
+    # Identical modules switch on in order, or a solver would search every arrangement of them.
+    model.in_order = pyo.ConstraintList()
+    for place, i in enumerate(usable):
+        if twins := [k for k in usable[:place] if curves[k] == curves[i]]:
+            model.in_order.add(model.on[i] <= model.on[twins[-1]])
     _add_balance(pyo, model, request_kw, sum(model.module[i].power_kw for i in usable))
     model.cost = pyo.Objective(
         expr=mismatch_price * model.mismatch_kw
@@ -99,17 +111,17 @@ class PyomoSolver:
                 f"--solver {name} needs {' and '.join(missing)}. Install regfleet with its {name} extra "
                 f"(pip install '.[{name}]' in the checkout), or use --solver builtin, which needs nothing."
             )
-        self._name = name
+        self._name, self._bound = name, 0.0
 
     def on_off(self, curves: Records, request_kw: float, mismatch_price: float) -> tuple[float, float]:
-        """Returns the cost per hour, twice: the solver closes its own gap."""
+        """Returns the cost per hour, and the solver's lower bound on it."""
         model = on_off_model(curves, request_kw, mismatch_price)
         cost = self._solve(model)
         curves["power_kw"] = 0.0
         for i, block in model.module.items():
             if model.on[i].value > 0.5:
                 _write_power(curves[i], block)
-        return cost, cost
+        return cost, min(self._bound, cost)
 
     def horizon(self, plan: Plan) -> float:
         """Returns the objective in $."""
@@ -137,7 +149,9 @@ class PyomoSolver:
         if not len(results.solution):
             raise RunError(f"{self._name} found no solution: {results.solver.termination_condition}.")
         model.solutions.load_from(results)
-        return float(pyo.value(model.cost))
+        cost, bound = float(pyo.value(model.cost)), results.problem.lower_bound
+        self._bound = float(bound) if bound is not None and math.isfinite(bound) else cost
+        return cost
 
 
 def _write_power(c: Record, block: Any) -> None:

@@ -80,9 +80,9 @@ def _find_runs(request_kw: FloatArray) -> Records:
 
 
 @kernel_inline
-def _full_current_efficiency(m: Record, sign: float) -> float:
-    cell_kw = m.kv * m.max_current_a
-    return float((physics.terminal_kw(m, m.kv, sign, m.max_current_a) / cell_kw) ** sign)
+def _full_current_efficiency(m: Record, kv: float, sign: float) -> float:
+    cell_kw = kv * m.max_current_a
+    return float((physics.terminal_kw(m, kv, sign, m.max_current_a) / cell_kw) ** sign)
 
 
 @kernel
@@ -97,19 +97,23 @@ def _price_wear(
             slope = m.aging_exponent * depth ** (m.aging_exponent - 1)
             w.usd_per_kwh = aging_weight * 0.5 * m.cycle_usd / m.energy_kwh * slope
             w.usd_per_kwh2 = w.usd_per_kwh * (m.aging_exponent - 1) / depth / m.energy_kwh
-            per_cell_kwh = _full_current_efficiency(m, sign) if sign > 0 else 1.0
+            per_cell_kwh = _full_current_efficiency(m, m.kv, sign) if sign > 0 else 1.0
             w.room_kwh = max(physics.room(m, m.soc, sign) * m.energy_kwh * per_cell_kwh, limit_kw(m, sign) * hours)
         sign = -sign
 
 
 @kernel
 def scores(modules: Records, sign: float) -> FloatArray:
-    """Half efficiency at full current and half SoC need, each min-max normalised over the modules that can run."""
+    """Half efficiency at full current and half SoC need, each min-max normalised over the modules that can run.
+
+    Efficiency is taken at SoC 0.5. Among equal modules, normalising would blow up the fuller one's slightly higher
+    voltage until it cancelled the emptier one's need to charge.
+    """
     result, values = np.zeros(len(modules)), np.empty(len(modules))
     for by_soc in (False, True):
         lowest, highest = math.inf, -math.inf
         for i, m in enumerate(modules):
-            values[i] = sign * m.soc if by_soc else _full_current_efficiency(m, sign)
+            values[i] = sign * m.soc if by_soc else _full_current_efficiency(m, physics.voltage_kv(m, 0.5), sign)
             if limit_kw(m, sign) > 0:
                 lowest, highest = min(lowest, values[i]), max(highest, values[i])
         for i, value in enumerate(values):
