@@ -16,13 +16,13 @@ if TYPE_CHECKING:
     from common.fleet import Fleet
     from common.fleet_file import load_fleet
     from regfleet.api import simulate
-    from regfleet.money import Market
+    from regfleet.market import Market
     from regfleet.result import Result
 
 _HOMES = {
     "Fleet": "common.fleet",
     "InputError": "common.errors",
-    "Market": "regfleet.money",
+    "Market": "regfleet.market",
     "RegfleetError": "common.errors",
     "Result": "regfleet.result",
     "Signal": "aggregator.signal",

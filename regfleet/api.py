@@ -13,7 +13,7 @@ from regfleet.result import Result
 from regfleet.simulation.run import Job, run_in_process
 
 if TYPE_CHECKING:
-    from regfleet.money import Market
+    from regfleet.market import Market
 
 
 def simulate(

@@ -22,7 +22,7 @@ from regfleet.cli.run_options import run_options
 from regfleet.cli.signal_options import signal_options
 
 if TYPE_CHECKING:
-    from regfleet.money import Market
+    from regfleet.market import Market
 
 _DASHBOARD_SPEED = 10.0
 

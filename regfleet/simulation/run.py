@@ -22,7 +22,7 @@ from regfleet.simulation.exchange import Exchange, InProcess
 from regfleet.simulation.recorder import Recorder
 
 if TYPE_CHECKING:
-    from regfleet.money import Market
+    from regfleet.market import Market
 
 _PROGRESS_EVERY_S = 0.1
 
