@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from aggregator.daylight_saving import autumn_day, eastern_time, spring_day
-from aggregator.stamps import WrittenDate, parse_date, parse_stamp, settle_dates
+from aggregator.stamps import WrittenDate, is_utc, parse_date, parse_stamp, settle_dates
 from common.arrays import FloatArray
 from common.errors import InputError
 from common.problems import listing, quoted
@@ -55,7 +55,7 @@ def load_prices(path: str | os.PathLike[str], *, date_order: str | None = None) 
     """
     name = os.fspath(path)
     notes: list[str] = []
-    with open_tables(path, MAX_PRICE_BYTES) as tables:
+    with open_tables(path, MAX_PRICE_BYTES, max_rows=MAX_PRICE_ROWS) as tables:
         found = [(table, rows, _find_columns(rows)) for table in tables for rows in [filled_rows(table)]]
         complete = [(table, rows, columns) for table, rows, columns in found if not _missing(columns)]
         if not complete:
@@ -136,7 +136,7 @@ def _read(
     prices = [_Price(midnights[date] + dt.timedelta(seconds=round(s)), number, usd) for date, s, number, usd in read]
     if prices[0].time > prices[-1].time:
         prices.reverse()
-    if clock == "utc":
+    if clock == "utc" or any(is_utc(cells[clock]) for _, cells in records[:_HEADING_ROWS]):
         prices = [price._replace(time=eastern_time(price.time)) for price in prices]
         inferred.append("The price file's times are in UTC, and were changed to Eastern time.")
     notes += inferred

@@ -60,7 +60,7 @@ def load_signal(
         check_step(step_s)
     name = os.fspath(path)
     names = REGA_NAMES if key(sheet) in REGA_NAMES else REGD_NAMES
-    with open_tables(path, MAX_SIGNAL_BYTES) as tables:
+    with open_tables(path, MAX_SIGNAL_BYTES, max_rows=MAX_SAMPLES) as tables:
         read = _read_tables(name, tables, sheet, Hints(column, names, step_s is not None, scale is not None))
     pieces = [piece for columns in read for piece in lay_out(columns, step_s, date_order, day)]
     recording = _Recording(name, _in_order(name, pieces), day)

@@ -6,7 +6,7 @@ from collections import Counter
 from dataclasses import dataclass, field
 
 from aggregator.signal import CLIP_LIMIT
-from aggregator.stamps import WrittenDate, parse_date, parse_stamp
+from aggregator.stamps import WrittenDate, is_utc, parse_date, parse_stamp
 from common.errors import InputError
 from common.problems import quoted
 from common.tables import Row, Table, column_letters, is_blank
@@ -24,6 +24,7 @@ _UNIT_WORDS = {
 REGD_NAMES = ("regd", "dynamic")
 REGA_NAMES = ("rega", "traditional")
 _PLAIN_NAMES = ("signal", "value")
+_CLOCK_LIKE = re.compile(r"\d:\d\d:\d\d")
 _NOT_A_HEADING = re.compile(r"[-+]?(nan|inf(inity)?)|n/?a|null|none|unapproved|#.*[!?]|#n/a|.*\d[.,]\d+", re.IGNORECASE)
 
 
@@ -53,6 +54,7 @@ class Layout:
     days: list[WrittenDate] = field(default_factory=list)
     time: int | None = None
     time_is_number: bool = False
+    time_is_utc: bool = False
     date: int | None = None
     notes: list[str] = field(default_factory=list)
 
@@ -85,6 +87,10 @@ def find_layout(table: Table, head: list[tuple[int, Row]], hints: Hints) -> Layo
     layout = Layout(head[first][0], head[first - 1][0], headings, mark)
     numbers = {c: _numbers(data, c, mark) for c in range(width) if shape[c] == "number"}
     _find_time(table, layout, shape, numbers, hints.has_step)
+    if layout.time is not None and data:
+        layout.time_is_utc = bool({"utc", "gmt"} & set(layout.words(layout.time))) or is_utc(data[0][layout.time])
+    elif layout.time is None and not hints.has_step:
+        _refuse_unread_times(table, layout, shape, rows[first])
     others = [c for c in range(width) if c not in (layout.time, layout.date)]
     if not _find_days(layout, others, numbers):
         layout.values = [_signal_column(table, layout, others, numbers, hints)]
@@ -186,6 +192,18 @@ def _find_time(
         elif is_first and not layout.words(c) and (values[-1] > CLIP_LIMIT or max(steps) < 1.01 * min(steps)):
             layout.time, layout.time_is_number = c, True
             del numbers[c]
+
+
+def _refuse_unread_times(table: Table, layout: Layout, shape: list[str], row: Row) -> None:
+    """Times in an unknown spelling must not pass for no times, since the period would then be a guess."""
+    for c, kind in enumerate(shape):
+        text = tidy(str(row[c]))
+        looks_timed = _CLOCK_LIKE.search(text) or (_names_time(layout.words(c)) and any(map(str.isdecimal, text)))
+        if kind == "text" and looks_timed:
+            raise InputError(
+                f"{table.cell(layout.first_row, c)} is {quoted(text)}, which cannot be read as a time. Write the times "
+                "as 18:00:00 or 2020-07-22 18:00:00, or give --step-s to do without them."
+            )
 
 
 def _names_time(names: list[str]) -> bool:

@@ -79,7 +79,7 @@ def _clock_s(columns: Columns, step_s: float | None) -> tuple[FloatArray, bool]:
         day_begins = np.maximum.accumulate(position * (np.diff(columns.date_index, prepend=-2) != 0))
         return even_times(len(clock), step_s or DEFAULT_STEP_S)[position - day_begins], False
     if not layout.time_is_number:
-        if {"utc", "gmt"} & set(layout.words(layout.time)):
+        if layout.time_is_utc:
             columns.notes.append("The times are in UTC and were kept so, whereas PJM's prices go by Eastern time.")
         return clock, False
     size, usual_step = float(np.abs(clock).max()), _typical(np.abs(np.diff(clock)))

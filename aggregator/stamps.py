@@ -23,6 +23,7 @@ _WEEKDAY = re.compile(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,?\s+")
 _CLOCK = re.compile(
     r"(\d{1,4}):([0-5]\d)(?::([0-5]\d))?([.,]\d+)?\s*(?:([ap])\.?m\.?)?\s*(?:z|utc|gmt|[a-z]{1,3}t)?(?:[-+]\d\d:?(?:\d\d)?)?"
 )
+_UTC = re.compile(r":\d\d([.,]\d+)?\s*([ap]m\s*)?(z|utc|gmt|(utc|gmt)?\+00(:?00)?)$", re.IGNORECASE)
 
 
 class WrittenDate(NamedTuple):
@@ -49,7 +50,8 @@ def parse_stamp(cell: object) -> Stamp | None:
             date = _written_date(cell)
             return date and _dated(date, None)
         split = max(colon - 2, 0)
-        if not split or cell[:split].strip().isdecimal():
+        # Hours may run to four digits. Eight digits are a date.
+        if not split or (len(before := cell[:split].strip()) <= 2 and before.isdecimal()):
             clock_s = _parse_clock(cell)
             return None if clock_s is None else (None, clock_s)
         split += cell[split] == "T"
@@ -65,6 +67,11 @@ def parse_stamp(cell: object) -> Stamp | None:
     if isinstance(cell, dt.timedelta):
         return None, cell.total_seconds()
     return None
+
+
+def is_utc(cell: object) -> bool:
+    """Whether a timestamp says of itself that it is in UTC."""
+    return isinstance(cell, str) and bool(_UTC.search(tidy(cell)))
 
 
 def parse_date(cell: object) -> Stamp | None:

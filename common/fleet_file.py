@@ -3,6 +3,7 @@
 import logging
 import os
 import re
+import unicodedata
 from collections import defaultdict
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass, field
@@ -61,6 +62,11 @@ class _FleetEntry(Settings):
     defaults: dict[str, Any] = Field(default_factory=dict)
     sites: list[Any] = Field(min_length=1)
 
+    @field_validator("strategy", "split", "solver", mode="before")
+    @classmethod
+    def _any_case(cls, value: Any) -> Any:
+        return unicodedata.normalize("NFKC", value).lower() if isinstance(value, str) else value
+
 
 def load_fleet(fleet: str | os.PathLike[str] = "five-sites", *, only_sites: Collection[str] | None = None) -> Fleet:
     """Load a built-in fleet by name, or a TOML file. Raises InputError with every problem that it finds.
@@ -76,7 +82,8 @@ def load_fleet(fleet: str | os.PathLike[str] = "five-sites", *, only_sites: Coll
         raise InputError(f"{name}: a fleet is a TOML file. To start one from this table: regfleet init --modules FILE")
     text = read_text(path, name, MAX_FLEET_BYTES)
     # Parsing that many would take most of a minute.
-    if len(re.findall(r"\bname *=", text)) > MAX_MODULES + MAX_SITES:
+    site_count = len(re.findall(r"\[\[ *sites *]]", text)) or MAX_SITES
+    if len(re.findall(r"\bname *=", text)) - site_count > MAX_MODULES:
         raise _too_many(name)
     return parse_fleet(parse_toml(text, name), name, only_sites=only_sites, folder=path.parent)
 
@@ -175,7 +182,9 @@ class _Reader:
         if self.module_count > MAX_MODULES:
             raise _too_many(self.name)
         modules = [self._module(item, defaults) for item in self.distinct(items, "module")]
-        return entry and Site(entry.name, tuple(module for module in modules if module), entry.max_power_kw)
+        if entry is None:
+            return None
+        return Site(entry.name, tuple(module for module in modules if module), entry.max_power_kw)
 
     def inline(self, items: Any, within: str, kind: str) -> Iterator[_Item]:
         for number, item in enumerate(items if isinstance(items, list) else [], 1):
@@ -208,10 +217,9 @@ class _Reader:
             if table.place not in lacking:
                 absent = [name for name in REQUIRED if name not in table.fields and name not in defaults.values]
                 lacking[table.place] = frozenset(absent)
-                self.problems.extend(
-                    f"{place}: {table.place} has no column for {name}. Add one, or give it under defaults."
-                    for name in absent
-                )
+                for name in absent:
+                    mend = "Add one" if name == "name" else "Add one, or give it under defaults"
+                    self.problems.append(f"{place}: {table.place} has no column for {name}. {mend}.")
             name = _name(row.values)
             where = f"{place}, module {quoted(name)} ({row.place})" if name else f"{place}, {row.place}"
             self.problems.extend(f"{where}: {sentence}" for sentence in row.unread.values())

@@ -4,6 +4,7 @@ import datetime as dt
 import difflib
 import functools
 import itertools
+import re
 import unicodedata
 from collections.abc import Iterator
 from dataclasses import dataclass, field
@@ -133,11 +134,14 @@ def _read(table: Table) -> ModuleTable | None:
         return None
     number, heading = top[counts.index(max(counts))]
     columns = _columns(heading)
-    body = _body(table, itertools.chain(top[counts.index(max(counts)) + 1 :], rows), heading, columns)
+    body, totals = _body(table, itertools.chain(top[counts.index(max(counts)) + 1 :], rows), heading, columns)
     if body and (with_units := _with_units(columns, body[0][1])):
         columns, body = with_units, body[1:]
     result = ModuleTable(table.place, table.name, {column.field for column in columns}, [])
     result.warnings = _check_headings(f"{table.place}: row {number}", heading, columns, result.problems)
+    if totals:
+        numbers = ", ".join(map(str, totals[:20]))
+        result.warnings.append(f"{table.place}: these rows are labelled as totals, and are left out: {numbers}.")
     numeric = [column for column in columns if column.field not in _TEXT_FIELDS]
     mark = decimal_mark((row[column.number] for _, row in body for column in numeric), table.separator)
     columns = [_settle_percent(column, body) for column in columns]
@@ -152,24 +156,38 @@ def _read(table: Table) -> ModuleTable | None:
     return result
 
 
-def _body(table: Table, rows: Iterator[tuple[int, Row]], heading: Row, columns: list[_Column]) -> list[tuple[int, Row]]:
-    """The rows below the headings, at full width, without totals and remarks."""
-    chemistry = next((column.number for column in columns if column.field == "chemistry"), None)
-    body = []
+def _body(
+    table: Table, rows: Iterator[tuple[int, Row]], heading: Row, columns: list[_Column]
+) -> tuple[list[tuple[int, Row]], list[int]]:
+    """The rows below the headings, at full width, without totals and remarks. Then the numbers of the totals."""
+    places = {column.field: column.number for column in columns}
+    body, totals = [], []
     for number, row in rows:
         row = row + [""] * (len(heading) - len(row))
         filled = [cell for column in columns if not is_blank(cell := row[column.number])]
-        total = (chemistry is None or is_blank(row[chemistry]) or is_total([row[chemistry]])) and any(
-            len(words(cell)) <= 2 and is_total([cell]) and not any(map(str.isdigit, cell))
-            for cell in row
-            if isinstance(cell, str)
-        )
-        remark = len(filled) == 1 and str(filled[0]).startswith("#")
-        if filled and not total and not remark and row[: len(heading)] != heading:
+        remark = len(filled) == 1 and re.match(r"#(?!\d)", str(filled[0]))
+        if not filled or remark or row[: len(heading)] == heading:
+            continue
+        if _is_total(row, places):
+            totals.append(number)
+        else:
             body.append((number, row))
         if len(body) > MAX_MODULES:
             raise InputError(f"{table.place}: it has more than {MAX_MODULES:,} modules, the limit.")
-    return body
+    return body, totals
+
+
+def _is_total(row: Row, places: dict[str, int]) -> bool:
+    """A label stands in or before the name's column. Further on, "average" may describe a module."""
+    chemistry = row[places["chemistry"]] if "chemistry" in places else ""
+    if not (is_blank(chemistry) or is_total([chemistry])):
+        return False
+    labels = row[: places["name"] + 1] if "name" in places and not is_blank(row[places["name"]]) else row
+    return any(
+        len(words(cell)) <= 2 and is_total([cell]) and not any(map(str.isdigit, cell))
+        for cell in [*labels, chemistry]
+        if isinstance(cell, str)
+    )
 
 
 def _with_units(columns: list[_Column], row: Row) -> list[_Column] | None:

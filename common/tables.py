@@ -73,12 +73,17 @@ def filled_rows(table: Table) -> Iterator[tuple[int, Row]]:
 
 
 @contextmanager
-def open_tables(path: str | os.PathLike[str], max_bytes: int, name: str | None = None) -> Iterator[list[Table]]:
-    """Every table in a file, to be read one at a time. `max_bytes` limits both its size and its unpacked size."""
+def open_tables(
+    path: str | os.PathLike[str], max_bytes: int, name: str | None = None, max_rows: int | None = None
+) -> Iterator[list[Table]]:
+    """Every table in a file, to be read one at a time. `max_bytes` limits both its size and its unpacked size.
+
+    Text with more lines than `max_rows` is refused before any of it is parsed.
+    """
     name = name or os.fspath(path)
     with open_limited(Path(path), name, max_bytes) as file:
         try:
-            tables = _Unpacker(max_bytes).tables(file, name, Path(path).name, in_zip=False)
+            tables = _Unpacker(max_bytes, max_rows).tables(file, name, Path(path).name, in_zip=False)
         except _DAMAGE as error:
             raise _damaged(name, error) from None
         yield tables
@@ -91,6 +96,7 @@ def _damaged(place: str, error: Exception) -> InputError:
 @dataclass
 class _Unpacker:
     max_bytes: int
+    max_rows: int | None
     unpacked_bytes: int = 0
 
     def tables(self, file: IO[bytes], place: str, name: str, in_zip: bool) -> list[Table]:
@@ -101,7 +107,7 @@ class _Unpacker:
                 return []
             raise InputError(f"{place}: the file is empty.")
         if mark != _XLS_MARK and mark not in _ZIP_MARKS:
-            return [Table(place, name, functools.partial(_text_rows, file))]
+            return [Table(place, name, functools.partial(_text_rows, file, self.max_rows))]
         if in_zip:
             # A workbook is read out of order, which a zip's member allows only by unpacking it again each time.
             file = io.BytesIO(file.read())
@@ -142,7 +148,19 @@ def _sheets(file: IO[bytes], place: str, archive: zipfile.ZipFile | None) -> lis
     ]
 
 
-def _text_rows(file: IO[bytes], table: Table) -> Iterator[Row]:
+def _check_line_count(file: IO[bytes], place: str, max_rows: int) -> None:
+    """Counting line feeds takes a moment, whereas parsing up to the limit can take minutes."""
+    file.seek(0)
+    lines = 0
+    while block := file.read(1 << 20):
+        lines += block.count(b"\n")
+        if lines > max_rows:
+            raise InputError(f"{place}: it has more than {max_rows:,} rows, the limit. Split it.")
+
+
+def _text_rows(file: IO[bytes], max_rows: int | None, table: Table) -> Iterator[Row]:
+    if max_rows is not None:
+        _check_line_count(file, table.place, max_rows)
     file.seek(0)
     text = decode(file, table.place)
     try:

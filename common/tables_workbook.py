@@ -1,6 +1,7 @@
 """The sheets of an xlsx, xls or ods workbook, through python-calamine."""
 
 import functools
+import io
 import re
 import zipfile
 from collections.abc import Callable, Iterator
@@ -14,6 +15,7 @@ MAX_SHEET_CELLS = 50_000_000
 _ALWAYS_SCANNED_BYTES = 2_000_000
 _DIMENSION = re.compile(rb'dimension ref="[A-Z]+\d+:([A-Z]{1,3})(\d{1,10})"')
 _FILLED_CELL = re.compile(rb' r="([A-Z]{1,3})(\d{1,10})"[^>/]*>')
+_ERROR_TYPE = b' t="e"'
 
 
 def sheets(file: IO[bytes], place: str, archive: zipfile.ZipFile | None) -> dict[str, Callable[[], Iterator[Any]]]:
@@ -21,9 +23,11 @@ def sheets(file: IO[bytes], place: str, archive: zipfile.ZipFile | None) -> dict
     from python_calamine import CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
 
     if archive:
-        for entry in archive.infolist():
-            if entry.filename.startswith("xl/worksheets/") and entry.filename.endswith(".xml"):
-                _check_extent(archive, entry, place)
+        entries = list(filter(_is_sheet, archive.infolist()))
+        for entry in entries:
+            _check_extent(archive, entry, place)
+        if any(_ERROR_TYPE in block for entry in entries for block in _blocks(archive, entry)):
+            file = _with_errors_as_text(archive)
     file.seek(0)
     with _explained(place):
         workbook = CalamineWorkbook.from_filelike(file)
@@ -58,27 +62,49 @@ def _explained(place: str) -> Iterator[None]:
         raise InputError(f"{place}: the workbook is damaged ({error}). Download or save it again.") from None
 
 
+def _is_sheet(entry: zipfile.ZipInfo) -> bool:
+    return entry.filename.startswith("xl/worksheets/") and entry.filename.endswith(".xml")
+
+
+def _blocks(archive: zipfile.ZipFile, entry: zipfile.ZipInfo) -> Iterator[bytes]:
+    """A member's bytes, cut between tags."""
+    with archive.open(entry) as xml:
+        rest = b""
+        while more := xml.read(1 << 20):
+            end = more.rfind(b">") + 1 or len(more)
+            yield rest + more[:end]
+            rest = more[end:]
+        yield rest
+
+
+def _with_errors_as_text(archive: zipfile.ZipFile) -> IO[bytes]:
+    """A copy in which #DIV/0! and its kind are text. calamine gives them as empty cells, which take a default."""
+    file = io.BytesIO()
+    with zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as copy:
+        for entry in {entry.filename: entry for entry in archive.infolist()}.values():
+            with copy.open(entry.filename, "w") as member:
+                for block in _blocks(archive, entry):
+                    member.write(block.replace(_ERROR_TYPE, b' t="str"') if _is_sheet(entry) else block)
+    return file
+
+
 def _check_extent(archive: zipfile.ZipFile, entry: zipfile.ZipInfo, place: str) -> None:
     """A large sheet is taken at its word if it declares a modest size, since scanning costs as much as reading."""
     with archive.open(entry) as xml:
         declared = _DIMENSION.search(xml.read(4096))
-        modest = declared and _column_number(declared[1]) * int(declared[2]) <= MAX_SHEET_CELLS
-        if modest and entry.file_size > _ALWAYS_SCANNED_BYTES:
-            return
-        height = width = 0
-        block = b""
-        xml.seek(0)
-        while more := xml.read(1 << 20):
-            # With the end of the last block, in which a cell may have begun.
-            block = block[-100:] + more
-            if cells := _FILLED_CELL.findall(block):
-                height = max(height, max(int(row) for _, row in cells))
-                width = max(width, *map(_column_number, {letters for letters, _ in cells}))
-            if height * width > MAX_SHEET_CELLS:
-                raise InputError(
-                    f"{place}: a sheet spans {height:,} rows by {width:,} columns, above the limit of "
-                    f"{MAX_SHEET_CELLS:,} cells. Delete any stray cell far from the table."
-                )
+    modest = declared and _column_number(declared[1]) * int(declared[2]) <= MAX_SHEET_CELLS
+    if modest and entry.file_size > _ALWAYS_SCANNED_BYTES:
+        return
+    height = width = 0
+    for block in _blocks(archive, entry):
+        if cells := _FILLED_CELL.findall(block):
+            height = max(height, max(int(row) for _, row in cells))
+            width = max(width, *map(_column_number, {letters for letters, _ in cells}))
+        if height * width > MAX_SHEET_CELLS:
+            raise InputError(
+                f"{place}: a sheet spans {height:,} rows by {width:,} columns, above the limit of "
+                f"{MAX_SHEET_CELLS:,} cells. Delete any stray cell far from the table."
+            )
 
 
 def _column_number(letters: bytes) -> int:

@@ -7,7 +7,7 @@ from typing import Any
 
 from common.errors import InputError
 from common.problems import quoted
-from common.text import decode, open_limited, tidy
+from common.text import decode, looks_western, open_limited, tidy
 
 _FENCE = re.compile(r"^```.*$", re.MULTILINE)
 _WIDE_SPACE = re.compile("[\u00a0\u202f\u3000\udca0]")
@@ -45,6 +45,9 @@ def parse_toml(text: str, name: str) -> dict[str, Any]:
     line = text.split("\n")[int(found[2]) - 1]
     near = tidy(line[max(0, int(found[3]) - 30) : int(found[3]) + 25])
     hint = next((f" {hint}" for pattern, hint in _HINTS if re.search(pattern, near)), "")
+    if not looks_western(line):
+        # In Shift JIS and its kind, half of a character may be a backslash.
+        hint = " The line is in an encoding that is neither UTF-8 nor Western European. Save the file as UTF-8."
     cause = tidy(found[1])[:200]
     raise InputError(
         f"{name}: line {found[2]}, column {found[3]} is not valid TOML: {cause}, near {quoted(near)}.{hint}"

@@ -45,7 +45,7 @@ class Steps:
 
 
 def read_steps(path: str | os.PathLike[str]) -> Steps:
-    with open_tables(path, MAX_STEPS_BYTES) as tables:
+    with open_tables(path, MAX_STEPS_BYTES, max_rows=MAX_SAMPLES) as tables:
         for table in tables:
             rows = filled_rows(table)
             for _, row in itertools.islice(rows, _HEADER_WITHIN_ROWS):

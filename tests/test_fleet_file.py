@@ -6,6 +6,7 @@ import tomllib
 import unicodedata
 
 import pytest
+import xlsxwriter
 from click.testing import CliRunner
 
 from common.fleet_file import load_fleet, parse_fleet
@@ -75,7 +76,7 @@ def test_a_fleet_file_as_editors_save_it_gives_the_clean_fleet(load, content):
         ("774", "-774", 'module "7": energy_kwh is -774, but it must be above 0'),
         ("0.97", "0.999", "The highest possible is 0.98"),
         ("630", "1e-320", "power_kw"),
-        ("500", '"500"', "Leave out the quotation marks"),
+        ("= 500", '= "500"', "Leave out the quotation marks"),
         ("0.97", "0,97", "line 19, column 15"),
         ("'lmo'", "lmo", "Text needs quotation marks"),
         ('"north"', '"north yard"', "part of a topic"),
@@ -108,8 +109,15 @@ def test_a_bad_default_is_reported_once(load):
     assert message == "fleet.toml: defaults: soc_max is 90, but it is a fraction. Did you mean 0.9?"
 
 
-def test_a_name_in_an_unknown_code_page_is_refused_and_not_garbled(load):
-    assert "Save the file as UTF-8" in refusal(load, INLINE.replace("Süd", "Южный").encode("cp1251"))
+@pytest.mark.parametrize(("name", "encoding"), [("Южный", "cp1251"), ("南の表ス", "cp932")])
+def test_a_name_in_an_unknown_code_page_is_refused_and_not_garbled(load, name, encoding):
+    text = INLINE.replace("'", '"').replace("Süd", name)
+    assert "Save the file as UTF-8" in refusal(load, text.encode(encoding))
+
+
+def test_a_choice_may_be_in_any_letter_case(load):
+    settings = load('strategy = "Priority"\nsplit = "POWER"\n' + INLINE).settings
+    assert (settings.strategy, settings.split) == ("priority", "power")
 
 
 SAVED = {
@@ -189,6 +197,25 @@ def test_a_tables_faults_come_at_once_with_file_row_site_module_and_field(load_t
 )
 def test_a_table_that_could_be_misread_is_refused(load_table, content, words):
     assert words in refusal(load_table, content)
+
+
+@pytest.mark.parametrize("error", ["#DIV/0!", "#N/A", "#REF!"])
+def test_a_failed_formula_is_named_and_does_not_take_the_default(tmp_path, load, error):
+    with xlsxwriter.Workbook(tmp_path / "north.xlsx") as book:
+        sheet = book.add_worksheet()
+        for number, row in enumerate(ROWS):
+            sheet.write_row(number, 0, row)
+        sheet.write_formula("H3", "=1/0", None, error)
+    message = refusal(load, f'{SITE}modules = "north.xlsx"')
+    assert message.endswith(f'module "7" (north.xlsx, row 3): soc is "{error}", but it must be a number.')
+
+
+def test_only_a_total_is_left_out_and_it_is_named(load_table, caplog):
+    rows = [["name", "energy_kwh", "condition"], ["a", 90, "average"], ["#2", "", ""], ["# old"], ["Total", 190]]
+    defaults = "chemistry='lfp', power_kw=100, energy_kwh=100, current_a=130, efficiency=0.95, cycle_life=900"
+    (site,) = load_table(rows, f"defaults = {{ {defaults} }}").sites
+    assert [module.name for module in site.modules] == ["a", "#2"]
+    assert "totals, and are left out: 5." in caplog.text
 
 
 def test_an_ignored_column_is_named(load_table, caplog):

@@ -9,6 +9,7 @@ import xlsxwriter
 
 from aggregator import prices, signal_file, signal_file_columns
 from common import fleet_file, module_table
+from regfleet import steps_reader
 from tests.input_files import clock, refusal, wave, write
 
 
@@ -19,6 +20,7 @@ from tests.input_files import clock, refusal, wave, write
         (prices.load_prices, prices.MAX_PRICE_BYTES),
         (fleet_file.load_fleet, fleet_file.MAX_FLEET_BYTES),
         (lambda path: module_table.read_module_tables(path, "big"), module_table.MAX_TABLE_BYTES),
+        (steps_reader.read_steps, steps_reader.MAX_STEPS_BYTES),
     ],
 )
 def test_a_file_above_the_size_limit_is_refused_unread(tmp_path, load, limit):
@@ -60,8 +62,21 @@ def test_too_many_samples_are_refused(tmp_path, monkeypatch):
     assert "more than 100 samples" in refusal(signal_file.load_signal, write(tmp_path / "a.csv", "0.5\n" * 101))
 
 
+@pytest.mark.parametrize(
+    ("module", "limit", "load"),
+    [
+        (signal_file, "MAX_SAMPLES", signal_file.load_signal),
+        (prices, "MAX_PRICE_ROWS", prices.load_prices),
+        (steps_reader, "MAX_SAMPLES", steps_reader.read_steps),
+    ],
+)
+def test_too_many_rows_are_refused_before_they_are_parsed(tmp_path, monkeypatch, module, limit, load):
+    monkeypatch.setattr(module, limit, 1000)
+    assert "more than 1,000 rows" in refusal(load, write(tmp_path / "a.csv", "not a table\n" * 1001))
+
+
 def test_too_many_modules_are_refused_before_they_are_parsed(tmp_path):
-    path = write(tmp_path / "f.toml", "not TOML\n" + '{ name = "m" },\n' * 300_000)
+    path = write(tmp_path / "f.toml", "not TOML\n[[sites]]\n" + 'name = "m"\n' * (1 + 250_001))
     assert "more than 250,000 modules" in refusal(fleet_file.load_fleet, path)
 
 

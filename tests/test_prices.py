@@ -49,6 +49,10 @@ SAVED = {
     "columns reversed": [row[::-1] for row in ROWS],
     "newest first": ROWS[:1] + ROWS[:0:-1],
     "utc only": [row[:1] + row[2:] for row in ROWS],
+    "marked as utc": [
+        ["time", "rmccp", "rmpcp"],
+        *([f"{row[0]}Z", *row[5:]] for row in export(spell=dt.datetime.isoformat)[1:]),
+    ],
     "currency": [HEADING, *([*row[:5], f'"${row[5]:,.2f}"', f"${row[6]}"] for row in ROWS[1:])],
     "other services": ROWS + [[*row[:3], "SR", 5, "", ""] for row in ROWS[1:]],
     "row repeated": ROWS + ROWS[-1:],

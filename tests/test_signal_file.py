@@ -100,6 +100,12 @@ def test_the_date_may_have_its_own_column(load):
     assert (signal.day, signal.time_s.tolist()) == (BEGIN.date(), SECONDS)
 
 
+@pytest.mark.parametrize(("zone", "noted"), [("Z", True), ("+00:00", True), (" UTC", True), ("-04:00", False)])
+def test_times_that_are_marked_as_utc_are_kept_with_a_note(load, zone, noted):
+    signal = load(stamped(lambda time: time.isoformat() + zone))
+    assert (signal.time_s.tolist(), any("UTC" in note for note in signal.notes)) == (SECONDS, noted)
+
+
 def test_local_time_is_preferred_to_utc(load):
     rows = [[time + dt.timedelta(hours=4), time, value] for time, value in stamped(lambda time: time)[1:]]
     assert load([["datetime_utc", "datetime_ept", "regd"], *rows]).time_s.tolist() == SECONDS
@@ -152,6 +158,8 @@ def test_times_without_dates_run_on_past_midnight(load):
         (list(enumerate(VALUES)), ["row 1", "seconds or row numbers", "--step-s"], {"step_s": 2}),
         (with_cell(4, 0, "13:00:05"), ["row 4", "3 s after", "--step-s"], {"step_s": 2}),
         (stamped(lambda t: f"01/08/2017 {t:%X}"), ["row 2", "2017-01-08 or 2017-08-01"], {"date_order": "dmy"}),
+        (stamped(lambda t: f"{t:%Hh%Mm%S}"), ["row 2", '"13h00m00"', "--step-s"], {"step_s": 2}),
+        (stamped(lambda t: f"day 204 {t:%X}")[1:], ["row 1", "read as a time", "--step-s"], {"step_s": 2}),
         (stamped(lambda t: f"01/08/2017 {t:%X}"), ["--date-order"], {"day": "2017-08-01"}),
     ],
 )
