@@ -2,6 +2,7 @@
 
 import json
 import random
+import re
 import tracemalloc
 
 import pytest
@@ -15,6 +16,7 @@ from regfleet.dashboard.board import Board
 from regfleet.dashboard.metrics import exposition
 from regfleet.dashboard.view import page_state
 from tests.dashboard_messages import overview, status, telemetry, view
+from tests.support import ROOT
 
 
 @pytest.fixture
@@ -136,6 +138,13 @@ def test_modules_have_their_names_and_no_soc_that_was_not_read(board):
 def test_clearing_a_status_retires_the_site(board):
     hear(board, 0, status("north", online=False), ("regfleet/sites/north/status", b""))
     assert (page_state(board, 0)["sites"], board.drops.total) == ([], 0)
+
+
+def test_the_docs_list_exactly_the_metrics_that_are_served(board):
+    hear(board, 0, overview({"north": view()}), telemetry("north"))
+    page = (ROOT / "docs" / "dashboard.md").read_text(encoding="utf-8")
+    served = re.findall(r"# TYPE (\w+)", exposition(board, 1).decode())
+    assert set(re.findall(r"`(regfleet_\w+[a-z])[`{]", page)) == set(served)
 
 
 def test_metrics_leave_out_what_is_stale(board):
