@@ -16,6 +16,7 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import paho.mqtt.client as mqtt
+from paho.mqtt import MQTTException
 from paho.mqtt.enums import CallbackAPIVersion
 
 from common.endpoint import Endpoint, is_loopback
@@ -79,7 +80,7 @@ class Link:
             return []
         try:
             alive = self._exchange(client, min(max(timeout_s, 0.0), _HOUSEKEEPING_S))
-        except (OSError, ValueError, mqtt.MQTTException) as error:  # type: ignore[attr-defined]
+        except (OSError, ValueError, MQTTException) as error:
             self._refusal, alive = str(error), False
         if not alive:
             self._lose(self._refusal or "the connection was closed")
