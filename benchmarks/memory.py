@@ -1,6 +1,8 @@
 """Peak memory and time of `regfleet simulate`, for short and long runs."""
 
+import contextlib
 import datetime as dt
+import os
 import subprocess
 import sys
 import tempfile
@@ -11,6 +13,7 @@ import psutil
 
 import regfleet
 from aggregator.signal import format_time
+from regfleet.broker import local_broker
 
 
 def _peak_mb(process):
@@ -40,6 +43,22 @@ def _simulate(*options):
         return time.perf_counter() - began_s, own_mb, site_mb
 
 
+def _first_start_mb(strategy):
+    """The highest peak of a live agent, or of a process that compiles for it, when the kernel cache is empty."""
+    with tempfile.TemporaryDirectory() as folder, local_broker() as endpoint:
+        options = ["--site", "east", "--state", folder, "--broker", str(endpoint), "--strategy", strategy]
+        variables, most_mb = os.environ | {"NUMBA_CACHE_DIR": folder}, 0.0
+        command = [sys.executable, "-m", "regfleet", "agent", *options]
+        with psutil.Popen(command, env=variables, stderr=subprocess.DEVNULL) as agent:
+            while not Path(folder, "east.json").exists():
+                assert agent.poll() is None
+                time.sleep(0.05)
+                with contextlib.suppress(psutil.Error):
+                    most_mb = max(most_mb, *map(_peak_mb, [agent, *agent.children()]))
+            agent.terminate()
+    return most_mb
+
+
 def _write_days(path, days):
     signal, day = regfleet.synthetic_signal(24 * days), dt.date(2024, 1, 1)
     rows = zip(signal.time_s.tolist(), signal.values.tolist(), strict=True)
@@ -53,6 +72,7 @@ def measure():
         short_mb, long_mb = (_simulate("--strategy", strategy, "--hours", hours)[2] for hours in (1, 10))
         yield f"MB of an agent over 10 hours, {strategy}", long_mb, "< 300"
         yield f"an agent's memory, 10 hours over 1, {strategy}", long_mb / short_mb, "<= 1.02"
+        yield f"MB of an agent at its first start, which compiles, {strategy}", _first_start_mb(strategy), "< 300"
     with tempfile.TemporaryDirectory() as folder:
         files = [_write_days(Path(folder, f"{days}.csv"), days) for days in (1, 10)]
         (one_s, one_mb, _), (ten_s, ten_mb, _) = (_simulate("--in-process", "--signal", file) for file in files)

@@ -1,3 +1,4 @@
+import signal
 import subprocess
 import sys
 
@@ -13,11 +14,18 @@ _COMPILE = """
 import regfleet, sys
 for strategy in sys.argv[1:]:
     regfleet.simulate("m5bat", regfleet.make_signal([0.5, -0.5]), strategy=strategy)
+from bess_agent.precompile import precompile
+precompile("marginal")
 """
 
 
 def pytest_addoption(parser):
     parser.addoption("--no-skips", action="store_true", help="fail a test that skips for want of a program or package")
+
+
+def pytest_configure():
+    # Started in the background, we inherit "ignore Ctrl-C", and would pass it on to the commands that tests interrupt.
+    signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 def pytest_report_header():

@@ -46,12 +46,16 @@ def command(
     from bess_agent.core import AgentCore
     from bess_agent.device import Device
     from bess_agent.lock_step import warm_up
+    from bess_agent.precompile import precompile
     from bess_agent.service import AgentService
     from bess_agent.state import StateFile
+    from common.jit import forgo_blas
 
+    forgo_blas()
     own = fleet.site(site)
     require_fit(own)
     state_file = StateFile(state, own)
+    precompile(fleet.settings.strategy)
     warm_up(own, fleet.settings, period_s)
     core = AgentCore(own, fleet.settings, period_s, new_boot())
     state_file.restore(core.ledger)

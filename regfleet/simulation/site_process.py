@@ -34,7 +34,9 @@ class Orders:
 
 def serve(orders: Orders, finished: threading.Event) -> None:
     from bess_agent.lock_step import LockStepAgent, warm_up
+    from common.jit import forgo_blas
 
+    forgo_blas()
     site, topics = orders.site, orders.topics
     if orders.settings.solver == "builtin":
         warm_up(site, orders.settings, orders.step_s)
