@@ -22,7 +22,8 @@ def print_summary(summary: dict[str, Any]) -> None:
     console = Console(markup=False, highlight=False, emoji=False)
     signal = summary["signal"]
     console.out(f"Fleet {summary['fleet']}, bid {summary['bid_kw']:,g} kW, strategy {summary['strategy']}")
-    console.out(f"Signal: {signal['source']}, {signal['start']} to {signal['end']}, {summary['steps']:,} steps")
+    length = f"{summary['steps'] * summary['step_s'] / 3600:.4g} h in {summary['steps']:,} steps"
+    console.out(f"Signal: {signal['source']}, from {signal['start']}, {length}")
     table = figure_table("Site", *_COLUMNS)
     rows = list(summary["sites"].items())
     for number, (name, figures) in enumerate([*rows, ("Fleet", summary)], 1):
