@@ -76,7 +76,11 @@ def test_a_request_beyond_the_fleets_power_is_served_as_far_as_possible(strategy
 def test_a_sites_own_cap_holds_and_the_others_take_the_rest(strategy):
     fleet = fleet_of([{"efficiency": 0.97}] * 2, [{}] * 2, site_changes={"s0": {"max_power_kw": 25}})
     result = regfleet.simulate(fleet, regfleet.make_signal([1.0, -1.0]), strategy=strategy)
-    assert result.site_kw.ravel() == pytest.approx([25, 75, -25, -75])
+    assert result.delivered_kw == pytest.approx([100, -100])
+    # The other site can discharge 114 kW and charge 126 kW. Every split but `available` wants more than the cap.
+    by_limit = Settings(strategy=strategy).site_split == "available"
+    capped_kw = [100 * 25 / (25 + 114), -100 * 25 / (25 + 126)] if by_limit else [25, -25]
+    assert result.site_kw[:, 0] == pytest.approx(capped_kw, rel=1e-4)
 
 
 @pytest.mark.parametrize("strategy", STRATEGIES)
@@ -133,8 +137,10 @@ def test_each_weight_of_marginal_trades_what_it_should():
     def run(**weights):
         return regfleet.simulate("m5bat", regfleet.synthetic_signal(1), **weights).summary
 
-    default, no_aging = run(), run(aging_weight=0)
-    assert no_aging["loss_kwh"] < default["loss_kwh"]
-    assert no_aging["aging_usd"] > default["aging_usd"]
+    # Without the balance term, which would otherwise take the place of aging and cost loss of its own.
+    aging, no_aging = (run(aging_weight=weight, balance_usd_per_kwh=0) for weight in (1, 0))
+    assert no_aging["loss_kwh"] < aging["loss_kwh"]
+    assert no_aging["aging_usd"] > aging["aging_usd"]
+    default = run()
     assert run(balance_usd_per_kwh=0.2)["soc_spread_end"] < default["soc_spread_end"]
     assert run(running_bonus_usd_per_kwh=0)["starts_per_module_hour"] > default["starts_per_module_hour"]

@@ -7,8 +7,10 @@ import pytest
 
 import regfleet
 from aggregator.score import hourly_scores
+from benchmarks import results
 from common.fleet import Site
-from tests.support import real_data
+from common.settings import Settings
+from tests.support import ROOT, real_data
 
 
 def regd(day="2020-07-22", **window):
@@ -87,3 +89,20 @@ def test_without_a_basepoint_a_lopsided_day_suggests_one():
     summary = regfleet.simulate("m5bat", regd("2020-07-17")).summary
     assert summary["shortfall_kwh"]["soc_limit"] > 0.1 * summary["throughput_kwh"]
     assert any("--basepoint" in hint for hint in summary["hints"])
+
+
+def test_the_docs_hold_a_table_as_the_benchmark_prints_it():
+    printed = results.markdown(results.synthetic(results.Runs(real_data("signals"))))
+    assert printed in (ROOT / "docs" / "model.md").read_text(encoding="utf-8")
+
+
+@pytest.mark.parametrize("fleet", results.FLEETS)
+def test_the_benchmarks_variants_differ_from_a_fleet_only_in_what_they_change(fleet):
+    assert results.with_modules(fleet, lambda _: {}) == regfleet.load_fleet(fleet)
+
+
+def test_the_docs_give_every_setting_with_its_default():
+    page = (ROOT / "docs" / "strategies.md").read_text(encoding="utf-8")
+    for name, value in Settings().model_dump().items():
+        default = f"{value:g}" if isinstance(value, float) else str(value).lower()
+        assert f"| `{name}` | {default} |" in page

@@ -74,7 +74,9 @@ def test_the_built_in_qcp_matches_pyomo(name, seed, modules, steps, state):
     plan = random_plan(seed, modules, steps, state)
     horizon.solve(plan)
     built_in_usd = plan_cost_usd(plan)
-    assert built_in_usd == pytest.approx(solver(name).horizon(plan), rel=1e-4)
+    difference = abs(built_in_usd / solver(name).horizon(plan) - 1)
+    print(f"QCP against {name}: {difference:.1e}")
+    assert difference <= 1e-4
 
 
 def test_the_built_in_qcp_converges_to_a_feasible_plan_on_many_states():
@@ -84,7 +86,9 @@ def test_the_built_in_qcp_converges_to_a_feasible_plan_on_many_states():
 
 
 def test_a_solver_invents_no_loss_to_charge_a_full_battery():
-    plan = random_plan(4, 4, 6, "nearly full")
+    plan = random_plan(4, 4, 15, "nearly full")
+    # Within the running modules' power, so that only their SoC can cause a mismatch.
+    plan.request_kw[:] = (plan.curves["high_kw"] * plan.curves["on"]).sum(axis=1)
     model = horizon_model(plan)
     solver("scip")._solve(model)
     assert sum(step.mismatch_kw.value for step in model.step.values()) > 10  # so burning power would have paid
