@@ -28,8 +28,7 @@ class SunSpecDevice:
     """
 
     def __init__(self, site: Site, step_s: float, speed: float = 1.0) -> None:
-        _check_addresses(site)
-        require_pymodbus()
+        require_drivable(site)
         self._speed = speed
         self._apply_wait_s = _APPLY_WAIT_STEPS * step_s / speed
         self._units = [Unit(module, step_s / speed, speed) for module in site.modules]
@@ -90,7 +89,8 @@ def _wait_for(events: Iterable[threading.Event], timeout_s: float) -> None:
         event.wait(max(deadline_s - time.monotonic(), 0.0))
 
 
-def _check_addresses(site: Site) -> None:
+def require_drivable(site: Site) -> None:
+    """Raise InputError unless every module has an address of its own, and pymodbus is installed."""
     problems = []
     owners: dict[tuple[str, int, int], str] = {}
     for module in site.modules:
@@ -109,3 +109,4 @@ def _check_addresses(site: Site) -> None:
         problems[_MOST_PROBLEMS_SHOWN:] = [f"and {len(problems) - _MOST_PROBLEMS_SHOWN} more modules."]
     if problems:
         raise InputError("\n".join(problems))
+    require_pymodbus()

@@ -54,6 +54,10 @@ def command(
     forgo_blas()
     own = fleet.site(site)
     require_fit(own)
+    if device == "sunspec":
+        from bess_agent.sunspec.driver import SunSpecDevice, require_drivable
+
+        require_drivable(own)
     state_file = StateFile(state, own)
     precompile(fleet.settings.strategy)
     warm_up(own, fleet.settings, period_s)
@@ -62,8 +66,6 @@ def command(
     clock, stop = Clock(speed), Stop()
     batteries: Device
     if device == "sunspec":
-        from bess_agent.sunspec.driver import SunSpecDevice
-
         batteries = SunSpecDevice(own, period_s, speed)
     else:
         batteries = SimulatedBattery(own, clock, core.ledger.modules["soc"].tolist())
