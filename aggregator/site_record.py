@@ -34,17 +34,16 @@ class SiteRecord:
         self._banked = [0.0] * len(Totals.__dataclass_fields__)
 
     def hear(self, telemetry: Telemetry, now_s: float) -> bool:
-        """Take a telemetry, unless it is older than the one held or comes from a second agent."""
+        """Take a telemetry, unless it is out of date or comes from a second agent."""
         held, fresh = self.telemetry, now_s < self.fresh_until_s
         if held and telemetry.agent_boot == held.agent_boot:
-            if telemetry.number <= held.number:
+            if telemetry.number <= held.number or (not fresh and not self._welcome_back(telemetry, now_s)):
                 return False
         elif fresh:
             self._twin_until_s = now_s + 3 * self._step_s
             return False
         else:
             self._rebase(telemetry)
-        if not fresh:
             self._sent_step = self._previous_step = -1
         self.telemetry, self.offline = telemetry, False
         self.received_s, self.fresh_until_s = now_s, now_s + _FRESH_STEPS * self._step_s
@@ -122,6 +121,17 @@ class SiteRecord:
             return Totals(*self._banked)
         pairs = zip(self._banked, astuple(self.telemetry.totals), strict=True)
         return Totals(*(max(banked + latest, 0.0) for banked, latest in pairs))
+
+    def _welcome_back(self, telemetry: Telemetry, now_s: float) -> bool:
+        """After a silence, a telemetry may have been on its way for any time. Returns False if it is known to be old.
+
+        Unless it shows a setpoint that is still in force, the site must answer a new one before it gets a share.
+        """
+        if telemetry.aggregator_boot == self._aggregator_boot and telemetry.expires_in_s > 0:
+            return now_s < self._expires_s - max(self._sent_step - telemetry.step, 0) * self._step_s
+        if self._sent_step >= 0:
+            self._previous_step = self._sent_step = self._sent_step + 1
+        return True
 
     def _rebase(self, telemetry: Telemetry) -> None:
         """Count a new boot's totals from where they stand now, so that a restart adds nothing and takes nothing."""

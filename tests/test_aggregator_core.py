@@ -1,5 +1,7 @@
 """The live aggregator and real agent cores, on a fake clock."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -48,6 +50,25 @@ def test_a_silent_site_is_counted_until_its_setpoint_expires():
     assert [row.delivered_kw for row in rows] == pytest.approx([180] * 4)
     assert all(row.estimated == ["s1"] for row in rows)
     assert bench.view("s1").health == "silent"
+
+
+def test_a_site_whose_messages_come_too_late_gets_no_share_until_it_answers_in_time():
+    bench = Bench()
+    bench.step(0.9)
+    agent, record = bench.agents["s1"], bench.core.sites["s1"]
+    bench.muted = {"s1"}
+    bench.step(0.9)
+    stuck = agent.latest
+    for _ in range(4):
+        bench.step(0.9)
+    assert stuck.power_kw > 30
+    assert not record.hear(stuck, bench.now_s)
+    agent.latest = replace(agent.core.telemetry(4.0), power_kw=0.0, expires_in_s=0.0)
+    assert record.hear(agent.latest, bench.now_s)
+    bench.muted.clear()
+    rows = [bench.step(0.9) for _ in range(2)]
+    assert [row.site_kw[1] > 30 for row in rows] == [False, True]
+    assert [row.delivered_kw for row in rows] == pytest.approx([180, 180])
 
 
 @pytest.mark.parametrize("strategy", [name for name in STRATEGIES if not name.startswith("priority")])
