@@ -7,6 +7,8 @@ from common.messages import Telemetry
 from common.settings import Settings
 
 _NOTICE_S = 30.0
+# The fleet's limit moves with its voltage while an announced basepoint holds.
+_FIRM_SHARE = 0.98
 
 
 def wanted_kw(sites: Sequence[Telemetry], bid_kw: float, settings: Settings) -> float:
@@ -17,7 +19,7 @@ def wanted_kw(sites: Sequence[Telemetry], bid_kw: float, settings: Settings) -> 
     limit_kw = sum((site.discharge if drift_kwh > 0 else site.charge).limit_kw for site in sites)
     # Faster than one interval would carry the SoC past the band's edge before it could be changed.
     hours = max(settings.recovery_s, settings.interval_s) / 3600
-    return math.copysign(min(excess_kwh / hours, max(limit_kw - bid_kw, 0.0)), drift_kwh) + 0.0
+    return math.copysign(min(excess_kwh / hours, max(_FIRM_SHARE * limit_kw - bid_kw, 0.0)), drift_kwh) + 0.0
 
 
 class BasepointPlan:

@@ -103,7 +103,7 @@ def test_it_uses_no_future_signal(strategy):
 @pytest.mark.parametrize(("sign", "limit_kw"), [(1, 126), (-1, 114)])
 def test_it_leaves_room_for_the_full_bid(sign, limit_kw):
     result = run(lopsided(sign, hours=1), bid_kw=100, dead_band_soc=0)
-    assert (-sign * result.basepoint_kw).max() == pytest.approx(limit_kw - 100)
+    assert (-sign * result.basepoint_kw).max() == pytest.approx(0.98 * limit_kw - 100)
     assert result.delivered_kw == pytest.approx(result.target_kw, abs=1e-5)
 
 
