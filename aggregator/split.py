@@ -7,7 +7,7 @@ import numpy as np
 
 from common.arrays import FloatArray, Records
 from common.jit import kernel, kernel_inline
-from common.messages import Capability, Telemetry
+from common.messages import Telemetry
 from common.settings import SplitName
 from common.sharing import PARTY, share
 
@@ -22,35 +22,49 @@ def split(
     if not request_kw or not sites:
         return [0.0] * len(sites)
     able = [site.discharge for site in sites] if request_kw > 0 else [site.charge for site in sites]
-    if way == "power":
-        weights = [site.rated_kw for site in sites]
-    else:
-        weights = [c.room_kwh if way == "capacity" else c.limit_kw for c in able]
-    parties = np.array([(w, c.least_kw, c.limit_kw, 0.0, 0) for w, c in zip(weights, able, strict=True)], PARTY)
+    highs_kw = [c.limit_kw for c in able]
     if caps_kw:
-        capped_kw = np.minimum(parties["high_kw"], caps_kw)
-        parties["high_kw"] = np.where(capped_kw < parties["low_kw"], 0.0, capped_kw)
+        highs_kw = [min(c.limit_kw, cap) if cap >= c.least_kw else 0.0 for c, cap in zip(able, caps_kw, strict=True)]
+    lows_kw = [c.least_kw for c in able]
     if way == "offers":
-        _clear(parties, *_book(able), abs(request_kw))
+        offers = [c.offer for c in able]
+        terms = np.array([*lows_kw, *highs_kw, *map(len, offers)], np.float64)
+        _split_offers(terms, np.frombuffer(b"".join(offers), "<f8"), request_kw)
+        powers_kw: list[float] = terms.tolist()[: len(able)]
+        return powers_kw
+    parties = np.zeros(len(able), PARTY)
+    parties["low_kw"], parties["high_kw"] = lows_kw, highs_kw
+    if way == "power":
+        parties["weight"] = [site.rated_kw for site in sites]
     else:
-        share(parties, abs(request_kw), reshare or way == "available")
-    powers_kw: list[float] = parties["power_kw"].tolist()
+        parties["weight"] = [c.room_kwh if way == "capacity" else c.limit_kw for c in able]
+    share(parties, abs(request_kw), reshare or way == "available")
+    powers_kw = parties["power_kw"].tolist()
     return powers_kw if request_kw > 0 else [-power_kw for power_kw in powers_kw]
 
 
 def warm_up(way: SplitName) -> None:
     """Compile or load the kernels of a split."""
-    parties = np.zeros(1, PARTY)
     if way == "offers":
-        _clear(parties, *_book([Capability(0.0, 0.0, 0.0, 0.0, b"")]), 1.0)
+        _split_offers(np.zeros(3), np.frombuffer(b"", "<f8"), 1.0)
     else:
-        share(parties, 1.0, True)
+        share(np.zeros(1, PARTY), 1.0, True)
 
 
-def _book(able: Sequence[Capability]) -> tuple[FloatArray, Records]:
-    """All offers end to end as power, price, power, price…, and each one's length in bytes."""
-    offers = [capability.offer for capability in able]
-    return np.frombuffer(b"".join(offers), "<f8"), np.array([len(offer) for offer in offers], np.int64)
+@kernel
+def _split_offers(terms: FloatArray, book: FloatArray, request_kw: float) -> None:
+    """`terms` is every site's minimum, then every limit, then every offer's bytes. The powers replace the minimums.
+
+    `book` is all offers end to end as power, price, power, price… Flat arrays are the cheapest for Python to make.
+    """
+    count = len(terms) // 3
+    parties: Records = np.zeros(count, PARTY)
+    sizes = np.empty(count, np.int64)
+    for i, p in enumerate(parties):
+        p.low_kw, p.high_kw, sizes[i] = terms[i], terms[count + i], int(terms[2 * count + i])
+    _clear(parties, book, sizes, abs(request_kw))
+    for i, p in enumerate(parties):
+        terms[i] = math.copysign(p.power_kw, request_kw)
 
 
 @kernel_inline

@@ -72,6 +72,7 @@ def _busy_seconds(aggregator, sites, viewer):
                     site.report()
         for key, _ in selector.select(0.01):
             key.data.loop_read()
+            key.data.loop_write()  # paho only queues what a callback publishes
         for message in viewer.poll(0):
             step = wire.decode(FleetTelemetry, message.payload)
             now_s = sum(aggregator.cpu_times()[:2])

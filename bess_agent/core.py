@@ -27,10 +27,11 @@ class AgentCore:
         self.follower = Follower(boot, step_s, lifetime_s)
         # Live, a command may stay in force for its lifetime and then some, if the agent dies just after sending it.
         self.ledger = Ledger(site, step_s if lock_step else lifetime_s + step_s)
+        self._totals = self.ledger.totals.view(np.float64)
         self.step_s, self.hold_s = step_s, lifetime_s
         self.command_kw = np.zeros(len(site.modules))
-        self._strategy = make_strategy(site, settings, step_s)
         self._survey = Survey(site, settings)
+        self._strategy = make_strategy(site, settings, step_s, self._survey.curves)
         self._lock_step = lock_step
         self._rated_kw = sum(module.power_kw for module in site.modules)
         self._site_limit_kw = site.max_power_kw or math.inf
@@ -52,14 +53,17 @@ class AgentCore:
         """Each module's power for the setpoint in force, or zeros if there is none. Valid until the next call."""
         self.follower.expire(now_s)
         setpoint = self.follower.setpoint
-        self._setpoint_kw = setpoint.power_kw if setpoint else 0.0
-        request_kw = min(max(self._setpoint_kw, -self._site_limit_kw), self._site_limit_kw) - self.ledger.stray_kw
+        request_kw = self._setpoint_kw = setpoint.power_kw if setpoint else 0.0
+        if abs(request_kw) > self._site_limit_kw:
+            request_kw = math.copysign(self._site_limit_kw, request_kw)
+        request_kw -= self.ledger.stray_kw
         if setpoint and request_kw:
             modules = self.ledger.modules
             self._gap_usd_per_h = self._strategy.dispatch(modules, request_kw, setpoint.forecast_kw, self.command_kw)
         else:
             self.command_kw[:] = self._gap_usd_per_h = 0.0
-        self._judge_at_s = now_s + self.step_s / 2
+        if not self._lock_step:  # there the battery is the model itself, and cannot fall short
+            self._judge_at_s = now_s + self.step_s / 2
         return self.command_kw
 
     def telemetry(self, now_s: float) -> Telemetry:
@@ -71,7 +75,7 @@ class AgentCore:
             follower.aggregator_boot,
             follower.step,
             self._setpoint_kw,
-            max(follower.expires_s - now_s, 0.0),
+            follower.expires_s - now_s if follower.expires_s > now_s else 0.0,
             ledger.power_kw,
             self._rated_kw,
             energy_kwh,
@@ -79,7 +83,7 @@ class AgentCore:
             spread,
             discharge,
             charge,
-            Totals(*ledger.totals.item()),
+            Totals(*self._totals.tolist()),
             modules,
             [code for bit, code in MODULE_REASONS.items() if ledger.flags & bit] if ledger.flags else [],
             lock_step=self._lock_step,

@@ -7,40 +7,43 @@ import numpy as np
 from bess_agent.solvers.onoff import threshold
 from common.arrays import FloatArray, Records
 from common.jit import kernel, kernel_inline
-from common.sharing import ranking
+from common.sharing import rerank
 
 
 @kernel
-def make_offer(curves: Records, site_limit_kw: float, points: FloatArray) -> int:
-    """Write rows of (power, price) into `points`, from the priced curves of one direction. Returns their number."""
-    corners = _supply_curve(curves)
+def make_offer(curves: Records, order: Records, site_limit_kw: float, points: FloatArray) -> int:
+    """Write rows of (power, price) into `points`, from the priced curves of one direction. Returns their number.
+
+    `order` is any arrangement of 0 to 2·modules − 1. Keeping it from step to step saves most of the sorting.
+    """
+    corners = _supply_curve(curves, order)
     if not len(corners):
         return 0
     return _thin(corners[: _cut(corners, site_limit_kw)], points)
 
 
 @kernel
-def _supply_curve(curves: Records) -> FloatArray:
+def _supply_curve(curves: Records, order: Records) -> FloatArray:
     """Every corner of the site's supply.
 
     A module jumps to its most efficient power at its threshold, then rises to its limit, very nearly in a line.
     """
-    size = 2 * len(curves)
-    keys, jump_kw, bend = np.empty(size), np.empty(size), np.empty(size)
-    events = 0
-    for c in curves:
-        if c.high_kw > 0:
-            width = c.high_margin - c.best_margin
-            rises = c.high_kw > c.best_kw and width > 1e-9
-            keys[events], jump_kw[events] = -threshold(c), c.best_kw if rises else c.high_kw
-            bend[events] = (c.high_kw - c.best_kw) / width if rises else 0.0
-            events += 1
-            if rises:
-                keys[events], jump_kw[events], bend[events] = -c.price - c.high_margin, 0.0, -bend[events - 1]
-                events += 1
-    corners = np.empty((2 * events, 2))
+    events = np.empty((3, len(order)))
+    keys, jump_kw, bend = events[0], events[1], events[2]
+    for i, c in enumerate(curves):
+        start, end, width = 2 * i, 2 * i + 1, c.high_margin - c.best_margin
+        rises = c.high_kw > c.best_kw and width > 1e-9
+        keys[start] = -threshold(c) if c.high_kw > 0 else -math.inf
+        keys[end] = -c.price - c.high_margin if rises else -math.inf
+        jump_kw[start], jump_kw[end] = c.best_kw if rises else c.high_kw, 0.0
+        bend[start] = (c.high_kw - c.best_kw) / width if rises else 0.0
+        bend[end] = -bend[start]
+    rerank(keys, order)
+    corners = np.empty((3 * len(curves), 2))
     count, power_kw, slope, price = 0, 0.0, 0.0, 0.0
-    for event in ranking(keys[:events]):
+    for event in order:
+        if keys[event] == -math.inf:
+            break
         power_kw += max(slope * (-keys[event] - price), 0.0)
         price, slope = -keys[event], slope + bend[event]
         count = _append(corners, count, power_kw, price)

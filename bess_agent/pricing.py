@@ -37,12 +37,18 @@ def aging_price(m: Record, sign: float, hours: float) -> float:
 
 @kernel
 def price_all(curves: Records, modules: Records, weights: Records, sign: float) -> None:
-    """Make each module's priced curve for one direction."""
+    """Make each module's priced curve for one direction.
+
+    `curves` starts as zeros and belongs to one site and its weights. What still holds in it is not made again.
+    """
     w = weights[0]
     for i, m in enumerate(modules):
         c = curves[i]
-        shape(c, m, sign, limit_kw(m, sign), w.loss_price)
-        c.aging_price = w.aging_weight * aging_price(m, sign, w.lookahead_hours)
+        if (c.soc, c.leg_depth, c.high_kw, c.sign) != (m.soc, m.leg_depth, limit_kw(m, sign), sign):
+            shape(c, m, sign, limit_kw(m, sign), w.loss_price)
+            c.aging_price = w.aging_weight * aging_price(m, sign, w.lookahead_hours)
+            c.soc, c.leg_depth = m.soc, m.leg_depth
+        c.power_kw, c.on, c.fixed = 0.0, 0, 0
         price = c.aging_price - sign * w.balance_price * (m.soc - 0.5) - (w.running_bonus if m.running else 0.0)
         # No weight may pay a module to deliver power that nobody asked for.
         c.price = max(price, -0.5 * w.mismatch_price)

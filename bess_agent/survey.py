@@ -25,14 +25,15 @@ class Survey:
     def __init__(self, site: Site, settings: Settings) -> None:
         self._site_limit_kw = site.max_power_kw or math.inf
         self._weights = pricing.weights(settings)
-        self._curves = np.zeros(len(site.modules), CURVE)
+        self.curves = np.zeros((2, len(site.modules)), CURVE)  # discharge, then charge
+        self._orders = np.tile(np.arange(2 * len(site.modules)), (2, 1))
         self._states = np.zeros(len(site.modules), MODULE_STATE)
         self._offers = np.zeros((2, MAX_OFFER_POINTS, 2), "<f8")
 
     def take(self, modules: Records) -> tuple[float, float, float, Capability, Capability, bytes]:
         """Telemetry's `energy_kwh`, `soc`, `soc_spread`, `discharge`, `charge` and `modules`."""
         energy_kwh, soc, spread, out, into = _take(
-            modules, self._weights, self._site_limit_kw, self._curves, self._states, self._offers
+            modules, self._weights, self._site_limit_kw, self.curves, self._orders, self._states, self._offers
         )
         offers = self._offers.tobytes()
         return (
@@ -49,12 +50,18 @@ class Survey:
 
 @kernel
 def _take(
-    modules: Records, weights: Records, site_limit_kw: float, curves: Records, states: Records, offers: FloatArray
+    modules: Records,
+    weights: Records,
+    site_limit_kw: float,
+    curves: Records,
+    orders: Records,
+    states: Records,
+    offers: FloatArray,
 ) -> tuple[float, float, float, _Limits, _Limits]:
     _copy_states(modules, states)
     energy_kwh, soc, spread = _stored(modules)
-    discharge = _capability(modules, weights, site_limit_kw, 1.0, curves, offers[0])
-    charge = _capability(modules, weights, site_limit_kw, -1.0, curves, offers[1])
+    discharge = _capability(modules, weights, site_limit_kw, 1.0, curves[0], orders[0], offers[0])
+    charge = _capability(modules, weights, site_limit_kw, -1.0, curves[1], orders[1], offers[1])
     return energy_kwh, soc, spread, discharge, charge
 
 
@@ -85,7 +92,13 @@ def _stored(modules: Records) -> tuple[float, float, float]:
 
 @kernel
 def _capability(
-    modules: Records, weights: Records, site_limit_kw: float, sign: float, curves: Records, offer: FloatArray
+    modules: Records,
+    weights: Records,
+    site_limit_kw: float,
+    sign: float,
+    curves: Records,
+    order: Records,
+    offer: FloatArray,
 ) -> _Limits:
     total_kw, power_limit_kw, least_kw, room_kwh = 0.0, 0.0, math.inf, 0.0
     for m in modules:
@@ -98,4 +111,5 @@ def _capability(
     if least_kw > min(site_limit_kw, total_kw):
         return 0.0, power_limit_kw, 0.0, 0.0, 0
     pricing.price_all(curves, modules, weights, sign)
-    return min(total_kw, site_limit_kw), power_limit_kw, least_kw, room_kwh, make_offer(curves, site_limit_kw, offer)
+    points = make_offer(curves, order, site_limit_kw, offer)
+    return min(total_kw, site_limit_kw), power_limit_kw, least_kw, room_kwh, points

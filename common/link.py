@@ -10,9 +10,10 @@ import logging
 import select
 import socket
 import ssl
+import sys
 import threading
 import time
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import paho.mqtt.client as mqtt
@@ -73,13 +74,13 @@ class Link:
         if not endpoint.tls and not is_loopback(endpoint.host):
             log.warning("%s is not encrypted: anyone on the path can read and forge messages. Use mqtts://.", endpoint)
 
-    def poll(self, timeout_s: float) -> list[Incoming]:
-        """Wait up to `timeout_s` for traffic, and return the messages that came. It may return early with none."""
+    def poll(self, timeout_s: float, most: int = _MOST_READS_PER_POLL) -> list[Incoming]:
+        """Wait up to `timeout_s` for traffic, and return up to `most` messages. It may return early with none."""
         client = self._client or self._connect(timeout_s)
         if client is None:
             return []
         try:
-            alive = self._exchange(client, min(max(timeout_s, 0.0), _HOUSEKEEPING_S))
+            alive = self._exchange(client, min(max(timeout_s, 0.0), _HOUSEKEEPING_S), most)
         except (OSError, ValueError, MQTTException) as error:
             self._refusal, alive = str(error), False
         if not alive:
@@ -91,6 +92,20 @@ class Link:
         """Send at QoS 0, or retained at QoS 1. While there is no connection, the message is discarded."""
         if self.connected and self._client:
             self._client.publish(topic, payload, qos=int(retain), retain=retain)
+
+    def publish_all(self, messages: Iterable[tuple[str, bytes]]) -> None:
+        """Publish at QoS 0 in as few TCP segments as hold them, so that the broker is not woken for each."""
+        self._cork(True)
+        try:
+            for topic, payload in messages:
+                self.publish(topic, payload)
+        finally:
+            self._cork(False)
+
+    def _cork(self, corked: bool) -> None:
+        sock: Any = self._client and self._client.socket()
+        if sock and sys.platform == "linux":
+            sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_CORK, corked)
 
     def close(self) -> None:
         """Send what is still queued and disconnect, so that the broker does not publish the will."""
@@ -106,9 +121,9 @@ class Link:
                     pass
             self._hang_up()
 
-    def _exchange(self, client: mqtt.Client, timeout_s: float) -> bool:
+    def _exchange(self, client: mqtt.Client, timeout_s: float, most: int = _MOST_READS_PER_POLL) -> bool:
         sock: Any = client.socket()
-        for _ in range(_MOST_READS_PER_POLL):
+        for _ in range(most):
             if sock is None or client.socket() is None:
                 return False
             decrypted = isinstance(sock, ssl.SSLSocket) and sock.pending()

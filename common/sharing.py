@@ -43,6 +43,23 @@ def ranking(keys: FloatArray) -> Records:
 
 
 @kernel
+def rerank(keys: FloatArray, order: Records) -> None:
+    """Turn an earlier `order` into `ranking(keys)`. Where little has moved, inserting is much quicker than sorting."""
+    moves_left = 16 * len(order)
+    for end in range(1, len(order)):
+        i, place = order[end], end
+        while place and (keys[order[place - 1]], i) < (keys[i], order[place - 1]):
+            order[place] = order[place - 1]
+            place -= 1
+        order[place] = i
+        moves_left -= end - place
+        if moves_left < 0:
+            for place, i in enumerate(ranking(keys)):
+                order[place] = i
+            return
+
+
+@kernel
 def _usable(parties: Records) -> tuple[float, float]:
     """Switch on every party that can run. Returns their weight and their limit."""
     weights, limit_kw = 0.0, 0.0

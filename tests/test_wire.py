@@ -20,7 +20,7 @@ SETPOINT = Setpoint("aggregator", "agent", 7, -12.5, [1.0], 6.0, 3)
 
 @pytest.fixture(scope="module")
 def telemetry():
-    return LockStepAgent(load_fleet("five-sites").sites[0], Settings(), 2.0, "agent").latest
+    return replace(LockStepAgent(load_fleet("five-sites").sites[0], Settings(), 2.0, "agent").latest, lock_step=False)
 
 
 def changed(message, **changes):

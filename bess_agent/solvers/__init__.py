@@ -1,1 +1,1 @@
-"""Solvers for the on/off problem and the QCP of docs/strategies.md: compiled kernels, and the Pyomo model."""
+"""Solvers for the on/off problem and the QCP of docs/model.md: compiled kernels, and the Pyomo model."""

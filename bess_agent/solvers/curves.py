@@ -22,6 +22,7 @@ CURVE = np.dtype(
     # The most efficient power, and the average cost of loss there: the least margin at which running pays.
     + float_fields("best_kw", "best_margin")
     + float_fields("power_kw")
+    + float_fields("soc", "leg_depth")  # the module's, when `pricing` last made this curve
     + [("on", "<i4"), ("fixed", "<i4")]
 )
 

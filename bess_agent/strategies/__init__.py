@@ -21,10 +21,10 @@ class Strategy(Protocol):
         ...
 
 
-def make_strategy(site: Site, settings: Settings, step_s: float) -> Strategy:
+def make_strategy(site: Site, settings: Settings, step_s: float, curves: Records | None = None) -> Strategy:
     match settings.strategy:
         case "marginal":
-            return Marginal(site, settings)
+            return Marginal(site, settings, curves)
         case "priority":
             return Priority(site, settings, step_s)
         case "priority-efficiency":

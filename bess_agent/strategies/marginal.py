@@ -16,24 +16,28 @@ from common.settings import Settings
 
 
 class Marginal:
-    def __init__(self, site: Site, settings: Settings) -> None:
+    """`curves` has a row for discharge and one for charge. Sharing them with the offers saves pricing twice."""
+
+    def __init__(self, site: Site, settings: Settings, curves: Records | None = None) -> None:
         self._weights = pricing.weights(settings)
-        self._curves = np.zeros(len(site.modules), CURVE)
+        self._curves = np.zeros((2, len(site.modules)), CURVE) if curves is None else curves
         self._pyomo = None if settings.solver == "builtin" else PyomoSolver(settings.solver)
 
     def dispatch(self, modules: Records, request_kw: float, forecast_kw: Sequence[float], out_kw: FloatArray) -> float:
         if self._pyomo is None:
             return _dispatch(self._curves, modules, self._weights, request_kw, out_kw)
         sign = math.copysign(1.0, request_kw)
-        pricing.price_all(self._curves, modules, self._weights, sign)
-        self._pyomo.on_off(self._curves, abs(request_kw), float(self._weights["mismatch_price"][0]))
-        out_kw[:] = sign * self._curves["power_kw"]
-        return 0.0
+        curves = self._curves[int(sign < 0)]
+        pricing.price_all(curves, modules, self._weights, sign)
+        cost, bound = self._pyomo.on_off(curves, abs(request_kw), float(self._weights["mismatch_price"][0]))
+        out_kw[:] = sign * curves["power_kw"]
+        return cost - bound
 
 
 @kernel
-def _dispatch(curves: Records, modules: Records, weights: Records, request_kw: float, out_kw: FloatArray) -> float:
+def _dispatch(both: Records, modules: Records, weights: Records, request_kw: float, out_kw: FloatArray) -> float:
     sign = math.copysign(1.0, request_kw)
+    curves = both[0 if sign > 0 else 1]
     pricing.price_all(curves, modules, weights, sign)
     cost, bound = onoff.solve(curves, abs(request_kw), weights[0].mismatch_price)
     for i, c in enumerate(curves):

@@ -79,10 +79,11 @@ class OverBroker:
         while len(answers) < len(self._names):
             if (now_s := time.monotonic()) >= resend_at_s:
                 resend_at_s = now_s + _RESEND_S
-                for name, setpoint in setpoints.items():
-                    if name not in answers:
-                        self._link.publish(self.topics.setpoint(name), wire.encode(setpoint))
-            for message in self._link.poll(0.1):
+                unanswered = (name for name in setpoints if name not in answers)
+                self._link.publish_all(
+                    (self.topics.setpoint(name), wire.encode(setpoints[name])) for name in unanswered
+                )
+            for message in self._link.poll(0.1, most=len(self._names) - len(answers)):
                 try:
                     telemetry, name = wire.decode(Telemetry, message.payload), self._names.get(message.topic, "")
                 except wire.BadMessage as error:

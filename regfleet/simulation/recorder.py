@@ -45,6 +45,7 @@ class Recorder(contextlib.ExitStack):
         self._stride = math.ceil(steps / max(min(_MOST_SNAPSHOTS, _MOST_SNAPSHOT_RECORDS // len(modules)), 2))
         snapshots = np.arange((steps - 1) % self._stride, steps, self._stride)
         self._history = History(snapshots, np.zeros((len(snapshots), len(modules)), MODULE_STATE))
+        self._history_bytes = self._history.modules.view(np.uint8).reshape(-1).data
         self._format = steps_file.StepsFormat(self._names, signal.day)
         self._steps = self._open(folder / steps_file.NAME) if folder else None
         self._modules = self._open(folder / "modules.csv") if folder and trace else None
@@ -63,7 +64,8 @@ class Recorder(contextlib.ExitStack):
             return
         states = b"".join([answers[name].modules for name in self._names])
         if snapshot:
-            self._history.modules[step // self._stride].view(np.uint8)[:] = np.frombuffer(states, np.uint8)
+            start = step // self._stride * len(states)
+            self._history_bytes[start : start + len(states)] = states
         if self._module_kw is not None:
             self._module_kw[step] = np.frombuffer(states, MODULE_STATE)["power_kw"]
             if self._modules:

@@ -1,9 +1,10 @@
 """The lock-step loop that every simulation runs, and what it leaves behind."""
 
 import contextlib
+import gc
 import os
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -69,7 +70,7 @@ def run(job: Job, exchange: Exchange) -> Result:
     folder = None if job.out is None else out_dir.claim(job.out, job.overwrite)
     accounts = Accounts(core, signal.day)
     try:
-        with contextlib.closing(core), Recorder(fleet, signal, folder, job.trace) as recorder:
+        with contextlib.closing(core), Recorder(fleet, signal, folder, job.trace) as recorder, _rare_collections():
             started_s = time.perf_counter()
             _run_steps(job, core, exchange, accounts, recorder)
             seconds_per_step = (time.perf_counter() - started_s) / len(signal)
@@ -83,6 +84,17 @@ def run(job: Job, exchange: Exchange) -> Result:
     except OSError as error:
         raise RunError(f"{folder or 'The temporary folder'}: writing failed: {error.strerror}.") from error
     return result
+
+
+@contextlib.contextmanager
+def _rare_collections() -> Iterator[None]:
+    """With 1,000 sites, one step's messages trigger collections that find nothing and take a fifth of the time."""
+    before = gc.get_threshold()
+    gc.set_threshold(before[0] and max(before[0], 100_000), *before[1:])
+    try:
+        yield
+    finally:
+        gc.set_threshold(*before)
 
 
 def _run_steps(job: Job, core: AggregatorCore, exchange: Exchange, accounts: Accounts, recorder: Recorder) -> None:

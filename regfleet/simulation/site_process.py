@@ -47,7 +47,7 @@ def serve(orders: Orders, finished: threading.Event) -> None:
     link = Link(orders.endpoint, f"agent-{orders.boot}", [topics.setpoint(site.name)], (status_topic, goodbye))
     drops, announced, greet_at_s = wire.Drops(), 0, 0.0
     while not finished.is_set():
-        for message in link.poll(0.1):
+        for message in link.poll(0.1, most=1):
             try:
                 setpoint = wire.decode(Setpoint, message.payload)
             except wire.BadMessage as error:
