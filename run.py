@@ -4,6 +4,7 @@ python run.py              simulate five sites for an hour, and write a report u
 python run.py test [...]   run the tests, with these arguments for pytest
 python run.py lint         run ruff, mypy and import-linter
 python run.py bench [...]  run the benchmarks
+python run.py setup        only install what test and lint need
 python run.py COMMAND ...  run `regfleet COMMAND ...`
 """
 
@@ -33,30 +34,36 @@ def call(*command: str, cwd: Path | None = ROOT) -> None:
         sys.exit(process.returncode)
 
 
-def install(extra: str = "") -> None:
-    """Install the checkout with one extra, unless that was done for this pyproject.toml in this folder."""
+def install(*extras: str) -> None:
+    """Install the checkout with these extras, unless that was done for this pyproject.toml in this folder."""
     digest = hashlib.sha256((ROOT / "pyproject.toml").read_bytes() + os.fsencode(ROOT)).hexdigest()[:12]
-    done = ENVIRONMENT / f"installed-{extra or 'base'}-{digest}"
-    if done.exists():
+    marks = [ENVIRONMENT / f"installed-{name}-{digest}" for name in ("base", *extras)]
+    if all(mark.exists() for mark in marks):
         return
     print(f"Installing into {ENVIRONMENT}. This happens once.", file=sys.stderr)
     if not any(PROGRAMS.glob("pip*")):
-        venv.create(ENVIRONMENT, with_pip=True, symlinks=os.name != "nt")
-    call(
-        PYTHON, "-m", "pip", "install", "--quiet", "--disable-pip-version-check", "-e", f".[{extra}]" if extra else "."
-    )
-    done.touch()
+        try:
+            venv.create(ENVIRONMENT, with_pip=True, symlinks=os.name != "nt")
+        except subprocess.CalledProcessError:
+            sys.exit("This Python cannot make an environment with pip. On Debian: apt install python3-venv")
+    project = f".[{','.join(extras)}]" if extras else "."
+    call(PYTHON, "-m", "pip", "install", "--quiet", "--disable-pip-version-check", "--no-compile", "-e", project)
+    for mark in marks:
+        mark.touch()
 
 
 def main(command: str = "", *arguments: str) -> None:
     if sys.version_info < (3, 11):  # noqa: UP036
         sys.exit("regfleet needs Python 3.11 or later.")
-    if command == "test":
+    # Modules are compiled as they are first used, which is much quicker than compiling all, but only if that is kept.
+    os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
+    if command == "setup":
+        install("lint", "test")
+    elif command == "test":
         install("test")
         call(PYTHON, "-m", "pytest", "--numprocesses=auto", "--maxprocesses=4", "--dist=loadfile", *arguments)
     elif command == "lint":
-        install("lint")
-        install("test")  # mypy reads the optional packages too
+        install("lint", "test")  # mypy reads the optional packages too
         call(PYTHON, "-m", "ruff", "check")
         call(PYTHON, "-m", "ruff", "format", "--check")
         call(PYTHON, "-m", "mypy")

@@ -7,6 +7,7 @@ which never block on the network.
 
 import contextlib
 import logging
+import secrets
 import select
 import socket
 import ssl
@@ -50,7 +51,7 @@ class Link:
     def __init__(
         self,
         endpoint: Endpoint,
-        client_id: str,
+        name: str,
         subscriptions: Sequence[str],
         will: tuple[str, bytes] | None = None,
         retry_s: float = 0.5,
@@ -60,7 +61,8 @@ class Link:
         self.connected = False
         self.connections = 0
         self.problem = "no answer yet"
-        self._client_id = client_id
+        # MQTT lets anyone who knows a client id disconnect its owner, so ours has a part that is never published.
+        self._client_id = f"{name}-{secrets.token_hex(8)}"
         self._subscriptions = list(subscriptions)
         self._will = will
         self._retry_s, self._quiet = retry_s, quiet

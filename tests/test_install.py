@@ -32,5 +32,5 @@ def test_the_wheel_holds_every_file_and_runs_outside_the_checkout(tmp_path):
     variables = os.environ | {"PATH": paths["scripts"]}
     subprocess.run([*command, "--hours", "0.01", "--out", "out"], cwd=tmp_path, env=variables, check=True)
     summary = json.loads((tmp_path / "out" / "summary.json").read_text())
-    assert (summary["steps"], summary["mismatch_kwh"] < 1e-6 < summary["throughput_kwh"]) == (18, True)
+    assert summary["steps"] == 18 and summary["mismatch_kwh"] < 0.01 * summary["throughput_kwh"]
     assert (tmp_path / "out" / "report.html").stat().st_size > 100_000

@@ -107,7 +107,6 @@ def test_two_processes_with_one_certificate_stay_connected(fleet):
     assert first.received() == second.received() == [(T.signal, b"x")]
 
 
-@pytest.mark.xfail(strict=True, reason="a link's client id is made from its boot id, which every site can read")
 def test_a_site_cannot_push_the_aggregator_off_the_broker_by_taking_its_client_id(fleet):
     files = [fleet.certs / "aggregator" / name for name in ("ca.crt", "cert.pem", "key.pem")]
     link = Link(parse_endpoint(f"mqtts://127.0.0.1:{fleet.port}", *files), "aggregator-boot", [T.status("+")])

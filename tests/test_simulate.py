@@ -114,7 +114,7 @@ def test_earlier_results_are_replaced_only_when_asked(tmp_path):
         (["--bid-kw", "nan"], "bid"),
         (["--horizon", "0"], "horizon"),
         (["--fleet", "nowhere.toml"], "nowhere.toml"),
-        (["--broker", "mqtt://127.0.0.1:1"], "--in-process"),
+        (["--dashboard"], "--in-process"),
     ],
 )
 def test_bad_input_exits_2_with_its_cause(arguments, message):
