@@ -1,5 +1,6 @@
 """Faults inflicted on real processes, with power measured at the devices. Run with -s to see the step counts."""
 
+import os
 import signal
 import time
 
@@ -11,7 +12,7 @@ from tests.support import wait_until
 
 @pytest.fixture(scope="module")
 def launched(tmp_path_factory):
-    with LiveFleet(tmp_path_factory.mktemp("live"), speed=4) as fleet:
+    with LiveFleet(tmp_path_factory.mktemp("live"), speed=float(os.environ.get("LIVE_SPEED", 4))) as fleet:
         yield fleet.launch()
 
 

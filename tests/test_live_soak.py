@@ -73,7 +73,7 @@ def test_faults_break_no_limit_crash_nothing_and_leave_memory_flat(tmp_path):
     rng = random.Random(int(os.environ.get("SOAK_SEED", 1)))
     kinds = [kind for _ in range(FAULTS) for kind in rng.sample(KINDS, len(KINDS))][:FAULTS]
     taken, memory_mb, old_setpoints = collections.defaultdict(list), collections.defaultdict(list), []
-    with LiveFleet(tmp_path, speed=float(os.environ.get("SOAK_SPEED", 8))) as fleet:
+    with LiveFleet(tmp_path, speed=float(os.environ.get("LIVE_SPEED", 8))) as fleet:
         fleet.launch()
         old_setpoints += fleet.setpoints
         for number, kind in enumerate(kinds):
