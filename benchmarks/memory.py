@@ -35,7 +35,7 @@ def _simulate(*options):
             time.sleep(0.05)
             try:
                 own_mb = max(own_mb, _peak_mb(run))
-                sites = [child for child in run.children() if "python" in child.name()]
+                sites = [child for child in run.children() if "site_process" in " ".join(child.cmdline())]
                 site_mb = max([site_mb, *map(_peak_mb, sites)])
             except psutil.Error:
                 continue

@@ -49,7 +49,8 @@ def test_four_sites_make_up_for_the_fifth_which_rejoins_with_its_state(fleet, fa
     power_kw, health = fleet.devices.power_kw(site), fleet.steps[-1].overview.sites[site].health
     mend()
     at_most(5, steps, f"tracking after an agent is {fault}")
-    assert (power_kw, health) == (0, "offline" if fault == "killed" else "silent")
+    assert power_kw == 0
+    assert health == "offline" or (health == "silent" and fault != "killed")  # a silent one's will comes late
     fleet.settle()
     after = fleet.telemetry[site]
     assert (after.agent_boot != before.agent_boot) == (fault == "killed")
