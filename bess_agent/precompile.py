@@ -19,7 +19,7 @@ def precompile(strategy: str) -> None:
     with contextlib.suppress(OSError, subprocess.CalledProcessError):
         if not done.exists():
             done.parent.mkdir(parents=True, exist_ok=True)
-            done.with_suffix(".begun").touch()
+            done.with_suffix(".begun").touch()  # fails early if the cache cannot be written
             log.info("Compiling. This happens once after an install, and takes tens of seconds.")
             # The kernels that all strategies share come first, so that neither process holds everything.
             for name in dict.fromkeys(["power-share", strategy]):

@@ -8,8 +8,6 @@ from aggregator.signal import HOUR_S
 from regfleet.market import Market, MarketHour
 from regfleet.result import Result
 
-__all__ = ["Market", "settle"]
-
 LEAST_PAID_SCORE = 0.25
 
 

@@ -15,7 +15,8 @@ from common.fleet_file import load_fleet, parse_fleet
 from regfleet import simulate
 from regfleet.cli.market_options import market_options, print_money
 from regfleet.cli.money_table import print_profit
-from regfleet.money import Market, settle
+from regfleet.market import Market
+from regfleet.money import settle
 from regfleet.result import Result
 
 JULY_1 = dt.date(2022, 7, 1)

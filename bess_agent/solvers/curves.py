@@ -8,7 +8,6 @@ import math
 
 import numpy as np
 
-from bess_agent.ledger import limit_kw
 from common import physics
 from common.arrays import Record, Records, float_fields
 from common.jit import kernel, kernel_inline
@@ -49,12 +48,6 @@ def shape(c: Record, m: Record, sign: float, high_kw: float, loss_price: float) 
     best_a = min(max(math.sqrt(m.fixed_kw / m.square_kw_per_a2), low_a, 1e-9 * high_a), high_a)
     c.best_kw = min(max(physics.terminal_kw(m, m.kv, sign, best_a), c.low_kw), high_kw)
     c.best_margin = loss_price * physics.loss_kw(m, best_a) / c.best_kw if high_kw > 0 else math.inf
-
-
-@kernel
-def shape_all(curves: Records, modules: Records, sign: float, loss_price: float) -> None:
-    for i, m in enumerate(modules):
-        shape(curves[i], m, sign, limit_kw(m, sign), loss_price)
 
 
 @kernel_inline

@@ -111,28 +111,29 @@ class PyomoSolver:
                 f"--solver {name} needs {' and '.join(missing)}. Install regfleet with its {name} extra "
                 f"(pip install '.[{name}]' in the checkout), or use --solver builtin, which needs nothing."
             )
-        self._name, self._bound = name, 0.0
+        self._name = name
 
     def on_off(self, curves: Records, request_kw: float, mismatch_price: float) -> tuple[float, float]:
         """Returns the cost per hour, and the solver's lower bound on it."""
         model = on_off_model(curves, request_kw, mismatch_price)
-        cost = self._solve(model)
+        cost, bound = self._solve(model)
         curves["power_kw"] = 0.0
         for i, block in model.module.items():
             if model.on[i].value > 0.5:
                 _write_power(curves[i], block)
-        return cost, min(self._bound, cost)
+        return cost, min(bound, cost)
 
     def horizon(self, plan: Plan) -> float:
         """Returns the objective in $."""
         model = horizon_model(plan)
-        cost_usd = self._solve(model) * plan.hours
+        cost_usd = self._solve(model)[0] * plan.hours
         plan.curves["power_kw"] = 0.0
         for index, block in model.module.items():
             _write_power(plan.curves[index], block)
         return cost_usd
 
-    def _solve(self, model: Any) -> float:
+    def _solve(self, model: Any) -> tuple[float, float]:
+        """The objective, and the solver's lower bound on it."""
         import pyomo.environ as pyo
 
         solver = pyo.SolverFactory(f"{self._name}_direct")
@@ -150,8 +151,7 @@ class PyomoSolver:
             raise RunError(f"{self._name} found no solution: {results.solver.termination_condition}.")
         model.solutions.load_from(results)
         cost, bound = float(pyo.value(model.cost)), results.problem.lower_bound
-        self._bound = float(bound) if bound is not None and math.isfinite(bound) else cost
-        return cost
+        return cost, float(bound) if bound is not None and math.isfinite(bound) else cost
 
 
 def _write_power(c: Record, block: Any) -> None:
