@@ -1,1 +1,1 @@
-"""The aggregator: signal sources, forecast, the split between sites, basepoint, score and its service."""
+"""The aggregator: signal sources, forecast, the split between sites, basepoint, records and its service."""

@@ -3,13 +3,13 @@
 from collections.abc import Iterable
 
 from aggregator.core import AggregatorCore, Row
-from aggregator.score import RollingScore
-from aggregator.signal import format_time
 from aggregator.sources import Source
-from common import wire
-from common.link import Link
-from common.messages import Basepoint, FleetTelemetry, Status
-from common.topics import Topics
+from common.bus import wire
+from common.bus.link import Link
+from common.bus.messages import Basepoint, FleetTelemetry, Status
+from common.bus.topics import Topics
+from common.markets.regd import RollingScore
+from common.markets.signal import format_time
 
 
 def will(topics: Topics, boot: str) -> tuple[str, bytes]:

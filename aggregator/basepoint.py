@@ -3,8 +3,8 @@
 import math
 from collections.abc import Sequence
 
-from common.messages import Telemetry
-from common.settings import Settings
+from common.bus.messages import Telemetry
+from common.fleet.settings import Settings
 
 _NOTICE_S = 30.0
 # The fleet's limit moves with its voltage while an announced basepoint holds.

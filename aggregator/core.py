@@ -6,11 +6,11 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 from aggregator.basepoint import BasepointPlan
-from aggregator.forecast import Forecaster
+from aggregator.forecast.forecaster import Forecaster
 from aggregator.site_record import SiteRecord
 from aggregator.split import split
-from common.messages import Setpoint, Telemetry
-from common.settings import Settings
+from common.bus.messages import Setpoint, Telemetry
+from common.fleet.settings import Settings
 
 # A mismatch below this share of the bid is rounding.
 _NEGLIGIBLE = 1e-8

@@ -6,19 +6,19 @@ import re
 import time
 from collections.abc import Callable
 
-from aggregator.accounts import Accounts
 from aggregator.announcer import Announcer, will
 from aggregator.core import AggregatorCore, Row
-from aggregator.journal import Journal
+from aggregator.records.accounts import Accounts
+from aggregator.records.journal import Journal
 from aggregator.site_record import SiteRecord
 from aggregator.sources import Sample, Source, TopicSignal
-from common import wire
-from common.endpoint import Endpoint
-from common.link import Incoming, Link
-from common.messages import Basepoint, FleetTelemetry, Status, Telemetry
-from common.reasons import EXPLANATIONS
-from common.service import Clock, ReasonLog
-from common.topics import Topics
+from common.bus import wire
+from common.bus.endpoint import Endpoint
+from common.bus.link import Incoming, Link
+from common.bus.messages import Basepoint, FleetTelemetry, Status, Telemetry
+from common.bus.process import Clock, ReasonLog
+from common.bus.reasons import EXPLANATIONS
+from common.bus.topics import Topics
 
 MAX_SITES = 5000
 # Every agent reports within this many steps, so by then another aggregator's sites have shown themselves.

@@ -4,7 +4,7 @@ import logging
 import math
 from dataclasses import astuple
 
-from common.messages import Setpoint, SiteView, Telemetry, Totals
+from common.bus.messages import Setpoint, SiteView, Telemetry, Totals
 
 # In steps. Telemetry is about one step old when it is used, and two if the last one was lost.
 _FRESH_STEPS = 1.5

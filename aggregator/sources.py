@@ -7,7 +7,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from aggregator.signal import DAY_S, Signal, format_time
+from common.markets.signal import DAY_S, Signal, format_time
 
 _STALE_STEPS = 3
 

@@ -5,11 +5,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from common.arrays import FloatArray, Records
-from common.jit import kernel, kernel_inline
-from common.messages import Telemetry
-from common.settings import SplitName
-from common.sharing import PARTY, share
+from common.bus.messages import Telemetry
+from common.fleet.settings import SplitName
+from common.numerics.arrays import FloatArray, Records
+from common.numerics.jit import kernel, kernel_inline
+from common.numerics.sharing import PARTY, share
 
 # Offers are cleared to within this price, in $/kWh. What is tied within it is filled site by site.
 _PRICE_TOLERANCE = 1e-9

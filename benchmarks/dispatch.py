@@ -14,7 +14,7 @@ from frequenz.sdk.microgrid._power_distributing._distribution_algorithm import (
 
 from benchmarks.inputs import FIVE_SITES, hour, seconds_per_call, side_by_side, step_seconds, versus, working_states
 from bess_agent.strategies import make_strategy
-from common.fleet import Site
+from common.fleet.fleet import Site
 
 
 def _frequenz_case(modules, request_kw):

@@ -8,8 +8,8 @@ import numpy as np
 
 import regfleet
 from bess_agent.lock_step import LockStepAgent
-from common.fleet import Site
-from common.messages import Setpoint
+from common.bus.messages import Setpoint
+from common.fleet.fleet import Site
 
 FIVE_SITES = regfleet.load_fleet("five-sites")
 

@@ -7,8 +7,8 @@ import time
 import paho.mqtt.client as mqtt
 
 from benchmarks.inputs import FIVE_SITES, hour, side_by_side, versus
-from common.topics import Topics
-from regfleet.broker import local_broker
+from common.bus.topics import Topics
+from regfleet.hosting.broker import local_broker
 from regfleet.simulation.distributed import over_broker
 from regfleet.simulation.run import Job, run
 

@@ -12,8 +12,8 @@ from pathlib import Path
 import psutil
 
 import regfleet
-from aggregator.signal import format_time
-from regfleet.broker import local_broker
+from common.markets.signal import format_time
+from regfleet.hosting.broker import local_broker
 
 
 def _peak_mb(process):

@@ -13,12 +13,12 @@ from typing import NamedTuple
 import numpy as np
 
 import regfleet
-from aggregator.forecast import Forecaster
-from aggregator.score import hourly_scores
+from aggregator.forecast.forecaster import Forecaster
+from common.battery.module import ModuleEntry, derive
 from common.errors import InputError
-from common.fleet import Site
-from common.module import ModuleEntry, derive
-from common.settings import Settings
+from common.fleet.fleet import Site
+from common.fleet.settings import Settings
+from common.markets.regd import hourly_scores
 
 FLEETS = ("m5bat", "five-sites")
 STRATEGIES = ("power-share", "capacity-share", "staged", "priority-efficiency", "priority", "marginal")

@@ -18,11 +18,11 @@ import psutil
 
 from benchmarks.inputs import FIVE_SITES, shown, site_of
 from bess_agent.lock_step import LockStepAgent
-from common import wire
-from common.link import Link
-from common.messages import FleetTelemetry, Setpoint
-from common.topics import Topics
-from regfleet.broker import local_broker
+from common.bus import wire
+from common.bus.link import Link
+from common.bus.messages import FleetTelemetry, Setpoint
+from common.bus.topics import Topics
+from regfleet.hosting.broker import local_broker
 
 SITES, STEPS, STEP_S = 1000, 15, 2.0
 _TOPICS = Topics()

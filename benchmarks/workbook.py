@@ -10,9 +10,9 @@ import numpy as np
 import python_calamine
 import xlsxwriter
 
-from aggregator.signal_file import load_signal
-from aggregator.synthetic import synthetic_signal
-from common.tables import column_letters
+from common.files.tables import column_letters
+from common.markets.synthetic import synthetic_signal
+from regfleet.readers.signal.load import load_signal
 
 DAYS = 31
 DAY_STEPS = 43_200

@@ -8,11 +8,11 @@ from bess_agent.follower import Follower
 from bess_agent.ledger import Ledger
 from bess_agent.strategies import make_strategy
 from bess_agent.survey import Survey
-from common.arrays import FloatArray, Records
-from common.fleet import Site
-from common.messages import Telemetry, Totals
-from common.reasons import MODULE_REASONS
-from common.settings import Settings
+from common.bus.messages import Telemetry, Totals
+from common.bus.reasons import MODULE_REASONS
+from common.fleet.fleet import Site
+from common.fleet.settings import Settings
+from common.numerics.arrays import FloatArray, Records
 
 # A shortfall below this share of the site's rating is not worth a reason.
 _NEGLIGIBLE = 1e-4

@@ -2,8 +2,8 @@
 
 import math
 
-from common.messages import Setpoint
-from common.settings import MAX_EXPIRY_STEPS
+from common.bus.messages import Setpoint
+from common.fleet.settings import MAX_EXPIRY_STEPS
 
 # Telemetry goes out about once a step, so this outlasts the longest lifetime.
 _REMEMBERED = 4 * MAX_EXPIRY_STEPS

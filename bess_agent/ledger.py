@@ -6,12 +6,13 @@ from dataclasses import fields
 
 import numpy as np
 
-from bess_agent.device import Fault
-from common import physics, rainflow, reasons
-from common.arrays import FloatArray, Record, Records, float_fields
-from common.fleet import Site
-from common.jit import kernel, kernel_inline
-from common.messages import Totals
+from bess_agent.devices.device import Fault
+from common.battery import physics, rainflow
+from common.bus import reasons
+from common.bus.messages import Totals
+from common.fleet.fleet import Site
+from common.numerics.arrays import FloatArray, Record, Records, float_fields
+from common.numerics.jit import kernel, kernel_inline
 
 MODULE = np.dtype(
     # The latest measurement. Power and current are signed.

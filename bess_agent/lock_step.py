@@ -1,10 +1,10 @@
 """An agent and its simulated battery on a clock that counts steps."""
 
-from bess_agent.battery import SimulatedBattery
 from bess_agent.core import AgentCore
-from common.fleet import Site
-from common.messages import Setpoint, Telemetry
-from common.settings import Settings
+from bess_agent.devices.simulated import SimulatedBattery
+from common.bus.messages import Setpoint, Telemetry
+from common.fleet.fleet import Site
+from common.fleet.settings import Settings
 
 
 class LockStepAgent:

@@ -5,9 +5,9 @@ import math
 import numpy as np
 
 from bess_agent.solvers.onoff import threshold
-from common.arrays import FloatArray, Records
-from common.jit import kernel, kernel_inline
-from common.sharing import rerank
+from common.numerics.arrays import FloatArray, Records
+from common.numerics.jit import kernel, kernel_inline
+from common.numerics.sharing import rerank
 
 
 @kernel

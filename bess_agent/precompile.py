@@ -7,8 +7,8 @@ import sys
 from pathlib import Path
 
 from bess_agent.lock_step import warm_up
-from common.fleet_file import load_fleet
-from common.jit import cache_folder, forgo_blas
+from common.fleet.fleet_file import load_fleet
+from common.numerics.jit import cache_folder, forgo_blas
 
 log = logging.getLogger(__name__)
 

@@ -7,15 +7,15 @@ from collections.abc import Callable
 import numpy as np
 
 from bess_agent.core import AgentCore
-from bess_agent.device import Device
+from bess_agent.devices.device import Device
 from bess_agent.state import StateFile
-from common import wire
-from common.endpoint import Endpoint
-from common.fleet import Site
-from common.link import Incoming, Link
-from common.messages import Setpoint, Status
-from common.service import Clock, ReasonLog
-from common.topics import Topics
+from common.bus import wire
+from common.bus.endpoint import Endpoint
+from common.bus.link import Incoming, Link
+from common.bus.messages import Setpoint, Status
+from common.bus.process import Clock, ReasonLog
+from common.bus.topics import Topics
+from common.fleet.fleet import Site
 
 # In steps. A setpoint may be this late before the agent takes a step without it.
 _PATIENCE = 1.25

@@ -11,10 +11,10 @@ from typing import IO, Annotated, Any
 from pydantic import BaseModel, Field
 
 from bess_agent.ledger import Ledger
-from common import files
+from common.bus.messages import Amount, Totals
 from common.errors import InputError
-from common.fleet import Site
-from common.messages import Amount, Totals
+from common.files import writing
+from common.fleet.fleet import Site
 
 FORMAT = 1
 # Under a minute even with a step and the write on top, and seldom enough for an SD card.
@@ -55,12 +55,12 @@ class StateFile:
         self._saved = b""
         self._lock: IO[bytes] | None = None
         try:
-            self._lock = files.lock(self.path.with_suffix(".lock"), f'a second agent for site "{site.name}"')
+            self._lock = writing.lock(self.path.with_suffix(".lock"), f'a second agent for site "{site.name}"')
         except (FileExistsError, NotADirectoryError):
             raise InputError(f"{folder}: --state must be a folder, but this is a file.") from None
         except OSError as error:
             log.error("%s cannot be locked: %s. Control goes on.", folder, error.strerror)
-        self._writer = files.BackgroundWriter(self.path)
+        self._writer = writing.BackgroundWriter(self.path)
 
     @property
     def reasons(self) -> list[str]:
@@ -123,7 +123,7 @@ class StateFile:
     def _set_aside(self, cause: str) -> None:
         self._damaged = True
         try:
-            fate = f"It is now {files.set_aside(self.path, 'damaged').name}"
+            fate = f"It is now {writing.set_aside(self.path, 'damaged').name}"
         except OSError as error:
             fate = f"It could not be set aside ({error.strerror})"
         log.error("%s is damaged (%s). %s, and the accounting starts anew.", self.path, cause, fate)

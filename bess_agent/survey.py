@@ -4,16 +4,17 @@ import math
 
 import numpy as np
 
-from bess_agent import pricing
 from bess_agent.ledger import limit_kw
 from bess_agent.offer import make_offer
 from bess_agent.solvers.curves import CURVE
-from common import physics, reasons
-from common.arrays import FloatArray, Records
-from common.fleet import Site
-from common.jit import kernel
-from common.messages import MAX_OFFER_POINTS, MODULE_STATE, OFFER_POINT, Capability
-from common.settings import Settings
+from bess_agent.strategies import pricing
+from common.battery import physics
+from common.bus import reasons
+from common.bus.messages import MAX_OFFER_POINTS, MODULE_STATE, OFFER_POINT, Capability
+from common.fleet.fleet import Site
+from common.fleet.settings import Settings
+from common.numerics.arrays import FloatArray, Records
+from common.numerics.jit import kernel
 
 _Limits = tuple[float, float, float, float, int]
 _POINT_BYTES = OFFER_POINT.itemsize

@@ -1,1 +1,1 @@
-"""What both agents need: the fleet file, module physics, rainflow, messages and the MQTT link."""
+"""What the aggregator and the agents both need. A folder imports only from those below it in the import contract."""

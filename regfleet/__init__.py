@@ -8,30 +8,30 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from aggregator.prices import load_prices
-    from aggregator.signal import Signal, make_signal
-    from aggregator.signal_file import load_signal
-    from aggregator.synthetic import synthetic_signal
     from common.errors import InputError, RegfleetError
-    from common.fleet import Fleet
-    from common.fleet_file import load_fleet
+    from common.fleet.fleet import Fleet
+    from common.fleet.fleet_file import load_fleet
+    from common.markets.signal import Signal, make_signal
+    from common.markets.synthetic import synthetic_signal
     from regfleet.api import simulate
-    from regfleet.market import Market
-    from regfleet.result import Result
+    from regfleet.money.market import Market
+    from regfleet.readers.prices import load_prices
+    from regfleet.readers.signal.load import load_signal
+    from regfleet.simulation.result import Result
 
 _HOMES = {
-    "Fleet": "common.fleet",
+    "Fleet": "common.fleet.fleet",
     "InputError": "common.errors",
-    "Market": "regfleet.market",
+    "Market": "regfleet.money.market",
     "RegfleetError": "common.errors",
-    "Result": "regfleet.result",
-    "Signal": "aggregator.signal",
-    "load_fleet": "common.fleet_file",
-    "load_prices": "aggregator.prices",
-    "load_signal": "aggregator.signal_file",
-    "make_signal": "aggregator.signal",
+    "Result": "regfleet.simulation.result",
+    "Signal": "common.markets.signal",
+    "load_fleet": "common.fleet.fleet_file",
+    "load_prices": "regfleet.readers.prices",
+    "load_signal": "regfleet.readers.signal.load",
+    "make_signal": "common.markets.signal",
     "simulate": "regfleet.api",
-    "synthetic_signal": "aggregator.synthetic",
+    "synthetic_signal": "common.markets.synthetic",
 }
 __all__ = [
     "Fleet",

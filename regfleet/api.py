@@ -4,16 +4,16 @@ import os
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
-from aggregator.signal import Signal
-from aggregator.synthetic import synthetic_signal
 from common.errors import InputError
-from common.fleet import Fleet
-from common.fleet_file import load_fleet
-from regfleet.result import Result
+from common.fleet.fleet import Fleet
+from common.fleet.fleet_file import load_fleet
+from common.markets.signal import Signal
+from common.markets.synthetic import synthetic_signal
+from regfleet.simulation.result import Result
 from regfleet.simulation.run import Job, run_in_process
 
 if TYPE_CHECKING:
-    from regfleet.market import Market
+    from regfleet.money.market import Market
 
 
 def simulate(

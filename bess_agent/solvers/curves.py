@@ -8,10 +8,10 @@ import math
 
 import numpy as np
 
-from common import physics
-from common.arrays import Record, Records, float_fields
-from common.jit import kernel, kernel_inline
-from common.roots import MOST_STEPS, next_guess
+from common.battery import physics
+from common.numerics.arrays import Record, Records, float_fields
+from common.numerics.jit import kernel, kernel_inline
+from common.numerics.roots import MOST_STEPS, next_guess
 
 CURVE = np.dtype(
     physics.LOSS_FIELDS

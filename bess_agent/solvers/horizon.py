@@ -11,9 +11,9 @@ from typing import NamedTuple
 import numpy as np
 
 from bess_agent.solvers.curves import answer, balance, settle
-from common.arrays import FloatArray, Record, Records, float_fields
-from common.jit import kernel
-from common.roots import MOST_STEPS, next_guess
+from common.numerics.arrays import FloatArray, Record, Records, float_fields
+from common.numerics.jit import kernel
+from common.numerics.roots import MOST_STEPS, next_guess
 
 # A module in one run: g, h and the most terminal energy that its SoC allows. `price` is the solver's own, and
 # `stiffness` is how fast that price rises with energy, once the module's own answer is allowed for.

@@ -11,8 +11,8 @@ import math
 import numpy as np
 
 from bess_agent.solvers.curves import answer, balance, settle
-from common.arrays import Record, Records
-from common.jit import kernel, kernel_inline
+from common.numerics.arrays import Record, Records
+from common.numerics.jit import kernel, kernel_inline
 
 _FREE, _ON, _OFF = 0, 1, -1
 # A gap below this share of the step's loss and aging cost is left open.

@@ -9,8 +9,8 @@ import math
 from typing import Any
 
 from bess_agent.solvers.horizon import Plan
-from common.arrays import Record, Records
 from common.errors import InputError, RunError
+from common.numerics.arrays import Record, Records
 
 _PACKAGES = {"gurobi": "gurobipy", "scip": "pyscipopt"}
 # Proving an optimum among near ties can take hours. At the limit, the best solution so far is used.

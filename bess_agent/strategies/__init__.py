@@ -7,9 +7,9 @@ from bess_agent.strategies.marginal import Marginal
 from bess_agent.strategies.priority import Priority
 from bess_agent.strategies.proportional import Proportional
 from bess_agent.strategies.staged import Staged
-from common.arrays import FloatArray, Records
-from common.fleet import Site
-from common.settings import Settings
+from common.fleet.fleet import Site
+from common.fleet.settings import Settings
+from common.numerics.arrays import FloatArray, Records
 
 
 class Strategy(Protocol):

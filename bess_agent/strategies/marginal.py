@@ -5,14 +5,14 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from bess_agent import pricing
 from bess_agent.solvers import onoff
 from bess_agent.solvers.curves import CURVE
 from bess_agent.solvers.pyomo_model import PyomoSolver
-from common.arrays import FloatArray, Records
-from common.fleet import Site
-from common.jit import kernel
-from common.settings import Settings
+from bess_agent.strategies import pricing
+from common.fleet.fleet import Site
+from common.fleet.settings import Settings
+from common.numerics.arrays import FloatArray, Records
+from common.numerics.jit import kernel
 
 
 class Marginal:

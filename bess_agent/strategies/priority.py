@@ -6,17 +6,17 @@ from collections.abc import Sequence
 import numpy as np
 
 from bess_agent.ledger import limit_kw
-from bess_agent.lookup import efficiency_table
 from bess_agent.solvers import horizon
 from bess_agent.solvers.curves import CURVE, shape
 from bess_agent.solvers.horizon import WEAR, Plan
 from bess_agent.solvers.pyomo_model import PyomoSolver
-from common import physics
-from common.arrays import FloatArray, Record, Records
-from common.fleet import Site
-from common.jit import kernel, kernel_inline
-from common.settings import Settings
-from common.sharing import ranking, top_up
+from bess_agent.strategies.lookup import efficiency_table
+from common.battery import physics
+from common.fleet.fleet import Site
+from common.fleet.settings import Settings
+from common.numerics.arrays import FloatArray, Record, Records
+from common.numerics.jit import kernel, kernel_inline
+from common.numerics.sharing import ranking, top_up
 
 # With κ < 2 the slope of the marginal aging cost is infinite at depth 0.
 _DEPTH_FLOOR = 0.001

@@ -6,11 +6,11 @@ from collections.abc import Sequence
 import numpy as np
 
 from bess_agent.ledger import limit_kw
-from common import physics
-from common.arrays import FloatArray, Records
-from common.fleet import Site
-from common.jit import kernel
-from common.sharing import PARTY, share
+from common.battery import physics
+from common.fleet.fleet import Site
+from common.numerics.arrays import FloatArray, Records
+from common.numerics.jit import kernel
+from common.numerics.sharing import PARTY, share
 
 
 class Proportional:

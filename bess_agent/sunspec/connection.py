@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING
 
 from bess_agent.sunspec import models
 from bess_agent.sunspec.models import POINTS, Values
+from common.battery.module import Module
 from common.errors import InputError
-from common.module import Module
 
 if TYPE_CHECKING:
     from pymodbus.pdu import ModbusPDU

@@ -7,13 +7,13 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from bess_agent.device import MEASUREMENT
+from bess_agent.devices.device import MEASUREMENT
 from bess_agent.sunspec.connection import require_pymodbus
 from bess_agent.sunspec.unit import Command, Unit
-from common.arrays import FloatArray, Records
 from common.errors import InputError
-from common.fleet import Site
-from common.problems import quoted
+from common.files.problems import quoted
+from common.fleet.fleet import Site
+from common.numerics.arrays import FloatArray, Records
 
 _APPLY_WAIT_STEPS = 0.3
 _FIRST_READING_WAIT_S = 3.0

@@ -7,7 +7,7 @@ import math
 
 from bess_agent.sunspec import models
 from bess_agent.sunspec.models import BATTERY, CONTROLS, MEASUREMENTS, RATINGS, STORAGE, Values
-from common.module import Module
+from common.battery.module import Module
 
 Readings = dict[int, Values]
 

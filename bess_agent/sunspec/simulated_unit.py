@@ -6,12 +6,12 @@ from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 
-from bess_agent.battery import SimulatedBattery
+from bess_agent.devices.simulated import SimulatedBattery
 from bess_agent.sunspec import models
 from bess_agent.sunspec.models import BATTERY, COMMON, CONTROLS, MEASUREMENTS, POINTS, RATINGS, STORAGE, Values
-from common import physics
-from common.fleet import Site
-from common.module import Module
+from common.battery import physics
+from common.battery.module import Module
+from common.fleet.fleet import Site
 
 _BASE = models.BASE_ADDRESSES[0]
 _SIZES = {COMMON: 68, MEASUREMENTS: 155, RATINGS: 52, CONTROLS: 67, STORAGE: 9, BATTERY: 64}

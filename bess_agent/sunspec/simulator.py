@@ -10,8 +10,8 @@ from typing import Self
 from bess_agent.sunspec.modbus_server import ModbusServer
 from bess_agent.sunspec.simulated_unit import SimulatedUnit
 from common.errors import InputError
-from common.fleet import Fleet, Site
-from common.fleet_file import FORMAT
+from common.fleet.fleet import Fleet, Site
+from common.fleet.fleet_file import FORMAT
 
 _UNITS_PER_PORT = 247
 _HEADING = "# Written by regfleet sunspec-sim, which replaces it at each start. It points at the simulator.\n"

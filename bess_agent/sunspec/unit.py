@@ -9,11 +9,11 @@ import time
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from bess_agent.device import Fault
+from bess_agent.devices.device import Fault
 from bess_agent.sunspec import points
 from bess_agent.sunspec.connection import Connection, Refused, Unfit
 from bess_agent.sunspec.models import CONTROLS, MEASUREMENTS, POINTS, RATINGS, Values
-from common.module import Module
+from common.battery.module import Module
 
 # Times in steps. A poll this long after a command is fresh for the next dispatch, and the power has settled.
 _POLL_STEPS = 0.7

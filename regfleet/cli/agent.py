@@ -7,12 +7,12 @@ from pathlib import Path
 
 import click
 
-from common.endpoint import Endpoint
-from common.fleet import Fleet
-from common.messages import new_boot
-from common.service import Clock, Stop
-from common.topics import Topics
-from common.wire import require_fit
+from common.bus.endpoint import Endpoint
+from common.bus.messages import new_boot
+from common.bus.process import Clock, Stop
+from common.bus.topics import Topics
+from common.bus.wire import require_fit
+from common.fleet.fleet import Fleet
 from regfleet.cli.link_options import link_options
 from regfleet.cli.live_options import period_option, service_speed_option
 from regfleet.cli.run_options import AGGREGATOR_ONLY, run_options
@@ -42,14 +42,14 @@ def command(
     """Drive one site's batteries, following the aggregator."""
     # Nothing is driven yet, so a stop need not wait for the compiler.
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))
-    from bess_agent.battery import SimulatedBattery
     from bess_agent.core import AgentCore
-    from bess_agent.device import Device
+    from bess_agent.devices.device import Device
+    from bess_agent.devices.simulated import SimulatedBattery
     from bess_agent.lock_step import warm_up
     from bess_agent.precompile import precompile
     from bess_agent.service import AgentService
     from bess_agent.state import StateFile
-    from common.jit import forgo_blas
+    from common.numerics.jit import forgo_blas
 
     forgo_blas()
     own = fleet.site(site)

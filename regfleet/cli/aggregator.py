@@ -7,13 +7,13 @@ from pathlib import Path
 
 import click
 
-from aggregator.signal import Signal
-from common.endpoint import Endpoint
+from common.bus.endpoint import Endpoint
+from common.bus.messages import new_boot
+from common.bus.process import Clock, Stop
+from common.bus.topics import Topics
 from common.errors import InputError
-from common.fleet import Fleet
-from common.messages import new_boot
-from common.service import Clock, Stop
-from common.topics import Topics
+from common.fleet.fleet import Fleet
+from common.markets.signal import Signal
 from regfleet.cli.link_options import link_options
 from regfleet.cli.live_options import period_option, service_speed_option
 from regfleet.cli.run_options import AGENT_ONLY, run_options
@@ -49,10 +49,10 @@ def command(
     signals.signal(signals.SIGTERM, lambda *_: sys.exit(0))
     from aggregator import split
     from aggregator.core import AggregatorCore
-    from aggregator.journal import Journal
+    from aggregator.records.journal import Journal
+    from aggregator.records.steps_file import StepsFormat
     from aggregator.service import MAX_SITES, AggregatorService
     from aggregator.sources import Replay, TopicSignal
-    from aggregator.steps_file import StepsFormat
 
     bid_kw, names = fleet.require_bid_kw(), [site.name for site in fleet.sites]
     if len(names) > MAX_SITES:

@@ -5,9 +5,9 @@ import time
 
 import click
 
-from common.endpoint import is_loopback
-from common.service import Stop
-from regfleet.broker import Kind, running_broker
+from common.bus.endpoint import is_loopback
+from common.bus.process import Stop
+from regfleet.hosting.broker import Kind, running_broker
 
 log = logging.getLogger(__name__)
 

@@ -37,8 +37,8 @@ def command(
     It makes an authority, and a folder each for the broker, aggregator, gateway, viewer and every site. What exists
     is kept, so run it again to add a site or to see when certificates expire.
     """
-    from common.fleet_file import load_fleet
-    from regfleet.certs import make_certificates
+    from common.fleet.fleet_file import load_fleet
+    from regfleet.hosting.certs import make_certificates
 
     sites = [*site, *(entry.name for entry in (load_fleet(fleet).sites if fleet else ()))]
     credentials = make_certificates(folder, sites, broker_host, replace, days)

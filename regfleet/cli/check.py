@@ -6,9 +6,9 @@ from dataclasses import asdict
 
 import click
 
-from common.fleet import Fleet, Site
-from common.fleet_file import FORMAT, load_fleet
-from common.module import Module
+from common.battery.module import Module
+from common.fleet.fleet import Fleet, Site
+from common.fleet.fleet_file import FORMAT, load_fleet
 
 _MOST_MODULES_SHOWN = 200
 _COLUMNS = {

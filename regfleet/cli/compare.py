@@ -10,9 +10,9 @@ import click
 from rich.console import Console
 from rich.table import Table
 
-from aggregator.signal import Signal
-from common.fleet import Fleet
-from common.settings import STRATEGIES
+from common.fleet.fleet import Fleet
+from common.fleet.settings import STRATEGIES
+from common.markets.signal import Signal
 from regfleet.cli.market_options import market_options
 from regfleet.cli.printing import figure_table, print_sentences, print_table, table_width
 from regfleet.cli.run_options import run_options
@@ -20,7 +20,7 @@ from regfleet.cli.signal_options import signal_options
 from regfleet.cli.sweep_options import check_out, describe_signal, progress_bar, sweep_options, write_out
 
 if TYPE_CHECKING:
-    from regfleet.market import Market
+    from regfleet.money.market import Market
 
 Summary = dict[str, Any]
 _STRATEGY = click.Choice(STRATEGIES, case_sensitive=False)
@@ -61,7 +61,7 @@ def command(
 
     If two or more strategies are named without power-share, the first is the baseline.
     """
-    from regfleet.comparison import compare, line_up, summarise
+    from regfleet.studies.comparison import compare, line_up, summarise
 
     names = line_up(strategies, baseline)
     check_out(out, overwrite)

@@ -6,8 +6,8 @@ import time
 
 import click
 
-from common.endpoint import Endpoint
-from common.topics import Topics
+from common.bus.endpoint import Endpoint
+from common.bus.topics import Topics
 from regfleet.cli.link_options import link_options
 
 

@@ -8,13 +8,13 @@ from pathlib import Path
 
 import click
 
+from common.battery.module import CHEMISTRIES, ModuleEntry
 from common.errors import InputError
-from common.fleet_file import FORMAT, RESERVED_NAMES, parse_fleet
-from common.module import CHEMISTRIES, ModuleEntry
-from common.module_table import read_module_tables, site_key
-from common.settings import Settings
-from common.text import tidy
-from common.toml_file import parse_toml
+from common.files.text import tidy
+from common.files.toml_file import parse_toml
+from common.fleet.fleet_file import FORMAT, RESERVED_NAMES, parse_fleet
+from common.fleet.module_table import read_module_tables, site_key
+from common.fleet.settings import Settings
 
 # What the reference fleets bid, roughly, as a share of their rated power.
 _BID_SHARE = 0.6

@@ -7,8 +7,8 @@ from typing import Any
 
 import click
 
-from common.endpoint import parse_endpoint
-from common.topics import DEFAULT_PREFIX, Topics
+from common.bus.endpoint import parse_endpoint
+from common.bus.topics import DEFAULT_PREFIX, Topics
 
 Command = Callable[..., Any]
 _FILE = click.Path(exists=True, dir_okay=False, path_type=Path)

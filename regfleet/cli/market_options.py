@@ -10,13 +10,13 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from common.errors import InputError
-from common.problems import quoted
+from common.files.problems import quoted
 from regfleet.cli.link_options import Command
 from regfleet.cli.money_table import print_money
 
 if TYPE_CHECKING:
-    from aggregator.prices import Prices
-    from aggregator.signal import Signal
+    from common.markets.signal import Signal
+    from regfleet.readers.prices import Prices
 
 __all__ = ["market_options", "print_money"]
 
@@ -54,7 +54,7 @@ def market_options(required: bool = False) -> Callable[[Command], Command]:
                 if terms:
                     raise InputError(f"--{next(iter(terms)).replace('_', '-')} has no effect without --prices.")
                 return command(market=None, **options)
-            from regfleet.market import Market
+            from regfleet.money.market import Market
 
             if "rega" in terms:
                 terms["rega"] = _load_rega(terms["rega"])
@@ -66,7 +66,7 @@ def market_options(required: bool = False) -> Callable[[Command], Command]:
 
 
 def _read_prices(text: str) -> "Prices | tuple[float, float]":
-    from aggregator.prices import load_prices
+    from regfleet.readers.prices import load_prices
 
     if not re.fullmatch(r"[-+$\d.,;\s]*", text) or (text and Path(text).exists()):
         return load_prices(text)
@@ -82,9 +82,9 @@ def _read_prices(text: str) -> "Prices | tuple[float, float]":
 
 def _load_rega(path: str) -> "Signal":
     """The file's RegA, where it also holds RegD: PJM's sheet Traditional, or a sheet or column named after RegA."""
-    from aggregator.signal_file import MAX_SIGNAL_BYTES, load_signal
-    from common.tables import filled_rows, open_tables
-    from common.text import key, tidy
+    from common.files.tables import filled_rows, open_tables
+    from common.files.text import key, tidy
+    from regfleet.readers.signal.load import MAX_SIGNAL_BYTES, load_signal
 
     with open_tables(path, MAX_SIGNAL_BYTES) as tables:
         sheet = next((table.name for table in tables if len(tables) > 1 and _REGA.search(key(table.name))), None)

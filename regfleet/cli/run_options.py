@@ -6,8 +6,8 @@ from typing import Any, Literal, get_args, get_origin
 
 import click
 
-from common.fleet_file import load_fleet
-from common.settings import Settings
+from common.fleet.fleet_file import load_fleet
+from common.fleet.settings import Settings
 from regfleet.cli.link_options import Command
 
 # Settings that only the aggregator, or only an agent, acts on.

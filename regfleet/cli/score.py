@@ -6,11 +6,11 @@ from pathlib import Path
 import click
 from rich.console import Console
 
-from aggregator.score import QUALIFYING_SCORE, overall_score
-from aggregator.signal import format_time
+from common.markets.regd import QUALIFYING_SCORE, overall_score
+from common.markets.signal import format_time
 from regfleet.cli.printing import figure_table, print_sentences, print_table
-from regfleet.steps_reader import read_steps
-from regfleet.steps_score import score_steps
+from regfleet.money.steps_score import score_steps
+from regfleet.readers.steps import read_steps
 
 
 @click.command()

@@ -7,9 +7,9 @@ from typing import Any
 import click
 import numpy as np
 
-from aggregator.signal import DAY_S, HOUR_S, Signal, format_time
-from aggregator.signal_gaps import GapError, describe_gaps, find_gaps
+from common.markets.signal import DAY_S, HOUR_S, Signal, format_time
 from regfleet.cli.signal_options import choose_signal, reading_options, report_notes
+from regfleet.readers.signal.gaps import GapError, describe_gaps, find_gaps
 
 _BLOCK = 50_000
 

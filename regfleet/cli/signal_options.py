@@ -7,12 +7,12 @@ from typing import Any
 
 import click
 
-from aggregator.signal import Signal, parse_start
-from aggregator.signal_file import load_signal
-from aggregator.signal_gaps import GAP_CHOICES
-from aggregator.stamps import DATE_ORDERS
-from aggregator.synthetic import synthetic_signal
 from common.errors import InputError
+from common.markets.signal import Signal, parse_start
+from common.markets.synthetic import synthetic_signal
+from regfleet.readers.signal.gaps import GAP_CHOICES
+from regfleet.readers.signal.load import load_signal
+from regfleet.readers.stamps import DATE_ORDERS
 
 Command = Callable[..., Any]
 SYNTHETIC = "synthetic"

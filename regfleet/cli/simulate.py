@@ -8,21 +8,21 @@ from typing import TYPE_CHECKING
 
 import click
 
-from aggregator.signal import Signal
-from common.endpoint import Endpoint
+from common.bus.endpoint import Endpoint
+from common.bus.topics import Topics
 from common.errors import InputError
-from common.fleet import Fleet
-from common.topics import Topics
-from regfleet.broker import Kind
+from common.fleet.fleet import Fleet
+from common.markets.signal import Signal
 from regfleet.cli.broker import kind_option
 from regfleet.cli.link_options import link_options
 from regfleet.cli.live_options import speed_option
 from regfleet.cli.market_options import market_options
 from regfleet.cli.run_options import run_options
 from regfleet.cli.signal_options import signal_options
+from regfleet.hosting.broker import Kind
 
 if TYPE_CHECKING:
-    from regfleet.market import Market
+    from regfleet.money.market import Market
 
 _DASHBOARD_SPEED = 10.0
 

@@ -9,9 +9,9 @@ import click
 from rich.console import Console
 from rich.text import Text
 
-from aggregator.score import QUALIFYING_SCORE
-from aggregator.signal import Signal
-from common.fleet import Fleet
+from common.fleet.fleet import Fleet
+from common.markets.regd import QUALIFYING_SCORE
+from common.markets.signal import Signal
 from regfleet.cli.market_options import market_options
 from regfleet.cli.money_table import print_profit
 from regfleet.cli.printing import figure_table, print_sentences, print_table
@@ -20,7 +20,7 @@ from regfleet.cli.signal_options import signal_options
 from regfleet.cli.sweep_options import check_out, describe_signal, progress_bar, sweep_options, write_out
 
 if TYPE_CHECKING:
-    from regfleet.market import Market
+    from regfleet.money.market import Market
 
 _MOST_MODULES_LISTED = 12
 
@@ -38,7 +38,7 @@ def command(fleet: Fleet, signal: Signal, market: "Market", out: Path | None, ov
 
     It simulates about a dozen bids over the whole signal, among them the fleet's own (--bid-kw).
     """
-    from regfleet.sizing import size
+    from regfleet.studies.sizing import size
 
     check_out(out, overwrite)
     with progress_bar("Bids tried", len(signal), None) as progress:

@@ -4,7 +4,7 @@ from typing import Any
 
 from rich.console import Console
 
-from common.reasons import explain
+from common.bus.reasons import explain
 from regfleet.cli.money_table import print_money
 from regfleet.cli.printing import figure_table, print_sentences, print_table
 

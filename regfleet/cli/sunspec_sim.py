@@ -8,7 +8,7 @@ from pathlib import Path
 
 import click
 
-from common.endpoint import is_loopback
+from common.bus.endpoint import is_loopback
 from common.errors import InputError
 
 log = logging.getLogger(__name__)
@@ -34,7 +34,7 @@ log = logging.getLogger(__name__)
 def command(fleet: str, site: tuple[str, ...], host: str, port: int, speed: float, write_fleet: Path | None) -> None:
     """Serve a fleet's modules as simulated SunSpec batteries over Modbus TCP."""
     from bess_agent.sunspec.simulator import SunSpecSimulator
-    from common.fleet_file import load_fleet
+    from common.fleet.fleet_file import load_fleet
 
     if not (math.isfinite(speed) and speed > 0):
         raise InputError(f"--speed is {speed:g}, but it must be above 0.")

@@ -10,9 +10,9 @@ import rich.progress
 from rich.console import Console
 
 from common.errors import RunError
-from common.files import write_json
-from regfleet import out_dir
+from common.files.writing import write_json
 from regfleet.cli.link_options import Command
+from regfleet.simulation import out_dir
 
 
 def sweep_options(command: Command) -> Command:

@@ -5,10 +5,10 @@ import threading
 import time
 from collections.abc import Iterator
 
-from common.endpoint import Endpoint
-from common.link import Link
-from common.messages import new_boot
-from common.topics import Topics
+from common.bus.endpoint import Endpoint
+from common.bus.link import Link
+from common.bus.messages import new_boot
+from common.bus.topics import Topics
 from regfleet.dashboard.board import Board
 from regfleet.dashboard.server import Server
 

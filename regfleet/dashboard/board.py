@@ -8,11 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from common import wire
-from common.arrays import Records
-from common.link import Incoming
-from common.messages import MAX_SITE_MODULES, MODULE_STATE, FleetTelemetry, Status, Telemetry
-from common.topics import Topics
+from common.bus import wire
+from common.bus.link import Incoming
+from common.bus.messages import MAX_SITE_MODULES, MODULE_STATE, FleetTelemetry, Status, Telemetry
+from common.bus.topics import Topics
+from common.numerics.arrays import Records
 
 MAX_SITES = 10_000
 MAX_MODULES = 200_000

@@ -14,9 +14,9 @@ from pathlib import Path
 from typing import Any
 from urllib.parse import parse_qs, urlsplit
 
-from common.endpoint import is_loopback
+from common.bus.endpoint import is_loopback
 from common.errors import InputError
-from common.problems import quoted
+from common.files.problems import quoted
 from regfleet import web
 from regfleet.dashboard import metrics
 from regfleet.dashboard.board import Board

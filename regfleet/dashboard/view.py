@@ -4,7 +4,7 @@ import math
 from collections import Counter
 from typing import Any, NamedTuple
 
-from common import reasons
+from common.bus import reasons
 from regfleet.dashboard.board import Board, SiteState
 
 # The worst first. "unknown" means that the dashboard has no broker, and so cannot tell.

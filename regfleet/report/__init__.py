@@ -5,10 +5,10 @@ from collections.abc import Sequence
 from typing import Any
 
 from common.errors import InputError
-from common.problems import quoted
+from common.files.problems import quoted
 from regfleet.report.page import write_page
 from regfleet.report.run import efficiency_curves, run_view
-from regfleet.result import Result
+from regfleet.simulation.result import Result
 
 __all__ = ["write_comparison_report", "write_report", "write_size_report"]
 

@@ -13,9 +13,9 @@ from typing import Any
 
 import jinja2
 
+from common.bus.reasons import explain
 from common.errors import RunError
-from common.reasons import explain
-from common.settings import Settings
+from common.fleet.settings import Settings
 from regfleet import web
 
 _FILES = Path(__file__).with_name("files")

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from common.arrays import FloatArray, Records
+from common.numerics.arrays import FloatArray, Records
 from regfleet.report.series import Timeline, rounded, spaced, telling_steps
-from regfleet.result import Result
+from regfleet.simulation.result import Result
 
 _EVERY_STEP_UP_TO = 45_000  # a day, with the autumn's extra hour
 _THINNED_STEPS = 8_000
@@ -88,7 +88,7 @@ def run_view(result: Result, shared_by: int = 1) -> RunView:
 
 def efficiency_curves(result: Result) -> list[dict[str, Any]]:
     """The least-loss curve of each site that the page offers one for."""
-    from bess_agent.lookup import efficiency_table
+    from bess_agent.strategies.lookup import efficiency_table
 
     settings = result.fleet.settings.changed(table_step=_CURVE_STEP)
     curves = []

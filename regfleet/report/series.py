@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from common.arrays import FloatArray, Records
+from common.numerics.arrays import FloatArray, Records
 
 _BLOCK_STEPS = 1 << 16
 

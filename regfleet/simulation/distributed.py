@@ -8,13 +8,13 @@ from collections.abc import Callable, Iterator
 from aggregator.announcer import Announcer, will
 from aggregator.core import AggregatorCore, Row
 from aggregator.sources import Replay
-from common import wire
-from common.endpoint import Endpoint
+from common.bus import wire
+from common.bus.endpoint import Endpoint
+from common.bus.link import Link
+from common.bus.messages import Setpoint, Status, Telemetry, new_boot
+from common.bus.topics import Topics
 from common.errors import InputError, RunError
-from common.link import Link
-from common.messages import Setpoint, Status, Telemetry, new_boot
-from common.topics import Topics
-from regfleet.broker import Kind, running_broker
+from regfleet.hosting.broker import Kind, running_broker
 from regfleet.simulation.children import Children
 from regfleet.simulation.run import Job
 from regfleet.simulation.site_process import Orders

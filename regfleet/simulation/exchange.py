@@ -4,8 +4,8 @@ from typing import Protocol
 
 from aggregator.core import AggregatorCore, Row
 from bess_agent.lock_step import LockStepAgent
-from common.fleet import Fleet
-from common.messages import Setpoint, Telemetry, new_boot
+from common.bus.messages import Setpoint, Telemetry, new_boot
+from common.fleet.fleet import Fleet
 
 
 class Exchange(Protocol):

@@ -9,14 +9,14 @@ from typing import Any, TextIO
 
 import numpy as np
 
-from aggregator import steps_file
 from aggregator.core import Row
-from aggregator.signal import Signal, format_time
-from common.arrays import FloatArray
-from common.fleet import Fleet
-from common.messages import MODULE_STATE, Telemetry
-from common.spreadsheet import as_text
-from regfleet.result import History, Result
+from aggregator.records import steps_file
+from common.bus.messages import MODULE_STATE, Telemetry
+from common.files.spreadsheet import as_text
+from common.fleet.fleet import Fleet
+from common.markets.signal import Signal, format_time
+from common.numerics.arrays import FloatArray
+from regfleet.simulation.result import History, Result
 
 _MOST_SNAPSHOTS = 1800
 _MOST_SNAPSHOT_RECORDS = 220_000

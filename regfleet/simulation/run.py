@@ -10,20 +10,20 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from aggregator import split
-from aggregator.accounts import Accounts
 from aggregator.core import AggregatorCore
-from aggregator.signal import Signal, format_time
+from aggregator.records.accounts import Accounts
 from bess_agent.lock_step import warm_up
 from common.errors import InputError, RunError
-from common.files import write_json
-from common.fleet import Fleet
-from regfleet import out_dir
-from regfleet.result import Result
+from common.files.writing import write_json
+from common.fleet.fleet import Fleet
+from common.markets.signal import Signal, format_time
+from regfleet.simulation import out_dir
 from regfleet.simulation.exchange import Exchange, InProcess
 from regfleet.simulation.recorder import Recorder
+from regfleet.simulation.result import Result
 
 if TYPE_CHECKING:
-    from regfleet.market import Market
+    from regfleet.money.market import Market
 
 _PROGRESS_EVERY_S = 0.1
 
@@ -76,7 +76,7 @@ def run(job: Job, exchange: Exchange) -> Result:
             seconds_per_step = (time.perf_counter() - started_s) / len(signal)
         result = recorder.result(accounts.summary() | _context(job) | {"seconds_per_step": seconds_per_step})
         if job.market:
-            from regfleet.money import settle
+            from regfleet.money.settlement import settle
 
             result.summary["money"] = settle(result, job.market)
         if folder:

@@ -7,14 +7,14 @@ import threading
 import time
 from dataclasses import dataclass
 
-from common import wire
-from common.endpoint import Endpoint
+from common.bus import wire
+from common.bus.endpoint import Endpoint
+from common.bus.link import Link
+from common.bus.messages import Setpoint, Status
+from common.bus.topics import Topics
 from common.errors import RegfleetError
-from common.fleet import Site
-from common.link import Link
-from common.messages import Setpoint, Status
-from common.settings import Settings
-from common.topics import Topics
+from common.fleet.fleet import Site
+from common.fleet.settings import Settings
 
 _GREET_EVERY_S = 0.5
 
@@ -34,7 +34,7 @@ class Orders:
 
 def serve(orders: Orders, finished: threading.Event) -> None:
     from bess_agent.lock_step import LockStepAgent, warm_up
-    from common.jit import forgo_blas
+    from common.numerics.jit import forgo_blas
 
     forgo_blas()
     site, topics = orders.site, orders.topics

@@ -1,0 +1,1 @@
+"""Forecast the regulation signal."""

@@ -1,0 +1,41 @@
+"""The seam between the agent and its batteries."""
+
+from enum import IntEnum
+from typing import Protocol
+
+import numpy as np
+
+from common.numerics.arrays import FloatArray, Records, float_fields
+
+
+class Fault(IntEnum):
+    """Why a module cannot be dispatched."""
+
+    NONE = 0
+    UNREACHABLE = 1
+    NOT_APPLIED = 2  # it answers, but does not keep the setpoint that was written
+    ALARM = 3  # it reports a fault of its own, or is not a unit that can be driven
+
+
+# One record per module. `soc` is NaN where it is unknown. `power_kw` is measured terminal power; for an unreachable
+# module it is the last known power until its reversion timer ends, and then 0. The limits are magnitudes of terminal
+# power, infinite where the device states none. `energy_kwh` is the capacity, NaN where the device states none.
+MEASUREMENT = np.dtype(
+    [*float_fields("soc", "power_kw", "discharge_limit_kw", "charge_limit_kw", "energy_kwh"), ("fault", "<i8")]
+)
+
+
+class Device(Protocol):
+    """A site's modules, in the order of the fleet file. No method raises for a module's fault or waits long for one."""
+
+    def read(self) -> Records:
+        """The latest MEASUREMENT of every module. The array is valid until the next call."""
+        ...
+
+    def apply(self, power_kw: FloatArray, hold_s: float) -> None:
+        """Set each module's terminal power. The device returns to zero by itself after `hold_s` without a new call."""
+        ...
+
+    def close(self) -> None:
+        """Release connections. It writes nothing, because another agent may be in command."""
+        ...

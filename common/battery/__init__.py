@@ -1,0 +1,1 @@
+"""One module: its parameters, its losses and limits, and its wear."""

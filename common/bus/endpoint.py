@@ -1,0 +1,94 @@
+"""Where a broker is, and how to prove who we are."""
+
+import ipaddress
+import os
+import ssl
+from dataclasses import dataclass, field
+from pathlib import Path
+from urllib.parse import urlsplit
+
+from common.errors import InputError
+from common.files.problems import quoted
+
+_PORTS = {"mqtt": 1883, "mqtts": 8883}
+
+
+def is_loopback(host: str) -> bool:
+    try:
+        return ipaddress.ip_address(host).is_loopback
+    except ValueError:
+        return host.lower() == "localhost"
+
+
+@dataclass(frozen=True)
+class Endpoint:
+    host: str
+    port: int
+    tls: bool = False
+    ca_file: Path | None = None
+    cert_file: Path | None = None
+    key_file: Path | None = None
+    username: str | None = None
+    password: str | None = field(default=None, repr=False)
+
+    def __str__(self) -> str:
+        host = f"[{self.host}]" if ":" in self.host else self.host
+        return f"{'mqtts' if self.tls else 'mqtt'}://{host}:{self.port}"
+
+    def tls_context(self) -> ssl.SSLContext | None:
+        """A context that verifies the broker's certificate and name, and presents ours if there is one."""
+        if not self.tls:
+            return None
+        try:
+            context = ssl.create_default_context(cafile=self.ca_file)
+        except OSError as error:
+            raise InputError(f"{self.ca_file}: cannot be read as a PEM certificate authority: {error}") from None
+        if self.cert_file:
+            try:
+                # Without a password OpenSSL would prompt for an encrypted key, and a service would hang.
+                context.load_cert_chain(self.cert_file, self.key_file, os.environ.get("REGFLEET_KEY_PASSWORD", ""))
+            except OSError as error:
+                raise InputError(
+                    f"{self.cert_file}, {self.key_file or 'no --key-file'}: cannot be read as a PEM certificate and "
+                    f"its key: {error}. An encrypted key needs REGFLEET_KEY_PASSWORD."
+                ) from None
+        return context
+
+
+def parse_endpoint(
+    url: str,
+    ca_file: Path | None = None,
+    cert_file: Path | None = None,
+    key_file: Path | None = None,
+    username: str | None = None,
+    password_file: Path | None = None,
+) -> Endpoint:
+    """Read `mqtt://host:port` or `mqtts://host:port`. The password comes from a file or from REGFLEET_PASSWORD."""
+    if "@" in url:
+        raise InputError(
+            "The broker's URL holds a user or a password, which other users of this machine could read. "
+            "Give --username, and the password in REGFLEET_PASSWORD or with --password-file."
+        )
+    try:
+        parts = urlsplit(url.strip())
+        host, port = parts.hostname, parts.port
+    except ValueError:
+        host = None
+    if not host or parts.scheme not in _PORTS or parts.path.strip("/") or parts.query or port == 0:
+        raise InputError(f"broker is {quoted(url)}, but it must look like mqtt://host:1883 or mqtts://host:8883.")
+    tls = parts.scheme == "mqtts"
+    if not tls and (ca_file or cert_file or key_file):
+        raise InputError(f"broker is {quoted(url)}, which would not use the certificates given. Write mqtts://.")
+    if key_file and not cert_file:
+        raise InputError("--key-file needs --cert-file.")
+    password = os.environ.get("REGFLEET_PASSWORD") or None
+    if password_file:
+        try:
+            password = password_file.read_text(encoding="utf-8-sig").rstrip("\r\n")
+        except (OSError, UnicodeError) as error:
+            raise InputError(f"{password_file}: the password cannot be read ({type(error).__name__}).") from None
+    if password and not username:
+        raise InputError("A password needs --username.")
+    endpoint = Endpoint(host, port or _PORTS[parts.scheme], tls, ca_file, cert_file, key_file, username, password)
+    endpoint.tls_context()
+    return endpoint

@@ -1,0 +1,166 @@
+"""The messages of the protocol. docs/protocol.md is their reference, and `common.bus.wire` encodes and checks them."""
+
+import secrets
+from dataclasses import dataclass, field
+from typing import Annotated, Literal
+
+import numpy as np
+from pydantic import Field
+
+from common.fleet.settings import MAX_HORIZON
+from common.numerics.arrays import float_fields
+
+FORMAT = 1
+MAX_OFFER_POINTS = 32
+MAX_SITE_MODULES = 10_000
+
+# A row of `Capability.offer`. Both columns rise, and the marginal price between two points is linear in power.
+OFFER_POINT = np.dtype(float_fields("power_kw", "price_usd_per_kwh"))
+# A row of `Telemetry.modules`. `aging_usd_per_kwh` is the marginal aging cost of going on in the module's latest
+# direction. `loss_kwh`, `aging_usd` and `throughput_kwh` are running totals. `flags` holds the bits of `reasons.py`.
+MODULE_STATE = np.dtype(
+    float_fields(
+        "power_kw", "current_a", "soc", "aging_usd_per_kwh", "loss_kwh", "aging_usd", "throughput_kwh", "flags"
+    )
+)
+
+Number = Annotated[float, Field(strict=True, allow_inf_nan=False, ge=-1e15, le=1e15)]
+Amount = Annotated[float, Field(strict=True, allow_inf_nan=False, ge=0, le=1e15)]
+Count = Annotated[int, Field(strict=True, ge=0, le=2**53)]
+Step = Annotated[int, Field(strict=True, ge=-1, le=2**53)]
+Flag = Annotated[bool, Field(strict=True)]
+Text = Annotated[str, Field(strict=True, max_length=64)]
+Boot = Annotated[str, Field(strict=True, pattern=r"^[A-Za-z0-9_-]{1,64}$")]
+BootOrNone = Annotated[str, Field(strict=True, pattern=r"^[A-Za-z0-9_-]{0,64}$")]
+Reasons = Annotated[list[Text], Field(max_length=32)]
+Table = Annotated[bytes, Field(strict=True)]
+
+
+def new_boot() -> str:
+    return secrets.token_hex(8)
+
+
+@dataclass
+class Setpoint:
+    """Aggregator to one boot of one agent. It expires `lifetime_s` after the agent sent telemetry number `echo`."""
+
+    aggregator_boot: Boot
+    agent_boot: Boot
+    step: Count
+    power_kw: Number
+    forecast_kw: Annotated[list[Number], Field(max_length=MAX_HORIZON)]
+    lifetime_s: Amount
+    echo: Count
+
+
+@dataclass
+class Capability:
+    """What a site can do in one direction during the next step. All are magnitudes."""
+
+    limit_kw: Amount
+    power_limit_kw: Amount  # the limit if SoC were no obstacle
+    least_kw: Amount  # the smallest power above zero that it can run at
+    room_kwh: Amount  # cell energy left before the SoC bounds
+    offer: Table  # OFFER_POINT rows
+
+
+@dataclass
+class Totals:
+    """A site's running totals, so that a lost message loses nothing."""
+
+    seconds: Amount
+    throughput_kwh: Amount
+    mismatch_kwh: Amount
+    loss_kwh: Amount
+    aging_usd: Amount
+    module_kwh: Amount  # Σ|module power|·Δt
+    efficient_kwh: Amount  # the same, weighted by each module's efficiency
+    starts: Amount
+    gap_usd: Amount  # Σ of the dispatch's duality gaps
+
+
+@dataclass
+class Telemetry:
+    """Agent to aggregator. It answers `step` of `aggregator_boot`, which are -1 and "" while it follows nobody."""
+
+    agent_boot: Boot
+    number: Count
+    aggregator_boot: BootOrNone
+    step: Step
+    setpoint_kw: Number
+    expires_in_s: Amount
+    power_kw: Number
+    rated_kw: Amount
+    energy_kwh: Amount
+    soc: Annotated[Amount, Field(le=1)]
+    soc_spread: Amount
+    discharge: Capability
+    charge: Capability
+    totals: Totals
+    modules: Table  # MODULE_STATE rows
+    reasons: Reasons  # codes of `common.bus.reasons`; empty means that all is well
+    dropped: Count = 0
+    lock_step: Flag = False
+
+
+@dataclass
+class Status:
+    """Retained, and also each process's will. An agent's lists the names of its modules."""
+
+    boot: Boot
+    online: Flag
+    modules: Annotated[list[Text], Field(max_length=MAX_SITE_MODULES)] = field(default_factory=list)
+
+
+@dataclass
+class Basepoint:
+    """The basepoint that applies from `time`, which is `in_s` seconds after this was published.
+
+    `time_s` is the same moment in seconds on the signal's clock, and `previous_kw` is the basepoint until then.
+    """
+
+    aggregator_boot: Boot
+    basepoint_kw: Number
+    time: Text
+    in_s: Amount
+    time_s: Amount = 0.0
+    previous_kw: Number = 0.0
+
+
+@dataclass
+class SiteView:
+    """A site as the aggregator sees it. `estimated` marks power that was not measured."""
+
+    health: Literal["ok", "degraded", "silent", "offline"]
+    setpoint_kw: Number
+    power_kw: Number
+    estimated: Flag
+    reasons: Reasons
+
+
+@dataclass
+class FleetTelemetry:
+    """Aggregator to viewers: one finished step. `period_s` is the wall-clock time until the next such message."""
+
+    aggregator_boot: Boot
+    step: Count
+    time: Text
+    period_s: Amount
+    bid_kw: Amount
+    signal: Number
+    synthetic: Flag
+    basepoint_kw: Number
+    target_kw: Number
+    delivered_kw: Number
+    score: Amount | None  # over the last hour
+    sites: dict[Text, SiteView]
+    reasons: Reasons
+    dropped: Count
+    busy_s: Amount  # processor time that the step took
+
+
+@dataclass
+class SignalSample:
+    """The map form of the live signal."""
+
+    value: Number

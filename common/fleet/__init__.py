@@ -1,0 +1,1 @@
+"""A fleet, its settings, and the files that describe it."""

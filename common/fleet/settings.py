@@ -1,0 +1,59 @@
+"""Control settings. Each is a top-level key of the fleet file, a command-line option and an API keyword."""
+
+from typing import Any, Literal, get_args
+
+from pydantic import BaseModel, ConfigDict, Field, ValidationError
+
+from common.errors import InputError
+from common.files.problems import describe
+
+StrategyName = Literal["marginal", "priority", "priority-efficiency", "staged", "power-share", "capacity-share"]
+SplitName = Literal["offers", "available", "power", "capacity"]
+STRATEGIES: tuple[str, ...] = get_args(StrategyName)
+MAX_HORIZON = 150
+MAX_EXPIRY_STEPS = 30
+
+_OWN_SPLIT: dict[str, SplitName] = {"marginal": "offers", "power-share": "power", "capacity-share": "capacity"}
+
+
+class Settings(BaseModel):
+    """How a fleet is controlled and what its costs are."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+
+    strategy: StrategyName = Field("marginal", description="How a site splits its power among its modules.")
+    split: SplitName | None = Field(None, description="How the target is split among sites, if not the strategy's way.")
+    solver: Literal["builtin", "gurobi", "scip"] = Field("builtin", description="What solves a site's problem.")
+    loss_usd_per_kwh: float = Field(0.05, ge=1e-6, le=100, description="Price of energy lost in conversion.")
+    mismatch_usd_per_kwh: float = Field(0.5, gt=0, le=1000, description="Price of missing the target.")
+    aging_weight: float = Field(1.0, ge=0, le=1000, description="Weight of wear against loss when dispatching.")
+    lookahead_s: float = Field(60.0, ge=1, le=3600, description="marginal: the time over which wear is priced.")
+    balance_usd_per_kwh: float = Field(0.05, ge=0, le=10, description="marginal: pull of each module to mid SoC.")
+    running_bonus_usd_per_kwh: float = Field(0.001, ge=0, le=1, description="marginal: bonus for staying on.")
+    horizon: int = Field(15, ge=1, le=MAX_HORIZON, description="priority: steps that the QCP looks ahead.")
+    table_step: float = Field(0.005, ge=1e-4, le=0.5, description="priority: spacing of the lookup table.")
+    dispatch_forecast: bool = Field(False, description="Dispatch the one-step forecast, not the measured signal.")
+    reshare: bool = Field(True, description="Proportional strategies: share out again what a limit clipped.")
+    expiry_steps: int = Field(3, ge=2, le=MAX_EXPIRY_STEPS, description="Steps after which a setpoint expires.")
+    basepoint: bool = Field(False, description="Move a basepoint to keep the fleet near its target SoC.")
+    target_soc: float = Field(0.5, gt=0, lt=1, description="basepoint: the SoC to return to.")
+    dead_band_soc: float = Field(0.12, ge=0, lt=1, description="basepoint: drift from the target that is left alone.")
+    recovery_s: float = Field(1800.0, gt=0, description="basepoint: time over which the excess is returned.")
+    interval_s: float = Field(300.0, ge=10, le=86_400, description="basepoint: the market interval.")
+
+    @property
+    def site_split(self) -> SplitName:
+        """The split between sites: the one asked for, or else the strategy's own."""
+        return self.split or _OWN_SPLIT.get(self.strategy, "available")
+
+    @property
+    def forecast_steps(self) -> int:
+        """How many future steps a setpoint carries."""
+        return self.horizon - 1 if self.strategy.startswith("priority") else 0
+
+    def changed(self, **changes: Any) -> "Settings":
+        """A validated copy. A change of None leaves that setting as it is."""
+        try:
+            return Settings(**self.model_dump() | {key: value for key, value in changes.items() if value is not None})
+        except ValidationError as error:
+            raise InputError("\n".join(describe(error, Settings))) from None

@@ -1,0 +1,1 @@
+"""What the grid asks for: the signal, and a file for each product."""

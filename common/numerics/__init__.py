@@ -1,0 +1,1 @@
+"""Array types, the kernel compiler and the small solvers that kernels share."""

@@ -1,0 +1,1 @@
+"""The local broker, and the certificates of a real one."""

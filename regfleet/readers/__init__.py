@@ -1,0 +1,1 @@
+"""Read signals, prices and recorded steps, with their dates and time zones."""

@@ -1,0 +1,1 @@
+"""Many runs of one fleet: compare strategies, or size a bid."""

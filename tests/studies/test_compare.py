@@ -1,0 +1,75 @@
+import json
+
+import pytest
+from click.testing import CliRunner
+
+from common.fleet.settings import STRATEGIES
+from regfleet import simulate, synthetic_signal
+from regfleet.cli import main
+from regfleet.studies.comparison import line_up
+from tests.support.programs import run_regfleet
+
+SHORT = ["--fleet", "m5bat", "--hours", "0.25"]
+
+
+def compare(*arguments):
+    return CliRunner().invoke(main, ["compare", *SHORT, "--jobs", "1", *map(str, arguments)], catch_exceptions=False)
+
+
+def rows(text):
+    return [line.split() for line in text.splitlines()]
+
+
+@pytest.mark.parametrize(
+    ("strategies", "baseline", "expected"),
+    [
+        (["marginal"], None, ["power-share", "marginal"]),
+        (["marginal", "power-share", "marginal"], None, ["power-share", "marginal"]),
+        (["staged", "marginal"], None, ["staged", "marginal"]),
+        (["staged", "marginal"], "priority", ["priority", "staged", "marginal"]),
+    ],
+)
+def test_the_baseline_always_runs_and_comes_first(strategies, baseline, expected):
+    assert line_up(strategies, baseline) == expected
+
+
+def test_workers_give_the_figures_of_single_runs_in_the_table_and_the_files(tmp_path):
+    done = run_regfleet("compare", *SHORT, "--strategy", "marginal", "--jobs", 2, "--bid-kw", 3000, "--out", tmp_path)
+    assert done.returncode == 0, done.stderr
+    summary = json.loads((tmp_path / "summary.json").read_text())
+    assert (summary["format"], summary["kind"], summary["baseline"]) == (1, "compare", "power-share")
+    totals = []
+    for name, run in summary["strategies"].items():
+        alone = simulate("m5bat", synthetic_signal(0.25), strategy=name, bid_kw=3000).summary
+        assert run | {"seconds_per_step": 0} == alone | {"seconds_per_step": 0}
+        totals.append(alone["total_usd"])
+    table = rows(done.stdout)
+    at = table.index(["Total", "$", *(f"{total:.2f}" for total in totals)])
+    assert table[at + 1] == ["change", f"{totals[1] / totals[0] - 1:+.1%}"]
+    assert "synthetic" in done.stdout
+    assert "marginal" in (tmp_path / "report.html").read_text(encoding="utf-8")
+
+
+def test_all_strategies_with_money_fit_80_columns_uncut():
+    text = compare("--prices", "30,0").stdout
+    table = text.split("\n\n")[1]
+    assert max(map(len, table.splitlines())) <= 80
+    assert "…" not in table
+    assert "\x1b" not in text
+    assert {len(row) for row in rows(table) if row[0] in ("Loss", "Aging", "Profit")} == {2 + len(STRATEGIES)}
+    assert all(name in text for name in STRATEGIES)
+
+
+def test_a_run_too_short_for_a_score_shows_none():
+    assert ["Score", "-", "-"] in rows(compare("--strategy", "staged", "--hours", 0.05).stdout)
+
+
+def test_earlier_results_survive_unless_new_ones_replace_them(tmp_path):
+    (tmp_path / "summary.json").write_text("mine")
+    refused = compare("--out", tmp_path)
+    assert (refused.exit_code, refused.stdout) == (2, "")
+    assert "--overwrite" in refused.stderr
+    assert compare("--out", tmp_path, "--overwrite", "--prices", "30,2").exit_code == 2
+    assert (tmp_path / "summary.json").read_text() == "mine"
+    assert compare("--out", tmp_path, "--overwrite", "--strategy", "staged").exit_code == 0
+    assert json.loads((tmp_path / "summary.json").read_text())["kind"] == "compare"
