@@ -19,6 +19,8 @@ from common.fleet.settings import Settings
 from regfleet import web
 
 _FILES = Path(__file__).with_name("files")
+_FIGURES = ("axes", "power", "periods", "modules", "studies")
+_SCRIPTS = (*(_FILES / "figures" / f"{name}.js" for name in _FIGURES), _FILES / "report.js")
 _NO_FIGURE = "–"
 _ROOT = r"(?:[A-Za-z]:[\\/]|\\\\|~?/)"
 # A folder's name may hold spaces, so in a sentence only a file's extension tells where the path ends.
@@ -43,10 +45,7 @@ def write_page(
     )
     environment.globals.update(change=change, duration=duration, setting_fields=Settings.model_fields)
     # As bytes, because one wide character would make Python hold all of plotly.js at several bytes a character.
-    scripts = [
-        script.read_bytes().replace(b"\r\n", b"\n")
-        for script in (web.plotly_js(), web.CHARTS_JS, _FILES / "figures.js", _FILES / "report.js")
-    ]
+    scripts = [script.read_bytes().replace(b"\r\n", b"\n") for script in (web.plotly_js(), web.CHARTS_JS, *_SCRIPTS)]
     page = environment.get_template(template).generate(
         charts=charts,
         style="".join(sheet.read_text(encoding="utf-8") for sheet in (web.BASE_CSS, _FILES / "report.css")),
