@@ -37,6 +37,18 @@ class Topics:
     def aggregator_telemetry(self) -> str:
         return f"{self.prefix}/aggregator/telemetry"
 
+    @property
+    def command(self) -> str:
+        return f"{self.prefix}/operator/command"
+
+    @property
+    def reply(self) -> str:
+        return f"{self.prefix}/aggregator/reply"
+
+    @property
+    def orders(self) -> str:
+        return f"{self.prefix}/aggregator/orders"
+
     def setpoint(self, site: str) -> str:
         return f"{self.prefix}/sites/{site}/setpoint"
 

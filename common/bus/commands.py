@@ -1,0 +1,57 @@
+"""An operator's commands, the aggregator's replies, and the orders that result (docs/protocol.md)."""
+
+from dataclasses import dataclass, field
+from typing import Annotated, Literal, get_args
+
+from pydantic import Field
+
+from common.bus.messages import Amount, Boot, Count, Flag, Number
+
+Action = Literal["bid", "pause", "resume", "take-out", "put-back", "forget"]
+ACTIONS: tuple[Action, ...] = get_args(Action)
+# A command lapses this long after the fleet telemetry that follows the one it cites was due.
+GRACE_S = 5.0
+MAX_TARGETS = 5000
+
+# SITE or SITE/MODULE
+Target = Annotated[str, Field(strict=True, max_length=129)]
+Sender = Annotated[str, Field(strict=True, min_length=1, max_length=64)]
+Targets = Annotated[list[Target], Field(max_length=MAX_TARGETS)]
+
+
+@dataclass
+class Command:
+    """Operator to aggregator. `aggregator_boot` and `step` cite a recent fleet telemetry, which dates the command."""
+
+    id: Boot
+    sender: Sender
+    aggregator_boot: Boot
+    step: Count
+    action: Action
+    target: Target = ""
+    bid_kw: Amount | None = None  # None hands the bid back to the schedule
+
+
+@dataclass
+class Reply:
+    """`late` means that nothing was done, and that the command may be sent again under a new id."""
+
+    id: Boot
+    outcome: Literal["applied", "refused", "late"]
+    text: Annotated[str, Field(strict=True, max_length=1000)]
+    saved: Flag = False  # the orders are on the aggregator's disk, and not only retained by the broker
+
+
+@dataclass(frozen=True)
+class StandingOrders:
+    """What the commands so far add up to. Of two such, the one with the higher `revision` holds.
+
+    `bid_kw` replaces the bid of the period that was in force at `bid_given_s`, in seconds since 1970.
+    """
+
+    revision: Count = 0
+    paused: Flag = False
+    bid_kw: Amount | None = None
+    bid_given_s: Number = 0.0
+    out: Targets = field(default_factory=list)
+    forgotten: Targets = field(default_factory=list)
