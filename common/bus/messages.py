@@ -1,6 +1,7 @@
 """The messages of the protocol. docs/protocol.md is their reference, and `common.bus.wire` encodes and checks them."""
 
 import secrets
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Annotated, Literal
 
@@ -12,10 +13,13 @@ from common.numerics.arrays import float_fields
 
 FORMAT = 1
 MAX_OFFER_POINTS = 32
+MAX_CURVE_POINTS = 256
 MAX_SITE_MODULES = 10_000
 
 # A row of `Capability.offer`. Both columns rise, and the marginal price between two points is linear in power.
 OFFER_POINT = np.dtype(float_fields("power_kw", "price_usd_per_kwh"))
+# A row of `Setpoint.curve`. Frequency never falls. The site's and the whole fleet's power are linear between rows.
+CURVE_POINT = np.dtype(float_fields("frequency_hz", "power_kw", "fleet_kw"))
 # A row of `Telemetry.modules`. `aging_usd_per_kwh` is the marginal aging cost of going on in the module's latest
 # direction. `loss_kwh`, `aging_usd` and `throughput_kwh` are running totals. `flags` holds the bits of `reasons.py`.
 MODULE_STATE = np.dtype(
@@ -42,7 +46,11 @@ def new_boot() -> str:
 
 @dataclass
 class Setpoint:
-    """Aggregator to one boot of one agent. It expires `lifetime_s` after the agent sent telemetry number `echo`."""
+    """Aggregator to one boot of one agent. It expires `lifetime_s` after the agent sent telemetry number `echo`.
+
+    With a `curve` the site answers its own frequency, and `power_kw` is its baseline. Such a setpoint must still arrive
+    within `lifetime_s`, but it stays in force for `autonomy_s`.
+    """
 
     aggregator_boot: Boot
     agent_boot: Boot
@@ -51,6 +59,9 @@ class Setpoint:
     forecast_kw: Annotated[list[Number], Field(max_length=MAX_HORIZON)]
     lifetime_s: Amount
     echo: Count
+    curve: Table = b""  # CURVE_POINT rows
+    autonomy_s: Amount = 0.0
+    modules_out: Annotated[Sequence[Text], Field(max_length=MAX_SITE_MODULES)] = ()  # for maintenance, by name
 
 
 @dataclass
@@ -101,6 +112,9 @@ class Telemetry:
     reasons: Reasons  # codes of `common.bus.reasons`; empty means that all is well
     dropped: Count = 0
     lock_step: Flag = False
+    frequency_hz: Amount | None = None  # None while it has no believable reading
+    autonomy_s: Amount | None = None  # the longest that it keeps a curve. None if it cannot follow one
+    curve: Table = b""  # the one in force, while it follows nobody: what the next aggregator must take over
 
 
 @dataclass
