@@ -124,6 +124,18 @@ class Status:
     boot: Boot
     online: Flag
     modules: Annotated[list[Text], Field(max_length=MAX_SITE_MODULES)] = field(default_factory=list)
+    certificate_expires_s: Amount | None = None  # in seconds since 1970
+
+
+@dataclass
+class TradeView:
+    """A baseline of `power_kw` for `duration_s` from `time`, `in_s` ahead and `time_s` on the signal's clock."""
+
+    time: Text
+    in_s: Number
+    time_s: Number
+    duration_s: Amount
+    power_kw: Number
 
 
 @dataclass
@@ -139,6 +151,7 @@ class Basepoint:
     in_s: Amount
     time_s: Amount = 0.0
     previous_kw: Number = 0.0
+    trades: list[TradeView] = field(default_factory=list)  # all that are booked and not over
 
 
 @dataclass
@@ -150,6 +163,27 @@ class SiteView:
     power_kw: Number
     estimated: Flag
     reasons: Reasons
+
+
+@dataclass
+class PeriodView:
+    """A period of the schedule. It begins at `time`, which is `in_s` ahead. The one in force has an `in_s` of 0."""
+
+    time: Text
+    in_s: Amount
+    bid_kw: Amount
+    product: Text
+
+
+@dataclass
+class Headroom:
+    """What the fleet can hold in one direction, at the meter. It is short if `firm_kw` is below `needed_kw`."""
+
+    power_kw: Amount  # the most that it can deliver
+    minutes: Amount  # for how long it can hold `needed_kw`, or `power_kw` where that is less or nothing is needed
+    firm_kw: Amount  # the most that it can hold for `needed_minutes`
+    needed_kw: Amount  # the largest bid of now and the coming hour
+    needed_minutes: Amount
 
 
 @dataclass
@@ -171,6 +205,23 @@ class FleetTelemetry:
     reasons: Reasons
     dropped: Count
     busy_s: Amount  # processor time that the step took
+    zone: Text = ""  # that of every `time`; "" if it is unknown
+    product: Text = ""  # "" from an aggregator of the first release, which has none of the keys from `zone` on
+    frequency_hz: Amount | None = None
+    soc: Amount | None = None
+    stored_kwh: Amount | None = None  # what can be discharged, at the meter
+    stored_low_kwh: Amount | None = None  # the band in which the product's energy rule wants it
+    stored_high_kwh: Amount | None = None
+    discharge: Headroom | None = None
+    charge: Headroom | None = None
+    schedule: list[PeriodView] = field(default_factory=list)
+    trades: list[TradeView] = field(default_factory=list)
+    paused: Flag = False
+    bid_by_command: Flag = False
+    out: list[str] = field(default_factory=list)  # SITE or SITE/MODULE
+    forgotten: list[Text] = field(default_factory=list)  # these are not in `sites`
+    # In seconds since 1970, for aggregator, broker, authority and sites/NAME. Of the sites, the soonest few.
+    certificates_expire_s: dict[str, Amount] = field(default_factory=dict)
 
 
 @dataclass

@@ -48,6 +48,11 @@ EXPLANATIONS = {
     "state_damaged": "the saved state was damaged and has been set aside",
     "state_not_saved": "the state cannot be saved",
     "results_not_saved": "the results cannot be written",
+    "paused": "an operator has paused the fleet",
+    "site_out": "the site is out for maintenance",
+    "held_out": "its agent is too old to take a module out, so the whole site is held at zero",
+    "low_headroom": "the fleet cannot hold the coming bid",
+    "schedule_refused": "the schedule's file was refused, so the one before it holds",
     "stopping": "the process is shutting down",
 }
 
