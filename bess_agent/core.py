@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from bess_agent.follower import Follower
-from bess_agent.ledger import Ledger
+from bess_agent.ledger.book import Ledger
 from bess_agent.strategies import make_strategy
 from bess_agent.survey import Survey
 from common.bus.messages import Telemetry, Totals
@@ -26,7 +26,7 @@ class AgentCore:
         self.boot = boot
         self.follower = Follower(boot, step_s, lifetime_s)
         # Live, a command may stay in force for its lifetime and then some, if the agent dies just after sending it.
-        self.ledger = Ledger(site, step_s if lock_step else lifetime_s + step_s)
+        self.ledger = Ledger(site, step_s if lock_step else lifetime_s + step_s, settings)
         self._totals = self.ledger.totals.view(np.float64)
         self.step_s, self.hold_s = step_s, lifetime_s
         self.command_kw = np.zeros(len(site.modules))

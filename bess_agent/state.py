@@ -10,7 +10,8 @@ from typing import IO, Annotated, Any
 
 from pydantic import BaseModel, Field
 
-from bess_agent.ledger import Ledger
+from bess_agent.ledger import costs
+from bess_agent.ledger.book import Ledger
 from common.bus.messages import Amount, Totals
 from common.errors import InputError
 from common.files import writing
@@ -20,7 +21,6 @@ FORMAT = 1
 # Under a minute even with a step and the write on top, and seldom enough for an SD card.
 _SAVE_EVERY_S = 50.0
 _LARGEST_BYTES = 64 << 20
-_KEPT = ("closed_wear", "loss_kwh", "throughput_kwh")
 
 log = logging.getLogger(__name__)
 _Soc = Annotated[float, Field(ge=0, le=1)]
@@ -80,7 +80,7 @@ class StateFile:
         ledger.totals[0] = tuple(asdict(saved.totals).values())
         for row, name in enumerate(self._names):
             if module := saved.modules.pop(name, None):
-                for field in ("soc", *_KEPT):
+                for field in ("soc", *costs.KEPT):
                     ledger.modules[field][row] = getattr(module, field)
                 ledger.restore(row, module.turning_points)
         self._absent = saved.model_dump()["modules"]
@@ -100,7 +100,7 @@ class StateFile:
     def _save(self, ledger: Ledger, always: bool) -> None:
         modules = dict(self._absent)
         for name, m, stack in zip(self._names, ledger.modules, ledger.stacks["soc"], strict=True):
-            modules[name] = {field: float(m[field]) for field in ("soc", *_KEPT)}
+            modules[name] = {field: float(m[field]) for field in ("soc", *costs.KEPT)}
             modules[name]["turning_points"] = stack[: m["stack_size"]].tolist()
         if always or _compact(modules) != self._saved:  # an idle site writes nothing
             self._saved = _compact(modules)

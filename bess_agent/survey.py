@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from bess_agent.ledger import limit_kw
+from bess_agent.ledger.record import limit_kw
 from bess_agent.offer import make_offer
 from bess_agent.solvers.curves import CURVE
 from bess_agent.strategies import pricing

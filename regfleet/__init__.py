@@ -8,6 +8,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from bess_agent.devices.plant import Plant, Reading
     from common.errors import InputError, RegfleetError
     from common.fleet.fleet import Fleet
     from common.fleet.fleet_file import load_fleet
@@ -23,6 +24,8 @@ _HOMES = {
     "Fleet": "common.fleet.fleet",
     "InputError": "common.errors",
     "Market": "regfleet.money.market",
+    "Plant": "bess_agent.devices.plant",
+    "Reading": "bess_agent.devices.plant",
     "RegfleetError": "common.errors",
     "Result": "regfleet.simulation.result",
     "Signal": "common.markets.signal",
@@ -37,6 +40,8 @@ __all__ = [
     "Fleet",
     "InputError",
     "Market",
+    "Plant",
+    "Reading",
     "RegfleetError",
     "Result",
     "Signal",

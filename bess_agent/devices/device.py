@@ -20,9 +20,24 @@ class Fault(IntEnum):
 # One record per module. `soc` is NaN where it is unknown. `power_kw` is measured terminal power; for an unreachable
 # module it is the last known power until its reversion timer ends, and then 0. The limits are magnitudes of terminal
 # power, infinite where the device states none. `energy_kwh` is the capacity, NaN where the device states none.
+# What follows `fault` is optional, and NaN where it is not measured. Positive current is discharge.
+OPTIONAL = ("dc_voltage_v", "dc_current_a", "temperature_c", "frequency_hz")
 MEASUREMENT = np.dtype(
-    [*float_fields("soc", "power_kw", "discharge_limit_kw", "charge_limit_kw", "energy_kwh"), ("fault", "<i8")]
+    [
+        *float_fields("soc", "power_kw", "discharge_limit_kw", "charge_limit_kw", "energy_kwh"),
+        ("fault", "<i8"),
+        *float_fields(*OPTIONAL),
+    ]
 )
+
+
+def new_measurements(count: int) -> Records:
+    """Sound modules at rest, of which nothing else is known."""
+    measured = np.zeros(count, MEASUREMENT)
+    measured["discharge_limit_kw"] = measured["charge_limit_kw"] = np.inf
+    for name in ("soc", "energy_kwh", *OPTIONAL):
+        measured[name] = np.nan
+    return measured
 
 
 class Device(Protocol):

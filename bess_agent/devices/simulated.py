@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from bess_agent.devices.device import MEASUREMENT
+from bess_agent.devices.device import new_measurements
 from common.battery import physics
 from common.fleet.fleet import Site
 from common.numerics.arrays import FloatArray, Records
@@ -19,9 +19,8 @@ class SimulatedBattery:
         self._clock = clock
         self._parameters = physics.parameters(site.modules)
         self._command_kw = np.zeros(len(site.modules))
-        self._measured = np.zeros(len(site.modules), MEASUREMENT)
+        self._measured = new_measurements(len(site.modules))
         self._measured["soc"] = [module.soc for module in site.modules] if soc is None else soc
-        self._measured["discharge_limit_kw"] = self._measured["charge_limit_kw"] = math.inf
         self._measured["energy_kwh"] = self._parameters["energy_kwh"]
         self._time_s = clock()
         self._revert_s = math.inf
@@ -40,6 +39,11 @@ class SimulatedBattery:
             self.read()
         self._command_kw[:] = power_kw
         self._revert_s = self._time_s + hold_s
+
+    send = apply
+
+    def frequency_hz(self, urgent: bool = False) -> FloatArray:
+        return self._measured["frequency_hz"]
 
     def close(self) -> None:
         """There is nothing to release."""

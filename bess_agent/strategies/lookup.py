@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bess_agent.ledger import MODULE
+from bess_agent.ledger.record import MODULE
 from bess_agent.solvers import onoff
 from bess_agent.solvers.curves import CURVE, shape
 from common.battery import physics

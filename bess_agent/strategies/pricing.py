@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from bess_agent.ledger import limit_kw
+from bess_agent.ledger.record import limit_kw
 from bess_agent.solvers.curves import shape
 from common.fleet.settings import Settings
 from common.numerics.arrays import Record, Records, float_fields

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from bess_agent.ledger import limit_kw
+from bess_agent.ledger.record import limit_kw
 from bess_agent.solvers import horizon
 from bess_agent.solvers.curves import CURVE, shape
 from bess_agent.solvers.horizon import WEAR, Plan

@@ -45,6 +45,10 @@ class Measurement(NamedTuple):
     charge_limit_kw: float = 0.0
     energy_kwh: float = math.nan
     fault: Fault = Fault.UNREACHABLE
+    dc_voltage_v: float = math.nan
+    dc_current_a: float = math.nan
+    temperature_c: float = math.nan
+    frequency_hz: float = math.nan
 
 
 class Unit:

@@ -19,6 +19,7 @@ CHEMISTRIES = {
     "lmo": Chemistry(1.15, 250.0, 0.156),
     "lfp": Chemistry(1.1, 167.0, 0.047),
     "lto": Chemistry(1.15, 600.0, 0.127),
+    "nca": Chemistry(2.03, 198.0, 0.161),
     "nmc": Chemistry(2.03, 198.0, 0.161),
 }
 # The converter's defaults describe a half-bridge of this rating, and scale with size.
@@ -27,6 +28,7 @@ _NO_LOAD_SHARE = 0.0055
 
 Positive = Annotated[float, Field(gt=0, le=1e9)]
 NotNegative = Annotated[float, Field(ge=0, le=1e9)]
+Delay = Annotated[float, Field(ge=0, le=120)]
 Fraction = Annotated[float, Field(ge=0, le=1)]
 
 
@@ -36,7 +38,7 @@ class ModuleEntry(BaseModel):
     model_config = ConfigDict(extra="forbid", allow_inf_nan=False, strict=True)
 
     name: str = Field(min_length=1, max_length=64)
-    chemistry: Literal["lead-acid", "lmo", "lfp", "lto", "nmc"]
+    chemistry: Literal["lead-acid", "lmo", "lfp", "lto", "nca", "nmc"]
     power_kw: Positive
     energy_kwh: Positive
     current_a: Positive
@@ -66,9 +68,20 @@ class ModuleEntry(BaseModel):
     output_capacitance_f: NotNegative | None = None
     gate_charge_c: NotNegative | None = None
     no_load_kw: NotNegative | None = None
+    standby_kw: NotNegative | None = None
+    state_of_health: float = Field(1.0, gt=0, le=1.2)
+    dead_time_s: Delay | None = None
+    lag_s: Delay | None = None
+    wake_s: Delay | None = None
+    register_map: str | None = Field(None, min_length=1, max_length=4096)
     modbus_host: str | None = Field(None, min_length=1, max_length=253)
     modbus_port: int = Field(502, ge=1, le=65535)
     modbus_unit: int = Field(1, ge=0, le=255)
+    serial_port: str | None = Field(None, min_length=1, max_length=253)
+    serial_baud: int = Field(9600, ge=300, le=4_000_000)
+    serial_format: Literal["8N1", "8N2", "8E1", "8O1"] = "8N1"
+    allow_no_watchdog: bool = False
+    hybrid: bool | None = None
 
     @field_validator("chemistry", mode="before")
     @classmethod
@@ -117,9 +130,20 @@ class Module:
     output_capacitance_f: float
     gate_charge_c: float
     no_load_kw: float
+    standby_kw: float | None
+    state_of_health: float
+    dead_time_s: float | None
+    lag_s: float | None
+    wake_s: float | None
+    register_map: str | None
     modbus_host: str | None
     modbus_port: int
     modbus_unit: int
+    serial_port: str | None
+    serial_baud: int
+    serial_format: str
+    allow_no_watchdog: bool
+    hybrid: bool | None
 
     @property
     def resistance_ohm(self) -> float:

@@ -91,6 +91,15 @@ class Totals:
 
 
 @dataclass
+class Truth:
+    """What a simulated plant really did, whatever its meters show. All but `power_kw` are running totals."""
+
+    power_kw: Number  # the mean over the last step
+    loss_kwh: Amount
+    aging_usd: Amount
+
+
+@dataclass
 class Telemetry:
     """Agent to aggregator. It answers `step` of `aggregator_boot`, which are -1 and "" while it follows nobody."""
 
@@ -115,6 +124,7 @@ class Telemetry:
     frequency_hz: Amount | None = None  # None while it has no believable reading
     autonomy_s: Amount | None = None  # the longest that it keeps a curve. None if it cannot follow one
     curve: Table = b""  # the one in force, while it follows nobody: what the next aggregator must take over
+    truth: Truth | None = None
 
 
 @dataclass

@@ -22,6 +22,8 @@ _STAND_INS = {
 }
 REQUIRED = tuple(_STAND_INS)
 _NOT_IN_THE_CIRCUIT = {"name", "chemistry", "energy_kwh", "cycle_life", "soc", "soc_min", "soc_max"}
+_NOT_IN_THE_CIRCUIT |= {"serial_port", "serial_baud", "serial_format", "allow_no_watchdog", "hybrid"}
+_NOT_IN_THE_CIRCUIT |= {"standby_kw", "state_of_health", "dead_time_s", "lag_s", "wake_s", "register_map"}
 _NOT_IN_THE_CIRCUIT |= {"aging_exponent", "replacement_usd_per_kwh", "modbus_host", "modbus_port", "modbus_unit"}
 _CHEMISTRY_NAMES = {"lifepo4": "lfp", "pb": "lead-acid", "leadacid": "lead-acid", "ncm": "nmc"}
 

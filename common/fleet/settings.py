@@ -23,6 +23,8 @@ class Settings(BaseModel):
 
     strategy: StrategyName = Field("marginal", description="How a site splits its power among its modules.")
     split: SplitName | None = Field(None, description="How the target is split among sites, if not the strategy's way.")
+    model: Literal["field", "paper"] = Field("field", description="The model of loss and wear.")
+    learn: bool | None = Field(None, description="Estimate each module's parameters as it runs. On with model field.")
     solver: Literal["builtin", "gurobi", "scip"] = Field("builtin", description="What solves a site's problem.")
     loss_usd_per_kwh: float = Field(0.05, ge=1e-6, le=100, description="Price of energy lost in conversion.")
     mismatch_usd_per_kwh: float = Field(0.5, gt=0, le=1000, description="Price of missing the target.")
@@ -35,6 +37,7 @@ class Settings(BaseModel):
     dispatch_forecast: bool = Field(False, description="Dispatch the one-step forecast, not the measured signal.")
     reshare: bool = Field(True, description="Proportional strategies: share out again what a limit clipped.")
     expiry_steps: int = Field(3, ge=2, le=MAX_EXPIRY_STEPS, description="Steps after which a setpoint expires.")
+    autonomy_s: float = Field(900.0, ge=0, le=14_400, description="How long a site answers frequency with no link.")
     basepoint: bool = Field(False, description="Move a basepoint to keep the fleet near its target SoC.")
     target_soc: float = Field(0.5, gt=0, lt=1, description="basepoint: the SoC to return to.")
     dead_band_soc: float = Field(0.12, ge=0, lt=1, description="basepoint: drift from the target that is left alone.")
@@ -45,6 +48,10 @@ class Settings(BaseModel):
     def site_split(self) -> SplitName:
         """The split between sites: the one asked for, or else the strategy's own."""
         return self.split or _OWN_SPLIT.get(self.strategy, "available")
+
+    @property
+    def learns(self) -> bool:
+        return self.model == "field" if self.learn is None else self.learn
 
     @property
     def forecast_steps(self) -> int:

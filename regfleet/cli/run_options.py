@@ -21,7 +21,7 @@ def _setting_option(name: str) -> Callable[[Command], Command]:
     default = {None: "", True: "  [default: on]", False: "  [default: off]"}
     text = f"{field.description}"
     text += default[field.default] if field.default is None or kind is bool else f"  [default: {field.default}]"
-    if kind is bool:
+    if kind in (bool, bool | None):
         return click.option(f"{flag}/--no-{flag[2:]}", default=None, help=text)
     choices = next((get_args(part) for part in (kind, *get_args(kind)) if get_origin(part) is Literal), None)
     return click.option(flag, type=click.Choice(choices, case_sensitive=False) if choices else kind, help=text)

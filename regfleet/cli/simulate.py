@@ -4,7 +4,7 @@ import contextlib
 import dataclasses
 import signal as signals
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Literal
 
 import click
 
@@ -33,6 +33,13 @@ _DASHBOARD_SPEED = 10.0
 @click.option("--trace", is_flag=True, help="Also write modules.csv, with every module's power at every step.")
 @click.option("--in-process", is_flag=True, help="No broker and no other processes. It is faster, with equal figures.")
 @click.option("--dashboard", is_flag=True, help="Show the run on a live page.")
+@click.option(
+    "--plant",
+    type=click.Choice(["ideal", "realistic"], case_sensitive=False),
+    default="ideal",
+    show_default=True,
+    help="The simulated batteries: the controller's own model, or slow and unequal inverters with imperfect meters.",
+)
 @speed_option(None, f"Pace the run at this multiple of real time. With --dashboard it is {_DASHBOARD_SPEED:g}.")
 @signal_options()
 @run_options()
@@ -51,6 +58,7 @@ def command(
     trace: bool,
     in_process: bool,
     dashboard: bool,
+    plant: Literal["ideal", "realistic"],
     speed: float | None,
 ) -> None:
     """Simulate a fleet: the aggregator and a process per site, in lock step through a broker."""
@@ -67,7 +75,7 @@ def command(
     if trace and out is None:
         raise InputError("--trace writes modules.csv, so it needs --out.")
     signals.signal(signals.SIGTERM, signals.default_int_handler)
-    job = Job(fleet, signal, out, trace, market, overwrite)
+    job = Job(fleet, signal, out, trace, market, overwrite, plant=plant)
     errors = Console(stderr=True)
     if not in_process:
         distributed.require_fit(job)
@@ -76,7 +84,7 @@ def command(
     with contextlib.ExitStack() as stack:
         exchange: Exchange
         if in_process:
-            exchange = InProcess(fleet, signal.step_s)
+            exchange = InProcess(fleet, signal.step_s, plant)
         else:
             speed = speed or (_DASHBOARD_SPEED if dashboard else None)
             exchange = stack.enter_context(distributed.over_broker(job, endpoint, topics, broker_kind, speed))

@@ -43,6 +43,11 @@ def _remarks(summary: dict[str, Any]) -> list[str]:
     lines.append(
         f"PJM score (2013 rules): {'none, which needs over ten minutes of signal' if score is None else f'{score:.3f}'}"
     )
+    if "total_usd" in (plant := summary["plant"]):
+        lines.append(
+            f"The plant's true figures: {plant['loss_kwh']:,.2f} kWh lost, ${plant['aging_usd']:,.2f} of aging, "
+            f"{plant['mismatch_kwh']:,.2f} kWh missed, ${plant['total_usd']:,.2f} in all."
+        )
     if summary["duality_gap_usd"] is not None:
         lines.append(f"Duality gap: ${summary['duality_gap_usd']:.4f}")
     if summary["forecast_mae"] is not None:

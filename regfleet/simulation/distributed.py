@@ -157,7 +157,7 @@ def over_broker(
         settings, step_s, boots = job.fleet.settings, job.signal.step_s, exchange.agent_boots
         children.start(
             [
-                Orders(site, settings, step_s, boots[site.name], exchange.boot, endpoint, topics)
+                Orders(site, settings, step_s, boots[site.name], exchange.boot, endpoint, topics, job.plant)
                 for site in job.fleet.sites
             ]
         )

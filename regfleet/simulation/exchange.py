@@ -3,6 +3,7 @@
 from typing import Protocol
 
 from aggregator.core import AggregatorCore, Row
+from bess_agent.devices.plants import PlantChoice
 from bess_agent.lock_step import LockStepAgent
 from common.bus.messages import Setpoint, Telemetry, new_boot
 from common.fleet.fleet import Fleet
@@ -27,9 +28,11 @@ class Exchange(Protocol):
 class InProcess:
     """Calls the agents directly."""
 
-    def __init__(self, fleet: Fleet, step_s: float) -> None:
+    def __init__(self, fleet: Fleet, step_s: float, plant: PlantChoice = "ideal") -> None:
         self.boot = new_boot()
-        self._agents = {site.name: LockStepAgent(site, fleet.settings, step_s, new_boot()) for site in fleet.sites}
+        self._agents = {
+            site.name: LockStepAgent(site, fleet.settings, step_s, new_boot(), plant) for site in fleet.sites
+        }
 
     def greet(self) -> dict[str, Telemetry]:
         return {name: agent.latest for name, agent in self._agents.items()}

@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING
 from aggregator import split
 from aggregator.core import AggregatorCore
 from aggregator.records.accounts import Accounts
+from bess_agent.devices.plants import PlantChoice, check_plant
 from bess_agent.lock_step import warm_up
 from common.errors import InputError, RunError
 from common.files.writing import write_json
@@ -21,6 +22,7 @@ from regfleet.simulation import out_dir
 from regfleet.simulation.exchange import Exchange, InProcess
 from regfleet.simulation.recorder import Recorder
 from regfleet.simulation.result import Result
+from regfleet.simulation.true_figures import TrueFigures
 
 if TYPE_CHECKING:
     from regfleet.money.market import Market
@@ -39,9 +41,11 @@ class Job:
     market: "Market | None" = None
     overwrite: bool = False
     progress: Callable[[int], None] | None = None
+    plant: PlantChoice = "ideal"
 
     def prepare(self) -> None:
         """Refuse what can be refused before anything starts, then compile the kernels once for all processes."""
+        check_plant(self.plant)
         self.fleet.require_bid_kw()
         self.fleet.require_modules(*self.fleet.sites)
         if not len(self.signal):
@@ -51,13 +55,13 @@ class Job:
         if self.out is not None:
             out_dir.check(self.out, self.overwrite)
         largest = max(self.fleet.sites, key=lambda site: len(site.modules))
-        warm_up(largest, self.fleet.settings, self.signal.step_s)
+        warm_up(largest, self.fleet.settings, self.signal.step_s, self.plant)
         split.warm_up(self.fleet.settings.site_split)
 
 
 def run_in_process(job: Job) -> Result:
     job.prepare()
-    return run(job, InProcess(job.fleet, job.signal.step_s))
+    return run(job, InProcess(job.fleet, job.signal.step_s, job.plant))
 
 
 def run(job: Job, exchange: Exchange) -> Result:
@@ -68,13 +72,14 @@ def run(job: Job, exchange: Exchange) -> Result:
     for name, telemetry in exchange.greet().items():
         core.sites[name].hear(telemetry, 0.0)
     folder = None if job.out is None else out_dir.claim(job.out, job.overwrite)
-    accounts = Accounts(core, signal.day)
+    accounts, truth = Accounts(core, signal.day), TrueFigures(fleet.settings, signal.step_s)
     try:
         with contextlib.closing(core), Recorder(fleet, signal, folder, job.trace) as recorder, _rare_collections():
             started_s = time.perf_counter()
-            _run_steps(job, core, exchange, accounts, recorder)
+            _run_steps(job, core, exchange, accounts, truth, recorder)
             seconds_per_step = (time.perf_counter() - started_s) / len(signal)
         result = recorder.result(accounts.summary() | _context(job) | {"seconds_per_step": seconds_per_step})
+        result.summary["plant"] = {"name": "own" if callable(job.plant) else job.plant} | truth.summary()
         if job.market:
             from regfleet.money.settlement import settle
 
@@ -97,7 +102,9 @@ def _rare_collections() -> Iterator[None]:
         gc.set_threshold(*before)
 
 
-def _run_steps(job: Job, core: AggregatorCore, exchange: Exchange, accounts: Accounts, recorder: Recorder) -> None:
+def _run_steps(
+    job: Job, core: AggregatorCore, exchange: Exchange, accounts: Accounts, truth: TrueFigures, recorder: Recorder
+) -> None:
     values, times_s, step_s = job.signal.values, job.signal.time_s, job.signal.step_s
     report_at_s = 0.0
     for step in range(len(values)):
@@ -106,6 +113,8 @@ def _run_steps(job: Job, core: AggregatorCore, exchange: Exchange, accounts: Acc
             core.sites[name].hear(telemetry, (step + 1) * step_s)
         row = core.end_step()
         accounts.add(row)
+        if job.plant == "realistic":
+            truth.add(row, answers.values())
         recorder.add(step, row, answers)
         exchange.publish(core, row)
         if time.monotonic() >= report_at_s or step == len(values) - 1:

@@ -6,6 +6,7 @@ import sys
 import threading
 import time
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 from common.bus import wire
 from common.bus.endpoint import Endpoint
@@ -15,6 +16,9 @@ from common.bus.topics import Topics
 from common.errors import RegfleetError
 from common.fleet.fleet import Site
 from common.fleet.settings import Settings
+
+if TYPE_CHECKING:
+    from bess_agent.devices.plants import PlantChoice
 
 _GREET_EVERY_S = 0.5
 
@@ -30,6 +34,7 @@ class Orders:
     aggregator_boot: str
     endpoint: Endpoint
     topics: Topics
+    plant: "PlantChoice"
 
 
 def serve(orders: Orders, finished: threading.Event) -> None:
@@ -39,8 +44,8 @@ def serve(orders: Orders, finished: threading.Event) -> None:
     forgo_blas()
     site, topics = orders.site, orders.topics
     if orders.settings.solver == "builtin":
-        warm_up(site, orders.settings, orders.step_s)
-    agent = LockStepAgent(site, orders.settings, orders.step_s, orders.boot)
+        warm_up(site, orders.settings, orders.step_s, orders.plant)
+    agent = LockStepAgent(site, orders.settings, orders.step_s, orders.boot, orders.plant)
     status_topic, telemetry_topic = topics.status(site.name), topics.telemetry(site.name)
     names = [module.name for module in site.modules]
     goodbye = wire.encode(Status(orders.boot, False, names))

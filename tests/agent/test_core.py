@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from bess_agent.core import AgentCore
-from bess_agent.devices.device import MEASUREMENT, Fault
+from bess_agent.devices.device import Fault, new_measurements
 from bess_agent.lock_step import LockStepAgent
 from common.bus import wire
 from common.bus.messages import Setpoint, Telemetry
@@ -22,7 +22,7 @@ class Bench:
     def __init__(self, strategy="marginal", soc=(0.5, 0.5, 0.5)):
         site = site_of(*[{}] * len(soc))
         self.core = AgentCore(site, Settings(strategy=strategy, table_step=0.1), 2.0, "agent")
-        self.measured = np.zeros(len(soc), MEASUREMENT)
+        self.measured = new_measurements(len(soc))
         self.measured["soc"], self.measured["energy_kwh"] = soc, 90
         self.measured["discharge_limit_kw"] = self.measured["charge_limit_kw"] = np.inf
         self.most_kw = np.full(len(soc), np.inf)

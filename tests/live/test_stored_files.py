@@ -13,7 +13,7 @@ import pytest
 from aggregator.core import Row
 from aggregator.records.journal import Journal
 from aggregator.records.steps_file import StepsFormat
-from bess_agent.ledger import Ledger
+from bess_agent.ledger.book import Ledger
 from bess_agent.state import StateFile
 from common.errors import InputError
 from tests.support.builders import site_of, used_ledger

@@ -3,7 +3,7 @@
 import numpy as np
 
 from bess_agent.devices.simulated import SimulatedBattery
-from bess_agent.ledger import Ledger
+from bess_agent.ledger.book import Ledger
 from common.battery.module import CHEMISTRIES
 from common.fleet.fleet_file import parse_fleet
 

@@ -1,33 +1,19 @@
-"""What the agent knows of its modules: it books each measurement, and derives the limits for the next dispatch."""
+"""Books each measurement, and derives the limits for the next dispatch."""
 
 import math
 from collections.abc import Sequence
-from dataclasses import fields
 
 import numpy as np
 
 from bess_agent.devices.device import Fault
+from bess_agent.ledger import costs
+from bess_agent.ledger.record import TOTALS, new_modules
 from common.battery import physics, rainflow
 from common.bus import reasons
-from common.bus.messages import Totals
 from common.fleet.fleet import Site
-from common.numerics.arrays import FloatArray, Record, Records, float_fields
+from common.fleet.settings import Settings
+from common.numerics.arrays import FloatArray, Record, Records
 from common.numerics.jit import kernel, kernel_inline
-
-MODULE = np.dtype(
-    # The latest measurement. Power and current are signed.
-    float_fields("soc", "kv", "power_kw", "current_a")
-    # Terminal limits for the next dispatch, and what they would be if SoC were no obstacle.
-    + float_fields("discharge_kw", "charge_kw", "discharge_power_limit_kw", "charge_power_limit_kw")
-    # The open range on top of the rainflow stack: its depth (positive if SoC fell) and |depth|^κ.
-    + float_fields("leg_depth", "leg_wear", "closed_wear", "aging_usd", "loss_kwh", "throughput_kwh")
-    # The direction in which the module hit its SoC bound, and the signed power at which it tapered.
-    + float_fields("blocked_sign", "taper_sign", "taper_kw", "taper_steps")
-    + [("running", "<i8"), ("flags", "<i8"), ("stack_size", "<i8")]
-    # Last, or numba would take this record for a subtype of PARAMETERS and warn.
-    + physics.PARAMETERS.descr
-)
-TOTALS = np.dtype(float_fields(*(field.name for field in fields(Totals))))
 
 _FAULTY = reasons.UNREACHABLE | reasons.NOT_APPLIED | reasons.ALARM | reasons.SOC_UNREADABLE | reasons.NO_CAPACITY
 # A module that hit an SoC bound stays off in that direction until it has run the other way or its SoC reads this far
@@ -37,15 +23,13 @@ _RELEASE_SOC = 0.01
 _TAPER_TOLERANCE, _TAPER_TRACKING = 0.03, 0.005
 # A tapering module is offered this share of its rating times steps² more, which finds out cheaply if it recovered.
 _TAPER_PROBE = 0.002
-_METER_NOISE = 0.01
 
 
 class Ledger:
     """`hold_s` is how long a dispatch must be able to last without carrying SoC past a bound."""
 
-    def __init__(self, site: Site, hold_s: float) -> None:
-        self.modules = physics.parameters(site.modules, MODULE)
-        self.modules["soc"] = [module.soc for module in site.modules]
+    def __init__(self, site: Site, hold_s: float, settings: Settings | None = None) -> None:
+        self.modules = new_modules(site, settings or Settings(model="paper"))
         self.stacks = np.zeros((len(site.modules), 8), rainflow.TURN)
         self.totals = np.zeros(1, TOTALS)
         self.power_kw = 0.0
@@ -83,14 +67,9 @@ class Ledger:
         _judge(self.modules, measured, command_kw)
 
 
-@kernel_inline
-def limit_kw(m: Record, sign: float) -> float:
-    return float(m.discharge_kw if sign > 0 else m.charge_kw)
-
-
 @kernel
 def _restore(modules: Records, stacks: Records, row: int, soc: float) -> None:
-    _book_wear(modules[row], stacks, row, soc)
+    costs.book_wear(modules[row], stacks, row, soc)
 
 
 @kernel
@@ -120,7 +99,6 @@ def _book(
     hold_hours: float,
 ) -> tuple[float, float, int, int]:
     site = totals[0]
-    site.loss_kwh = site.aging_usd = 0.0
     power_kw, stray_kw, flags, deepest = 0.0, 0.0, 0, 0
     for i, m in enumerate(modules):
         reading = measured[i]
@@ -129,18 +107,16 @@ def _book(
         m.running = running
         m.flags = _flags(m, reading)
         m.power_kw = reading.power_kw if abs(reading.power_kw) < 1e9 else 0.0
-        _book_energy(m, site, hours)
-        if not m.flags & reasons.SOC_UNREADABLE and 0 <= reading.soc <= 1:
-            _book_wear(m, stacks, i, reading.soc)
+        soc = reading.soc if 0 <= reading.soc <= 1 else math.nan
+        costs.book(m, site, stacks, i, soc, reading.temperature_c, hours)
         m.kv = physics.voltage_kv(m, m.soc)
         m.discharge_power_limit_kw, m.discharge_kw = _limits_kw(m, 1.0, reading.discharge_limit_kw, hold_hours)
         m.charge_power_limit_kw, m.charge_kw = _limits_kw(m, -1.0, reading.charge_limit_kw, hold_hours)
-        site.loss_kwh += m.loss_kwh
-        site.aging_usd += m.aging_usd
         power_kw += m.power_kw
         stray_kw += m.power_kw if reading.fault else 0.0
         flags |= m.flags
         deepest = max(deepest, m.stack_size)
+    costs.add_up(modules, site)
     site.seconds += hours * 3600
     site.throughput_kwh += abs(power_kw) * hours
     site.mismatch_kwh += abs(setpoint_kw - power_kw) * hours
@@ -160,35 +136,6 @@ def _flags(m: Record, reading: Record) -> int:
     if reading.energy_kwh <= 0 or not (reading.discharge_limit_kw > 0 or reading.charge_limit_kw > 0):
         flags |= reasons.NO_CAPACITY
     return flags
-
-
-@kernel_inline
-def _book_energy(m: Record, site: Record, hours: float) -> None:
-    """Loss follows from measured power through the model, at the voltage with which the interval began."""
-    m.current_a = 0.0
-    power_kw = abs(m.power_kw)
-    if power_kw <= (0.0 if m.running else _METER_NOISE * m.rated_kw):
-        return
-    sign = math.copysign(1.0, m.power_kw)
-    kv = physics.voltage_kv(m, m.soc)
-    current_a = physics.current_a(m, kv, sign, power_kw)
-    cell_kw = kv * current_a
-    m.current_a = sign * current_a
-    m.loss_kwh += abs(cell_kw - power_kw) * hours
-    m.throughput_kwh += power_kw * hours
-    site.module_kwh += power_kw * hours
-    site.efficient_kwh += min(cell_kw, power_kw) / max(cell_kw, power_kw) * power_kw * hours
-
-
-@kernel_inline
-def _book_wear(m: Record, stacks: Records, row: int, soc: float) -> None:
-    m.soc = soc
-    m.stack_size, closed = rainflow.push(stacks, row, m.stack_size, soc, m.aging_exponent)
-    top = stacks[row, m.stack_size - 1]
-    m.closed_wear += closed
-    m.leg_depth = stacks[row, max(m.stack_size - 2, 0)].soc - soc
-    m.leg_wear = top.leg_wear
-    m.aging_usd = m.cycle_usd * (m.closed_wear + top.open_wear)
 
 
 @kernel_inline
