@@ -27,6 +27,10 @@ MODULE_STATE = np.dtype(
         "power_kw", "current_a", "soc", "aging_usd_per_kwh", "loss_kwh", "aging_usd", "throughput_kwh", "flags"
     )
 )
+# A row of `Telemetry.learned`: what the agent has learned of a module, and what the fleet file states.
+# `rated_loss_kw` is the loss at rated current. `flags` holds the bits of `reasons.LEARNED_REASONS`.
+LEARNED = ("resistance_ohm", "no_load_kw", "rated_loss_kw", "standby_kw", "capacity_kwh")
+LEARNED_STATE = np.dtype(float_fields(*LEARNED, *(f"stated_{name}" for name in LEARNED), "flags"))
 
 Number = Annotated[float, Field(strict=True, allow_inf_nan=False, ge=-1e15, le=1e15)]
 Amount = Annotated[float, Field(strict=True, allow_inf_nan=False, ge=0, le=1e15)]
@@ -124,6 +128,7 @@ class Telemetry:
     frequency_hz: Amount | None = None  # None while it has no believable reading
     autonomy_s: Amount | None = None  # the longest that it keeps a curve. None if it cannot follow one
     curve: Table = b""  # the one in force, while it follows nobody: what the next aggregator must take over
+    learned: Table = b""  # LEARNED_STATE rows, if it learns
     truth: Truth | None = None
 
 

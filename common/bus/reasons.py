@@ -17,6 +17,12 @@ MODULE_REASONS = {
     TAPERING: "module_tapering",
 }
 
+# Bits of a module's `flags` among its learned values. Such a module needs a look, but it runs as before.
+RESISTANCE_OUTLIER = 1
+CAPACITY_OUTLIER = 2
+
+LEARNED_REASONS = {RESISTANCE_OUTLIER: "resistance_outlier", CAPACITY_OUTLIER: "capacity_outlier"}
+
 # Messages carry the codes. A reader shows a code that it does not know as it is.
 EXPLANATIONS = {
     "module_unreachable": "a module does not answer",
@@ -25,6 +31,8 @@ EXPLANATIONS = {
     "soc_unreadable": "a module's SoC cannot be read",
     "no_capacity": "a module reports no capacity, or a limit of 0 in both directions",
     "module_tapering": "a module delivers less than it was asked",
+    "resistance_outlier": "a module's resistance has left its peers'",
+    "capacity_outlier": "a module's capacity has left its peers'",
     "power_limit": "the request is beyond the power limit",
     "soc_limit": "modules are too full or too empty",
     "too_small": "the request is below a module's minimum power, or costs more to serve than to miss",

@@ -15,7 +15,7 @@ REGFLEET = [sys.executable, "-m", "regfleet"]
 
 
 def real_data(name):
-    """A file of PJM's data, which is not ours to ship. Skips the test where it is absent."""
+    """A file of the grid operators' data, which is not ours to ship. Skips the test where it is absent."""
     path = Path(os.environ.get("PJM_DATA_DIR", ROOT.parent / "shared" / "data")) / name
     if not path.exists():
         pytest.skip(f"PJM data is absent: {name}")
