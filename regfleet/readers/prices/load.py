@@ -5,19 +5,19 @@ import itertools
 import os
 from collections import defaultdict
 from collections.abc import Iterator
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from common.errors import InputError
 from common.files.numbers import AmbiguousNumberError, decimal_mark, is_total, parse_quantity
 from common.files.problems import listing, quoted
 from common.files.tables import Row, Table, filled_rows, is_blank, open_tables
 from common.files.text import MB, key, tidy, words
+from common.markets.clock import parse_zone, to_instants_s
 from common.numerics.arrays import FloatArray
 from regfleet.readers.daylight_saving import autumn_day, eastern_time, spring_day
+from regfleet.readers.prices.series import Prices, PriceSeries
 from regfleet.readers.stamps import WrittenDate, is_utc, parse_date, parse_stamp, settle_dates
 
 MAX_PRICE_BYTES = 500 * MB
@@ -31,24 +31,19 @@ _WANTED = {"service": {"reg", "regulation"}, "locale": {"pjmrto", "rto"}}
 _NEEDED = "datetime_beginning_ept, reg_ccp (the capability price) and reg_pcp (the performance price)"
 
 
-@dataclass(frozen=True, eq=False)
-class Prices:
-    """`hours` is each hour's beginning on the wall clock, so the autumn's repeated hour is there twice."""
-
-    source: str
-    hours: NDArray[np.datetime64]
-    capability_usd_per_mw: FloatArray
-    performance_usd_per_mw: FloatArray
-    notes: tuple[str, ...] = ()
-
-
 class _Price(NamedTuple):
     time: dt.datetime
     row: int
     usd_per_mw: tuple[float, ...]
 
 
-def load_prices(path: str | os.PathLike[str], *, date_order: str | None = None) -> Prices:
+def load_prices(
+    path: str | os.PathLike[str],
+    *,
+    date_order: str | None = None,
+    timezone: str | None = None,
+    country: str | None = None,
+) -> Prices:
     """Load Data Miner's regulation market results. Prices for parts of an hour are averaged.
 
     `date_order` (mdy, dmy or swapped) settles dates such as 01/08/2022. Raises InputError with every bad cell.
@@ -62,11 +57,16 @@ def load_prices(path: str | os.PathLike[str], *, date_order: str | None = None) 
             missing = min((_missing(columns) for _, _, columns in found), key=len, default=["time"])
             raise InputError(f"{name}: no column is headed as the {' or the '.join(missing)}. It needs {_NEEDED}.")
         parts = [_read(table, rows, columns, date_order, notes) for table, rows, columns in complete]
-    hours = _hourly(name, list(itertools.chain(*sorted(parts))), notes)
+    rows = list(itertools.chain(*sorted(parts)))
+    hours = _hourly(name, rows, notes)
     notes += _calendar_notes([hour for hour, _ in hours])
-    capability, performance = np.array([usd for _, usd in hours]).T.copy()
-    starts = np.array([hour for hour, _ in hours], dtype="datetime64[h]")
-    return Prices(name, starts, capability, performance, tuple(dict.fromkeys(notes)))
+    zone = parse_zone("America/New_York")
+    wall_s = np.array([(row.time - dt.datetime(1970, 1, 1)).total_seconds() for row in rows])
+    start_s, kept = np.unique(to_instants_s(wall_s, zone), return_index=True)
+    end_s = start_s + np.diff(start_s).min(initial=3600)
+    usd = np.array([row.usd_per_mw for row in rows])[kept].T
+    series = {role: PriceSeries(start_s, end_s, usd[i]) for i, role in enumerate(_PRICE_WORDS)}
+    return Prices(name, "pjm", "USD", zone, series, tuple(dict.fromkeys(notes)))
 
 
 def _role(heading: object) -> str | None:
