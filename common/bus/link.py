@@ -1,49 +1,33 @@
-"""The MQTT connection, driven from the caller's own loop.
+"""The link to a broker, or to the nodes of a cluster, driven from the caller's own loop.
 
-Every connection gets a new paho client, so nothing that was queued before an outage is sent after it. Connecting can
-block for seconds (DNS, TCP, TLS), so it happens on a thread. All other work happens inside `poll` and `publish`,
-which never block on the network.
+A cluster that has lost a node accepts no new client until it has elected a leader, which takes up to ten seconds. So
+the link stays connected to every node, and uses the first one that answers.
 """
 
-import contextlib
 import logging
-import secrets
+import math
 import select
-import socket
-import ssl
-import sys
-import threading
 import time
 from collections.abc import Iterable, Sequence
-from typing import Any, NamedTuple
 
-import paho.mqtt.client as mqtt
-from paho.mqtt import MQTTException
-from paho.mqtt.enums import CallbackAPIVersion
+from common.bus.connection import HOUSEKEEPING_S, Connection, Incoming
+from common.bus.endpoint import Endpoint
 
-from common.bus.endpoint import Endpoint, is_loopback
+__all__ = ["Incoming", "Link"]
 
-_KEEPALIVE_S = 10
-_CONNECT_TIMEOUT_S = 3.0
-_WHILE_CONNECTING_S = 0.005
-_HOUSEKEEPING_S = 0.5
-_COMPLAIN_EVERY_S = 30.0
 # A flood must not keep the caller from its clock.
 _MOST_READS_PER_POLL = 100
+# A node that has lost its power closes no connection, so a quiet one is asked for a sign of life.
+_PING_AFTER_S, _ANSWER_WITHIN_S = 0.5, 1.5
+# During an election NATS stalls the connection that sends a retained message, and everything behind it.
+_ELECTION_S = 15.0
 
 log = logging.getLogger(__name__)
 
 
-class Incoming(NamedTuple):
-    topic: str
-    payload: bytes
-    retained: bool
-
-
 class Link:
-    """A connection that retries for ever and subscribes again each time.
+    """`connections` rises each time the caller should announce itself again: on connecting, and on a change of node.
 
-    `connections` rises each time the link becomes usable, which tells the caller to announce itself again.
     `will` is a topic and a payload that the broker publishes, retained, if the connection is lost.
     A `quiet` link does not log outages, because its caller reports them.
     """
@@ -57,161 +41,117 @@ class Link:
         retry_s: float = 0.5,
         quiet: bool = False,
     ) -> None:
-        self.endpoint = endpoint
+        self.endpoint, self._quiet = endpoint, quiet
         self.connected = False
         self.connections = 0
-        self.problem = "no answer yet"
-        # MQTT lets anyone who knows a client id disconnect its owner, so ours has a part that is never published.
-        self._client_id = f"{name}-{secrets.token_hex(8)}"
-        self._subscriptions = list(subscriptions)
-        self._will = will
-        self._retry_s, self._quiet = retry_s, quiet
-        self._tls = endpoint.tls_context()
-        self._client: mqtt.Client | None = None
-        self._dialler: threading.Thread | None = None
-        self._dialled: mqtt.Client | None = None
-        self._refusal = ""
-        self._inbox: list[Incoming] = []
-        self._dial_at_s = self._housekeep_at_s = self._complain_at_s = 0.0
-        if not endpoint.tls and not is_loopback(endpoint.host):
-            log.warning("%s is not encrypted: anyone on the path can read and forge messages. Use mqtts://.", endpoint)
+        self._nodes = [Connection(node, name, subscriptions, will, retry_s, quiet) for node in endpoint.nodes]
+        self._answering: list[Connection] = []
+        self._successes = 0
+        self._election_ends_s = -math.inf
+        self._to_retain: dict[str, bytes] = {}
+
+    @property
+    def problem(self) -> str:
+        return "; ".join(dict.fromkeys(node.problem for node in self._nodes))
 
     def poll(self, timeout_s: float, most: int = _MOST_READS_PER_POLL) -> list[Incoming]:
-        """Wait up to `timeout_s` for traffic, and return up to `most` messages. It may return early with none."""
-        client = self._client or self._connect(timeout_s)
-        if client is None:
-            return []
-        try:
-            alive = self._exchange(client, min(max(timeout_s, 0.0), _HOUSEKEEPING_S), most)
-        except (OSError, ValueError, MQTTException) as error:
-            self._refusal, alive = str(error), False
-        if not alive:
-            self._lose(self._refusal or "the connection was closed")
-        messages, self._inbox = self._inbox, []
+        """Wait up to `timeout_s` for traffic, and return up to about `most` messages. It may return early with none."""
+        now_s = time.monotonic()
+        timeout_s = max(min(timeout_s, HOUSEKEEPING_S, *[node.tend(now_s) for node in self._nodes]), 0.0)
+        in_use = self._answering[:1]
+        for _ in range(most):
+            if not self._exchange(timeout_s):
+                break
+            timeout_s = 0.0
+        self._choose(time.monotonic())
+        messages: list[Incoming] = []
+        # Every node brings the same messages. One that is still subscribing keeps the retained ones that come first.
+        source = (self._answering or in_use)[:1]
+        for node in self._nodes:
+            if node in source:
+                messages, node.inbox = node.inbox, []
+            elif node.usable or not node.socket:
+                node.inbox.clear()
         return messages
 
     def publish(self, topic: str, payload: bytes, retain: bool = False) -> None:
         """Send at QoS 0, or retained at QoS 1. While there is no connection, the message is discarded."""
-        if self.connected and self._client:
-            self._client.publish(topic, payload, qos=int(retain), retain=retain)
+        if not self.connected:
+            return
+        if retain:
+            self._to_retain.pop(topic, None)
+            if time.monotonic() < self._election_ends_s:
+                self._to_retain[topic], retain = payload, False
+        self._answering[0].publish(topic, payload, retain)
 
     def publish_all(self, messages: Iterable[tuple[str, bytes]]) -> None:
         """Publish at QoS 0 in as few TCP segments as hold them, so that the broker is not woken for each."""
-        self._cork(True)
-        try:
-            for topic, payload in messages:
-                self.publish(topic, payload)
-        finally:
-            self._cork(False)
-
-    def _cork(self, corked: bool) -> None:
-        sock: Any = self._client and self._client.socket()
-        if sock and sys.platform == "linux":
-            sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_CORK, corked)
+        for node in self._answering[:1]:
+            node.cork(True)
+            try:
+                for topic, payload in messages:
+                    node.publish(topic, payload, False)
+            finally:
+                node.cork(False)
 
     def close(self) -> None:
         """Send what is still queued and disconnect, so that the broker does not publish the will."""
         deadline_s = time.monotonic() + 1.0
-        self._dial_at_s = float("inf")
+        for node in self._nodes:
+            node.stop_dialling()
+        self._election_ends_s = -math.inf
+        self._retain_held()
         # Closing with unread acknowledgements resets the connection, and the broker may then lose our last words.
         self.poll(0.05)
-        if client := self._client:
-            self.connected = False
-            client.disconnect()
-            with contextlib.suppress(OSError, ValueError):
-                while client.want_write() and time.monotonic() < deadline_s and self._exchange(client, 0.05):
-                    pass
-            self._hang_up()
+        self.connected, self._answering = False, []
+        for node in self._nodes:
+            node.say_goodbye()
+        while any(node.wants_write for node in self._nodes) and time.monotonic() < deadline_s:
+            self._exchange(0.05)
+        for node in self._nodes:
+            node.hang_up()
 
-    def _exchange(self, client: mqtt.Client, timeout_s: float, most: int = _MOST_READS_PER_POLL) -> bool:
-        sock: Any = client.socket()
-        for _ in range(most):
-            if sock is None or client.socket() is None:
-                return False
-            decrypted = isinstance(sock, ssl.SSLSocket) and sock.pending()
-            writers = [sock] if client.want_write() else []
-            readable, writable, _ = select.select([sock], writers, [], 0.0 if decrypted else timeout_s)
-            if writable and client.loop_write():
-                return False
-            if not (readable or decrypted):
-                break
-            if client.loop_read():
-                return False
-            timeout_s = 0.0
-        if (now_s := time.monotonic()) >= self._housekeep_at_s:
-            self._housekeep_at_s = now_s + _HOUSEKEEPING_S
-            return not client.loop_misc()
-        return True
+    def _exchange(self, timeout_s: float) -> bool:
+        """Write what can be written, and read a packet from each node that has one. Returns whether any had."""
+        nodes = [node for node in self._nodes if node.socket and node.socket.fileno() >= 0]
+        if not nodes:
+            time.sleep(timeout_s)
+            return False
+        decrypted = [node.socket for node in nodes if node.has_decrypted]
+        writers = [node.socket for node in nodes if node.wants_write]
+        readable, writable, _ = select.select([n.socket for n in nodes], writers, [], 0.0 if decrypted else timeout_s)
+        readable += decrypted
+        for node in nodes:
+            if node.socket in writable:
+                node.write()
+            if node.socket in readable:
+                node.read(time.monotonic())
+        return bool(readable)
 
-    def _connect(self, timeout_s: float) -> mqtt.Client | None:
-        if self._dialler is None and time.monotonic() >= self._dial_at_s:
-            self._dialler = threading.Thread(target=self._dial, daemon=True)
-            self._dialler.start()
-        if self._dialler is None:
-            time.sleep(max(0.0, min(timeout_s, self._dial_at_s - time.monotonic(), _HOUSEKEEPING_S)))
-            return None
-        self._dialler.join(max(0.0, min(timeout_s, _WHILE_CONNECTING_S)))
-        if not self._dialler.is_alive():
-            self._client, self._dialled, self._dialler = self._dialled, None, None
-            if self._client is None:
-                self._lose(self._refusal)
-        return self._client
+    def _choose(self, now_s: float) -> None:
+        before = self._answering
+        usable = [node for node in self._nodes if node.usable]
+        # A slow node is better than none.
+        self._answering = [node for node in usable if len(usable) == 1 or _answers(node, now_s)] or usable[:1]
+        self.connected = bool(usable)
+        successes = sum(node.successes for node in self._nodes)
+        if self._answering != before or successes != self._successes:
+            self._successes = successes
+            self.connections += self.connected
+            if self.connected and any(node not in self._answering for node in before):
+                self._election_ends_s = now_s + _ELECTION_S
+                if before[0] is not self._answering[0] and not self._quiet:
+                    log.warning("%s does not answer. Using %s.", before[0].endpoint, self._answering[0].endpoint)
+        if self._to_retain and now_s >= self._election_ends_s:
+            self._retain_held()
 
-    def _dial(self) -> None:
-        client = mqtt.Client(CallbackAPIVersion.VERSION2, self._client_id, reconnect_on_failure=False)
-        client.connect_timeout = _CONNECT_TIMEOUT_S
-        client.on_connect, client.on_subscribe = self._on_connect, self._on_subscribe
-        client.on_message, client.on_socket_open = self._on_message, self._on_socket_open
-        if self._tls:
-            client.tls_set_context(self._tls)
-        if self.endpoint.username:
-            client.username_pw_set(self.endpoint.username, self.endpoint.password)
-        if self._will:
-            client.will_set(*self._will, qos=1, retain=True)
-        self._refusal = ""
-        try:
-            client.connect(self.endpoint.host, self.endpoint.port, _KEEPALIVE_S)
-            self._dialled = client
-        except (OSError, ValueError) as error:
-            self._refusal = str(error) or type(error).__name__
+    def _retain_held(self) -> None:
+        held, self._to_retain = self._to_retain, {}
+        for topic, payload in held.items():
+            self.publish(topic, payload, retain=True)
 
-    def _lose(self, problem: str) -> None:
-        now_s = time.monotonic()
-        if not self._quiet and (self.connected or now_s >= self._complain_at_s):
-            self._complain_at_s = now_s + _COMPLAIN_EVERY_S
-            log.warning("No connection to %s: %s. Retrying.", self.endpoint, problem)
-        self.problem, self.connected = problem, False
-        self._dial_at_s = max(self._dial_at_s, now_s + self._retry_s)
-        self._hang_up()
 
-    def _hang_up(self) -> None:
-        if self._client and (sock := self._client.socket()):
-            sock.close()
-        self._client = None
-
-    def _on_socket_open(self, client: mqtt.Client, userdata: Any, sock: Any) -> None:
-        # paho leaves Nagle on, which stalls each round trip by 40 ms.
-        sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-
-    def _on_connect(self, client: mqtt.Client, userdata: Any, flags: Any, reason: Any, properties: Any) -> None:
-        if reason.is_failure:
-            self._refusal = f"the broker refused us ({reason})"
-        elif self._subscriptions:
-            client.subscribe([(topic, 0) for topic in self._subscriptions])
-        else:
-            self._become_usable()
-
-    def _on_subscribe(self, client: mqtt.Client, userdata: Any, mid: int, reasons: Any, properties: Any) -> None:
-        for topic, reason in zip(self._subscriptions, reasons, strict=False):
-            if reason.is_failure:
-                log.warning("%s refused the subscription to %s.", self.endpoint, topic)
-        self._become_usable()
-
-    def _become_usable(self) -> None:
-        if self._complain_at_s:
-            log.info("Connected to %s.", self.endpoint)
-        self.connected = True
-        self.connections += 1
-
-    def _on_message(self, client: mqtt.Client, userdata: Any, message: mqtt.MQTTMessage) -> None:
-        self._inbox.append(Incoming(message.topic, bytes(message.payload), message.retain))
+def _answers(node: Connection, now_s: float) -> bool:
+    if node.pinged_s <= node.heard_s < now_s - _PING_AFTER_S:
+        node.ping(now_s)
+    return node.pinged_s <= node.heard_s or now_s < node.pinged_s + _ANSWER_WITHIN_S
