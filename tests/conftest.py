@@ -42,6 +42,7 @@ def pytest_sessionstart(session):
 @pytest.hookimpl(wrapper=True)
 def pytest_runtest_makereport(item):
     report = yield
-    if report.skipped and item.config.getoption("--no-skips") and "PJM data is absent" not in str(report.longrepr):
+    excused = any(reason in str(report.longrepr) for reason in ("PJM data is absent", "the history is absent"))
+    if report.skipped and item.config.getoption("--no-skips") and not excused:
         report.outcome = "failed"
     return report
