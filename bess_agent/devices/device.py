@@ -51,6 +51,17 @@ class Device(Protocol):
         """Set each module's terminal power. The device returns to zero by itself after `hold_s` without a new call."""
         ...
 
+    def send(self, power_kw: FloatArray, hold_s: float) -> None:
+        """`apply`, without waiting for the modules' answer. It may be called many times a step: the newest wins."""
+        ...
+
+    def frequency_hz(self, urgent: bool = False) -> FloatArray:
+        """The latest frequency at each module, then at each meter. NaN where it is unknown or stale.
+
+        While it is asked for as `urgent`, a device keeps a few of the readings as fresh as it can, and gives only them.
+        """
+        ...
+
     def close(self) -> None:
         """Release connections. It writes nothing, because another agent may be in command."""
         ...
