@@ -10,13 +10,18 @@ _REMEMBERED = 4 * MAX_EXPIRY_STEPS
 
 
 class Follower:
-    """Follows one aggregator boot at a time. All times are on the agent's own monotonic clock."""
+    """Follows one aggregator boot at a time. All times are on the agent's own monotonic clock.
 
-    def __init__(self, boot: str, step_s: float, lifetime_s: float) -> None:
+    `autonomy_s` is the longest that it keeps a setpoint with a curve.
+    """
+
+    def __init__(self, boot: str, step_s: float, lifetime_s: float, autonomy_s: float = 0.0) -> None:
+        self.autonomy_s = autonomy_s
         self.aggregator_boot = ""
         self.step = -1
         self.setpoint: Setpoint | None = None  # the one in force
         self.expires_s = -math.inf
+        self.modules_out: frozenset[str] = frozenset()  # as last told, also after that setpoint has expired
         self.refused = 0
         # Until when another aggregator, or another agent of this site, counts as present.
         self.rival_aggregator_s = self.rival_agent_s = -math.inf
@@ -41,10 +46,14 @@ class Follower:
             self.rival_aggregator_s = now_s + self._lifetime_s
         elif setpoint.step > self.step and self._oldest_echo <= setpoint.echo <= self._number:
             lifetime_s = min(setpoint.lifetime_s, self._longest_s)
-            expires_s = self._sent_s[setpoint.echo % _REMEMBERED] + lifetime_s
-            if now_s < expires_s and setpoint.echo > self._number - _REMEMBERED:
+            sent_s = self._sent_s[setpoint.echo % _REMEMBERED]
+            if now_s < sent_s + lifetime_s and setpoint.echo > self._number - _REMEMBERED:
                 self.aggregator_boot, self.step, self.setpoint = setpoint.aggregator_boot, setpoint.step, setpoint
-                self.expires_s, self._release_s = expires_s, now_s + lifetime_s
+                self.expires_s, self._release_s = sent_s + lifetime_s, now_s + lifetime_s
+                if setpoint.curve:
+                    self.expires_s = sent_s + max(min(setpoint.autonomy_s, self.autonomy_s), lifetime_s)
+                if setpoint.modules_out or self.modules_out:
+                    self.modules_out = frozenset(setpoint.modules_out)
                 self.rival_agent_s = -math.inf
                 return True
         self.refused += 1

@@ -13,11 +13,14 @@ import numpy as np
 from pydantic import TypeAdapter, ValidationError
 
 from common.bus.messages import (
+    CURVE_POINT,
     FORMAT,
+    MAX_CURVE_POINTS,
     MAX_OFFER_POINTS,
     MAX_SITE_MODULES,
     MODULE_STATE,
     OFFER_POINT,
+    Setpoint,
     SignalSample,
     Telemetry,
 )
@@ -92,6 +95,8 @@ def decode(kind: type[Message], payload: bytes) -> Message:
         raise BadMessage("invalid", f"{'.'.join(map(str, first['loc']))[:80]!r}: {first['msg']}") from None
     if isinstance(message, Telemetry):
         _check_tables(message)
+    if isinstance(message, Setpoint | Telemetry) and message.curve:
+        _check_curve(message.curve)
     return message
 
 
@@ -106,6 +111,14 @@ def _check_tables(telemetry: Telemetry) -> None:
         raise BadMessage("invalid", "modules is not a whole number of rows")
     if not _bounded(telemetry.modules):
         raise BadMessage("invalid", "modules holds a number that is not finite")
+
+
+def _check_curve(curve: bytes) -> None:
+    if len(curve) % CURVE_POINT.itemsize or len(curve) > MAX_CURVE_POINTS * CURVE_POINT.itemsize:
+        raise BadMessage("invalid", f"a curve is not a table of at most {MAX_CURVE_POINTS} points")
+    frequencies_hz = list(struct.unpack(f"<{len(curve) // 8}d", curve)[::3])
+    if not _bounded(curve) or frequencies_hz != sorted(frequencies_hz):
+        raise BadMessage("invalid", "a curve is not finite, or its frequency falls")
 
 
 def _bounded(table: bytes) -> bool:

@@ -1,0 +1,34 @@
+"""A site's own answer to frequency: the curve in force, at the frequency that it believes. No I/O and no clock."""
+
+from collections.abc import Sequence
+
+from bess_agent.follower import Follower
+from bess_agent.vote import Vote
+from common.bus.curve import power_at
+from common.bus.messages import Telemetry
+
+
+class LocalResponse:
+    def __init__(self, follower: Follower) -> None:
+        self._follower, self._vote = follower, Vote()
+        self._frequency_hz: float | None = None
+
+    def request_kw(self, readings_hz: Sequence[float], now_s: float) -> float:
+        """What the site owes now. With no curve or no believable frequency, that is the setpoint's plain power."""
+        frequency_hz = self._frequency_hz = self._vote.count(readings_hz, now_s)
+        setpoint = self._follower.setpoint
+        if setpoint is None or now_s >= self._follower.expires_s:
+            return 0.0
+        return power_at(setpoint.curve, frequency_hz) if setpoint.curve and frequency_hz else setpoint.power_kw
+
+    def report(self, telemetry: Telemetry) -> Telemetry:
+        """Add what the aggregator must know of it."""
+        follower = self._follower
+        telemetry.frequency_hz, telemetry.autonomy_s = self._frequency_hz, follower.autonomy_s
+        if follower.setpoint and follower.setpoint.curve:
+            if self._frequency_hz is None:
+                telemetry.reasons.append("no_frequency")
+            if not follower.aggregator_boot:
+                telemetry.curve = follower.setpoint.curve
+                telemetry.reasons.append("autonomous")
+        return telemetry
