@@ -34,8 +34,8 @@ def command(
 ) -> None:
     """Make a fleet's TLS certificates in FOLDER.
 
-    It makes an authority, and a folder each for the broker, aggregator, gateway, viewer and every site. What exists
-    is kept, so run it again to add a site or to see when certificates expire.
+    It makes an authority, and a folder each for the broker, aggregator, gateway, operator, viewer and every site.
+    What exists is kept, so run it again to add a site or to see when certificates expire.
     """
     from common.fleet.fleet_file import load_fleet
     from regfleet.hosting.certs import make_certificates

@@ -2,10 +2,11 @@
 
 ca/            ca.crt, ca.key, crl.pem       stays with the operator
 broker/        ca.crt, cert.pem, key.pem, crl.pem
-aggregator/, gateway/, viewer/, sites/NAME/  ca.crt, cert.pem, key.pem
+aggregator/, gateway/, operator/, viewer/, sites/NAME/  ca.crt, cert.pem, key.pem
 """
 
 import ipaddress
+import logging
 import os
 import re
 from collections.abc import Callable, Sequence
@@ -23,7 +24,7 @@ from common.errors import InputError
 from common.files.problems import did_you_mean, quoted
 from common.fleet.fleet_file import parse_fleet
 
-CLIENT_ROLES = ("aggregator", "gateway", "viewer")
+CLIENT_ROLES = ("aggregator", "gateway", "operator", "viewer")
 _AUTHORITY_DAYS = 20 * 365
 # An edge box's clock may be behind.
 _BACKDATED = timedelta(days=1)
@@ -31,6 +32,7 @@ _HOST_NAME = re.compile(r"(?=.{1,253}$)[a-z0-9_][a-z0-9_-]{0,62}(\.[a-z0-9_][a-z
 _PEM = serialization.Encoding.PEM
 
 Loaded = TypeVar("Loaded")
+log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -54,8 +56,8 @@ def make_certificates(
     """
     for site in sites:
         parse_fleet({"sites": [{"name": site}]}, "--site")
-    known_sites = [*sites, *(path.parent.name for path in folder.glob("sites/*/cert.pem"))]
-    parties = ["broker", *CLIENT_ROLES, *(f"sites/{site}" for site in sorted(set(known_sites)))]
+    certified = [path.parent.name for path in folder.glob("sites/*/cert.pem")]
+    parties = ["broker", *_roles(sites, certified), *(f"sites/{site}" for site in sorted({*sites, *certified}))]
     replaced = {_party(name, parties) for name in replace}
     old = {party: _existing(folder / party, party in replaced) for party in parties}
     hosts = _broker_hosts(broker_hosts, old["broker"], "broker" in replaced)
@@ -75,6 +77,19 @@ def make_certificates(
     except OSError as error:
         raise InputError(f"{error.filename or folder}: cannot be written: {error.strerror}.") from None
     return credentials
+
+
+def _roles(sites: Sequence[str], certified: Sequence[str]) -> list[str]:
+    """The broker knows a party only by its name, and the first release let a site be called operator."""
+    if "operator" in certified:
+        log.warning(
+            "A site is called operator, so the operator's role is left out. Keep the ACL that you have until that "
+            "site is renamed and its certificate revoked, or it could command the fleet: see docs/deploy.md."
+        )
+        return [role for role in CLIENT_ROLES if role != "operator"]
+    if "operator" in sites:
+        raise InputError('The site "operator" names a role, so its key could command the fleet. Rename it.')
+    return list(CLIENT_ROLES)
 
 
 def _party(name: str, parties: Sequence[str]) -> str:

@@ -1,5 +1,6 @@
 """`regfleet certs`. OpenSSL judges what it makes."""
 
+import datetime as dt
 import shutil
 import ssl
 import stat
@@ -8,7 +9,10 @@ import subprocess
 import pytest
 from click.testing import CliRunner
 from cryptography import x509
+from cryptography.hazmat.primitives import hashes, serialization
+from cryptography.hazmat.primitives.asymmetric import ec
 
+from common.bus.certificates import chain_expiry_s, expiry_s
 from regfleet.cli import main
 from tests.support.programs import program
 
@@ -48,7 +52,7 @@ def shake_hands(server_folder, client_folder, host):
     return server.getpeercert()["subject"][0][0][1]
 
 
-@pytest.mark.parametrize("party", ["aggregator", "gateway", "viewer", "sites/harbor"])
+@pytest.mark.parametrize("party", ["aggregator", "gateway", "operator", "viewer", "sites/harbor"])
 def test_certificates_pass_strict_verification(folder, party):
     for host in ("broker.example", "::1"):
         assert shake_hands(folder / "broker", folder / party, host) == party.removeprefix("sites/")
@@ -63,7 +67,7 @@ def test_a_site_cannot_pose_as_the_broker_even_if_it_is_named_like_the_host(tmp_
 
 def test_keys_are_private_and_all_different(folder):
     keys = [path for path in folder.rglob("*.*") if b"PRIVATE KEY" in path.read_bytes()]
-    assert len({path.read_bytes() for path in keys}) == len(keys) == 10
+    assert len({path.read_bytes() for path in keys}) == len(keys) == 11
     assert {stat.S_IMODE(path.stat().st_mode) for path in keys} == {0o600}
 
 
@@ -102,6 +106,7 @@ def test_a_renewed_broker_keeps_its_names_unless_new_ones_are_given(folder):
     [
         (None, "--site ../up", "letters, digits"),
         (None, "--site aggregator", "names a role"),
+        (None, "--site operator", "names a role"),
         (None, "--site a+", "letters, digits"),
         (None, "--replace nort", "Did you mean north?"),
         (None, "--broker-host other.example", "--replace broker"),
@@ -121,6 +126,21 @@ def test_bad_input_exits_2_and_changes_nothing(folder, lost, arguments, message)
     assert message in result.stderr
 
 
+def test_a_site_that_was_called_operator_keeps_its_certificate_and_the_role_waits(folder, caplog):
+    (folder / "operator").rename(folder / "sites/operator")
+    before = files(folder)
+    assert certs(folder, "--site", "operator").exit_code == 0
+    assert files(folder) == before and "could command the fleet" in caplog.text
+
+    assert certs(folder, "--replace", "operator").exit_code == 0
+    shutil.rmtree(folder / "sites/operator")
+    assert certs(folder).exit_code == 0
+    assert shake_hands(folder / "broker", folder / "operator", "broker.example") == "operator"
+    revoked = x509.load_pem_x509_crl((folder / "broker/crl.pem").read_bytes())
+    old = x509.load_pem_x509_certificate(before["sites/operator/cert.pem"])
+    assert [entry.serial_number for entry in revoked] == [old.serial_number]
+
+
 def test_a_damaged_authority_is_never_replaced(folder):
     (folder / "ca/ca.key").write_text("half a key")
     result = certs(folder, "--site", "new")
@@ -131,3 +151,17 @@ def test_the_first_run_asks_for_the_brokers_name(tmp_path):
     result = certs(tmp_path / "certs", "--site", "north")
     assert (result.exit_code, list(tmp_path.iterdir())) == (2, [])
     assert "--broker-host is missing" in result.stderr
+
+
+def test_the_expiry_that_a_process_reports_is_the_one_that_a_library_reads(folder):
+    key = ec.generate_private_key(ec.SECP256R1())
+    name, far = x509.Name.from_rfc4514_string("CN=far"), dt.datetime(2061, 2, 3, 4, 5, 6, tzinfo=dt.UTC)
+    builder = x509.CertificateBuilder(name, name, key.public_key(), 1, dt.datetime(2020, 1, 1), far)
+    (folder / "far.pem").write_bytes(builder.sign(key, hashes.SHA256()).public_bytes(serialization.Encoding.PEM))
+    paths = [folder / name for name in ("far.pem", "ca/ca.crt", "broker/cert.pem", "sites/north/cert.pem")]
+    ends_s = [x509.load_pem_x509_certificate(path.read_bytes()).not_valid_after_utc.timestamp() for path in paths]
+    assert [expiry_s(path) for path in paths] == ends_s
+
+    (folder / "all.pem").write_bytes(b"".join(path.read_bytes() for path in paths))
+    assert (chain_expiry_s(folder / "all.pem"), expiry_s(folder / "all.pem")) == (min(ends_s), None)
+    assert expiry_s(None) is expiry_s(folder / "ca/ca.key") is expiry_s(folder / "absent") is None

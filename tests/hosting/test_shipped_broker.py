@@ -13,14 +13,16 @@ from tests.support.mosquitto import Probe, mosquitto, shipped_configuration
 from tests.support.programs import wait_until
 
 T = Topics()
-FROM_AGGREGATOR = {T.basepoint, T.aggregator_status, T.aggregator_telemetry}
+FROM_AGGREGATOR = {T.basepoint, T.aggregator_status, T.aggregator_telemetry, T.orders, T.reply}
 SETPOINTS = {T.setpoint("north"), T.setpoint("east")}
 FROM_NORTH, FROM_EAST = ({T.telemetry(site), T.status(site)} for site in ("north", "east"))
-PROTOCOL = {T.signal} | FROM_AGGREGATOR | SETPOINTS | FROM_NORTH | FROM_EAST
-ROLES_AS_SITES = {topic(role) for topic in (T.telemetry, T.status) for role in ("aggregator", "gateway", "viewer")}
+PROTOCOL = {T.signal, T.command} | FROM_AGGREGATOR | SETPOINTS | FROM_NORTH | FROM_EAST
+ROLES = ("aggregator", "gateway", "operator", "viewer")
+ROLES_AS_SITES = {topic(role) for topic in (T.telemetry, T.status) for role in ROLES}
 WRITES = {
-    "aggregator": FROM_AGGREGATOR | SETPOINTS,
+    "aggregator": FROM_AGGREGATOR | SETPOINTS | {T.status("north"), T.status("east")},
     "gateway": {T.signal},
+    "operator": {T.command},
     "viewer": set(),
     "sites/north": FROM_NORTH,
     "sites/east": FROM_EAST,
@@ -28,6 +30,7 @@ WRITES = {
 READS = {
     "aggregator": PROTOCOL - SETPOINTS,
     "gateway": {T.basepoint, T.aggregator_status},
+    "operator": FROM_AGGREGATOR,
     "viewer": PROTOCOL,
     "sites/north": {T.setpoint("north"), T.aggregator_status},
     "sites/east": {T.setpoint("east"), T.aggregator_status},
@@ -71,19 +74,22 @@ def test_only_a_valid_client_certificate_of_this_authority_gets_in(fleet, tmp_pa
 def test_each_party_writes_and_reads_its_own_topics_and_no_others(fleet):
     parties = {party: fleet.connect(party).subscribe("#", "$SYS/#") for party in WRITES}
     for party, probe in parties.items():
-        for topic in PROTOCOL | ROLES_AS_SITES | {"regfleet/sites/north/other", "other"}:
+        # The aggregator may clear any site's status, and cannot be told which names are no site's.
+        as_sites = {topic for topic in ROLES_AS_SITES if party != "aggregator" or topic.endswith("telemetry")}
+        for topic in PROTOCOL | as_sites | {"regfleet/sites/north/other", "regfleet/operator/other", "other"}:
             probe.publish(topic, party)
     for party, probe in parties.items():
         expected = {(topic, writer.encode()) for writer in WRITES for topic in WRITES[writer] & READS[party]}
         assert set(probe.received()) == expected, party
 
 
-@pytest.mark.parametrize("claim", ["east", "aggregator"])
+@pytest.mark.parametrize("claim", ["east", "aggregator", "operator"])
 def test_a_site_gains_nothing_by_claiming_another_user_name_or_client_id(fleet, claim):
     viewer = fleet.connect("viewer").subscribe("#")
     north = fleet.connect("sites/north", username=claim, client_id=claim).subscribe(T.setpoint("east"))
     for topic in (T.setpoint("east"), T.telemetry("east"), T.status("east"), T.aggregator_status, T.status("north")):
         north.publish(topic)
+    north.publish(T.command)
     assert viewer.received() == [(T.status("north"), b"x")]
     fleet.connect("aggregator").publish(T.setpoint("east"))
     assert viewer.received() == [(T.setpoint("east"), b"x")]
@@ -92,7 +98,7 @@ def test_a_site_gains_nothing_by_claiming_another_user_name_or_client_id(fleet, 
 
 def test_a_will_cannot_speak_for_another_party(fleet):
     viewer = fleet.connect("viewer").subscribe("#")
-    for topic in (T.status("east"), T.setpoint("east"), T.aggregator_status, T.status("north")):
+    for topic in (T.status("east"), T.setpoint("east"), T.aggregator_status, T.command, T.orders, T.status("north")):
         north = fleet.connect("sites/north", will=(topic, b"gone"))
         if north.accepted:
             north.vanish()
