@@ -7,6 +7,7 @@ from typing import Any
 from common.battery.module import Module
 from common.errors import InputError
 from common.files.problems import did_you_mean, quoted
+from common.fleet.meter import Meter
 from common.fleet.settings import Settings
 
 
@@ -15,6 +16,7 @@ class Site:
     name: str
     modules: tuple[Module, ...]
     max_power_kw: float | None = None
+    meters: tuple[Meter, ...] = ()
 
 
 @dataclass(frozen=True)
