@@ -142,6 +142,11 @@ class PyomoSolver:
         except Exception as error:  # each solver raises classes of its own
             if "licen" not in str(error).lower():
                 raise RunError(f"{self._name} failed: {error}") from error
+            if "expire" in str(error).lower():
+                raise InputError(
+                    "Gurobi's licence has expired. The one that comes with pip is renewed by `pip install --upgrade "
+                    f"gurobipy`. Or use --solver scip or --solver builtin. Gurobi said: {error}"
+                ) from None
             raise InputError(
                 f"Gurobi's licence does not cover this problem of {model.nvariables()} variables. The licence that "
                 "comes with pip allows 200. Use a shorter --horizon, set GRB_LICENSE_FILE to a full licence, or use "
