@@ -16,8 +16,8 @@ from regfleet.cli.market_options import market_options, print_money
 from regfleet.cli.money_table import print_profit
 from regfleet.money.market import Market
 from regfleet.money.settlement import settle
-from regfleet.readers.prices import Prices
 from regfleet.simulation.result import Result
+from tests.support.prices import pjm_prices
 
 JULY_1 = dt.date(2022, 7, 1)
 
@@ -32,7 +32,7 @@ def prices(days=2):
     """The capability price is 100 times the day of the month plus the hour, and the performance price 0."""
     hours = np.datetime64("2022-07-01T00") + np.arange(24 * days)
     capability = np.array([100.0 * hour.day + hour.hour for hour in hours.tolist()])
-    return Prices("july.csv", hours, capability, np.zeros(len(hours)))
+    return pjm_prices("july.csv", hours, capability, np.zeros(len(hours)))
 
 
 def capability(market, signal):
@@ -150,7 +150,7 @@ def test_an_undated_signal_takes_the_only_day_of_prices():
 def test_an_hour_without_prices_is_named():
     with pytest.raises(InputError, match="no prices for 2022-07-03 00:00"):
         Market(prices(), price_day="2022-07-02").check(triangle(2, 23))
-    morning = Prices("am.csv", prices().hours[:12], np.ones(12), np.zeros(12))
+    morning = pjm_prices("am.csv", prices().hours[:12], np.ones(12), np.zeros(12))
     with pytest.raises(InputError, match="no day has prices for 12:00"):
         Market(morning, price_day="mean").check(triangle(2, 11))
 
@@ -159,7 +159,7 @@ def test_the_autumns_repeated_hour_takes_its_own_price():
     hours = np.datetime64("2022-11-06T00") + np.array([0, 1, 1, 2])
     signal = triangle(4, day=dt.date(2022, 11, 6))
     signal = replace(signal, time_s=np.where(signal.time_s < 7200, signal.time_s, signal.time_s - 3600))
-    assert capability(Market(Prices("fall.csv", hours, np.arange(4.0), np.zeros(4))), signal) == [0, 1, 2, 3]
+    assert capability(Market(pjm_prices("fall.csv", hours, np.arange(4.0), np.zeros(4))), signal) == [0, 1, 2, 3]
 
 
 def test_a_missing_pairing_and_a_missing_ratio_are_reported_together():
