@@ -5,10 +5,26 @@ from collections.abc import Sequence
 
 from common.bus.messages import Telemetry
 from common.fleet.settings import Settings
+from common.markets.energy import Store
 
 _NOTICE_S = 30.0
 # The fleet's limit moves with its voltage while an announced basepoint holds.
 _FIRM_SHARE = 0.98
+_ASSUMED_EFFICIENCY = 0.9
+
+
+def store_of(sites: Sequence[Telemetry]) -> Store:
+    """What these sites hold together."""
+    capacity_kwh = cells_kwh = discharge_kwh = charge_kwh = discharge_kw = charge_kw = 0.0
+    for site in sites:
+        out, into = site.discharge, site.charge
+        capacity_kwh += site.energy_kwh
+        cells_kwh += site.soc * site.energy_kwh
+        discharge_kwh += out.room_kwh * _ASSUMED_EFFICIENCY
+        charge_kwh += into.room_kwh
+        discharge_kw += out.limit_kw
+        charge_kw += into.limit_kw
+    return Store(capacity_kwh, cells_kwh, discharge_kwh, charge_kwh, discharge_kw, charge_kw)
 
 
 def wanted_kw(sites: Sequence[Telemetry], bid_kw: float, settings: Settings) -> float:

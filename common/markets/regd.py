@@ -1,16 +1,21 @@
-"""PJM's performance score for regulation, as in its 2013 scoring workbook. docs/score.md states the rules."""
+"""PJM's RegD until September 2025, scored as in its 2013 workbook. docs/score.md states the rules."""
 
+import bisect
 import itertools
 import math
 from collections import deque
-from collections.abc import Iterator, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
-from common.markets.signal import HOUR_S
+from common.markets.clock import HOUR_S
+from common.markets.pjm import LEAST_PAID_SCORE, Regulation
+from common.markets.product import Finding, Period, mean_score, naming
+from common.markets.trace import Trace, blocks, clock_periods, period_number
 from common.numerics.arrays import FloatArray
 
 SAMPLE_S = 10
@@ -25,7 +30,59 @@ _FLAT_SIGNAL_STD = 0.05
 # A response that moves less than this share of the bid is constant. Otherwise rounding noise would decide the score.
 _STILL_SHARE = 1e-6
 _TIME_TOLERANCE_S = 1e-4
-_BLOCK_STEPS = 1 << 16
+_PARTS = ("accuracy", "delay", "precision")
+
+
+class RegD(Regulation):
+    title = "PJM RegD (2013 rules)"
+    score_name = "PJM score (2013 rules)"
+    mileage = "rega"
+
+    def judge(self, trace: Trace) -> list[Period]:
+        """A time with no bid is a gap. Across a change of the bid, the response is taken per unit of each."""
+        periods, sold = list(self.sold_periods(trace)), np.flatnonzero(trace.bid_kw > 0)
+        hours = hourly_scores(
+            trace.time_s[sold], trace.signal[sold], trace.response_kw[sold], trace.bid_kw[sold], trace.step_s
+        )
+        firsts = [period.first_step for period in periods]
+        for hour in hours:
+            period = periods[bisect.bisect_right(firsts, sold[hour.first_step]) - 1]
+            period.score, period.samples = hour.score, hour.samples
+            period.figures = {part: getattr(hour, part) for part in _PARTS}
+        return periods
+
+    def compliance(self, periods: Sequence[Period]) -> dict[str, Any]:
+        scores, score = [period.score for period in periods if period.score is not None], mean_score(periods)
+        return {
+            "compliant": score is None or score >= QUALIFYING_SCORE,
+            "score": score,
+            "lowest_hour_score": min(scores, default=None),
+            "hours": len(scores),
+            "unpaid_hours": sum(score < LEAST_PAID_SCORE for score in scores),
+        }
+
+    def describe(self, compliance: Mapping[str, Any]) -> list[Finding]:
+        if not compliance["hours"]:
+            return []
+        unpaid = compliance["unpaid_hours"]
+        return [
+            Finding("Lowest hour's score", f"{compliance['lowest_hour_score']:.3f}"),
+            Finding("Unpaid hours", f"{unpaid:,} of {compliance['hours']:,}", not unpaid),
+        ]
+
+    def pay_notes(self, periods: Sequence[Period], labels: Sequence[str]) -> list[str]:
+        notes, hours = [], list(zip(periods, labels, strict=True))
+        scored = [(period, label) for period, label in hours if period.score is not None]
+        if scored:
+            notes.append("The last ten minutes cannot be scored, and are paid at the score of the rest of their hour.")
+        if part := [label for period, label in scored if period.sold_s < 0.999 * HOUR_S]:
+            notes.append(f"{naming('hour', part)} is only partly covered, and is paid in proportion.")
+        if unscored := [label for period, label in hours if period.score is None]:
+            notes.append(
+                f"{naming('hour', unscored)} has no score and earns nothing, though its costs count: "
+                "a score needs a signal other than 0, and ten further minutes of data."
+            )
+        return notes + super().pay_notes(periods, labels)
 
 
 @dataclass(frozen=True)
@@ -43,27 +100,30 @@ class HourScore:
 
 
 def hourly_scores(
-    time_s: FloatArray, signal: FloatArray, response_kw: FloatArray, bid_kw: float, step_s: float
+    time_s: FloatArray, signal: FloatArray, response_kw: FloatArray, bid_kw: float | FloatArray, step_s: float
 ) -> list[HourScore]:
     """Score each clock hour that can be scored. The response is the output less the basepoint.
 
     No window reaches across skipped time, so the ten minutes before a gap go unscored like those at the end. A clock
     that is set back one hour repeats that hour, without a gap.
     """
-    breaks = _breaks(time_s, step_s)
+    breaks, bids_kw = _breaks(time_s, step_s), np.broadcast_to(bid_kw, time_s.shape)
     # Twice the steps of ten minutes, in case a live clock ran unevenly.
     reach = 2 * math.ceil((_AHEAD + 1) * SAMPLE_S / step_s)
     hours = []
-    for first, end in clock_hours(time_s):
+    for first, end in clock_periods(time_s):
         inside = breaks[np.searchsorted(breaks, first, "right") : np.searchsorted(breaks, end)]
         stretches = []
         for start, stop in itertools.pairwise([first, *inside, end]):
             limit = min(breaks[np.searchsorted(breaks, start, "right")], stop + reach)
             sampled = start + _sampled_steps(time_s[start:limit], step_s)
-            stretches.append((signal[sampled], response_kw[sampled], int(np.searchsorted(sampled, stop))))
-        if scored := _score(stretches, bid_kw):
+            response = response_kw[sampled] / bids_kw[sampled]
+            stretches.append((signal[sampled], response, int(np.searchsorted(sampled, stop))))
+        if scored := _score(stretches, float(bids_kw[first:end].mean())):
             hours.append(
-                HourScore(float(_hour_number(time_s[first : first + 1])[0]) * HOUR_S, first, end - first, *scored)
+                HourScore(
+                    float(period_number(time_s[first : first + 1], HOUR_S)[0]) * HOUR_S, first, end - first, *scored
+                )
             )
     return hours
 
@@ -72,15 +132,6 @@ def overall_score(hours: Sequence[HourScore]) -> float | None:
     """The mean of the hours' scores, each weighted by its scored samples. None if nothing was scored."""
     samples = sum(hour.samples for hour in hours)
     return sum(hour.score * hour.samples for hour in hours) / samples if samples else None
-
-
-def clock_hours(time_s: FloatArray) -> list[tuple[int, int]]:
-    """The first step and the end of every clock hour, in order. An hour that the clock repeats is listed twice."""
-    cuts = [0]
-    for offset, block in _blocks(time_s):
-        new_hour = (np.diff(_hour_number(block)) != 0) | (np.diff(block) < 0)
-        cuts.extend((offset + 1 + np.flatnonzero(new_hour)).tolist())
-    return list(itertools.pairwise([*cuts, len(time_s)])) if len(time_s) else []
 
 
 class RollingScore:
@@ -106,19 +157,9 @@ class RollingScore:
         """None for the first ten minutes, and while the signal has been 0 for an hour."""
         if self._valued_at != self._taken:
             signal, response_kw = np.array(self._samples).T
-            scored = _score([(signal, response_kw, len(signal))], self._bid_kw)
+            scored = _score([(signal, response_kw / self._bid_kw, len(signal))], self._bid_kw)
             self._value, self._valued_at = scored[0] if scored else None, self._taken
         return self._value
-
-
-def _blocks(time_s: FloatArray) -> Iterator[tuple[int, FloatArray]]:
-    """Slices that overlap by one step, so that a year of steps needs no temporary array of its length."""
-    for offset in range(0, len(time_s), _BLOCK_STEPS):
-        yield offset, time_s[offset : offset + _BLOCK_STEPS + 1]
-
-
-def _hour_number(time_s: FloatArray) -> FloatArray:
-    return np.floor((time_s + _TIME_TOLERANCE_S) / HOUR_S)
 
 
 def _intervals_s(time_s: FloatArray, step_s: float) -> FloatArray:
@@ -130,7 +171,7 @@ def _intervals_s(time_s: FloatArray, step_s: float) -> FloatArray:
 def _breaks(time_s: FloatArray, step_s: float) -> NDArray[np.intp]:
     """Each step that does not follow on from the one before, then the end. A gap under one sample is no break."""
     found = []
-    for offset, block in _blocks(time_s):
+    for offset, block in blocks(time_s):
         intervals_s = _intervals_s(block, step_s)
         broken = (intervals_s < 0) | (intervals_s > step_s + SAMPLE_S - _TIME_TOLERANCE_S)
         found.append(offset + 1 + np.flatnonzero(broken))
@@ -149,14 +190,14 @@ def _score(
 ) -> tuple[float, float, float, float, int] | None:
     """Score, accuracy, delay, precision and the number of scored samples of one hour.
 
-    A stretch is the sampled signal, the sampled response, and how many of those samples lie in the hour.
+    A stretch is the sampled signal, the sampled response per unit, and how many of those samples lie in the hour.
     """
     size = np.concatenate([np.abs(signal[:own]) for signal, _, own in stretches])
     if not size.any():
         return None
     parts = [
-        _sample_scores(signal[: own + _AHEAD], response_kw[: own + _AHEAD] / bid_kw, bid_kw / 1000, size.mean())
-        for signal, response_kw, own in stretches
+        _sample_scores(signal[: own + _AHEAD], response[: own + _AHEAD], bid_kw / 1000, size.mean())
+        for signal, response, own in stretches
         if own and len(signal) > _AHEAD
     ]
     if not parts:

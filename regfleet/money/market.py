@@ -11,8 +11,8 @@ import numpy as np
 
 from common.errors import InputError
 from common.files.problems import quoted
-from common.markets.regd import clock_hours
 from common.markets.signal import DAY_S, HOUR_S, Signal, format_time
+from common.markets.trace import clock_periods
 from regfleet.readers.prices import Prices
 
 MAX_USD_PER_MW = 1e6
@@ -148,7 +148,7 @@ def _read_price_day(price_day: dt.date | str | None) -> dt.date | Literal["mean"
 def _hours_of(signal: Signal) -> list[_Hour]:
     seen: Counter[int] = Counter()
     hours = []
-    for first, end in clock_hours(signal.time_s):
+    for first, end in clock_periods(signal.time_s):
         number = int(round(signal.time_s[first], 3) // HOUR_S)
         hours.append(_Hour(first, end, number, seen[number]))
         seen[number] += 1

@@ -4,7 +4,8 @@ import statistics
 import numpy as np
 import pytest
 
-from common.markets.regd import RollingScore, clock_hours, hourly_scores, overall_score
+from common.markets.regd import RollingScore, hourly_scores, overall_score
+from common.markets.trace import clock_periods
 from tests.support.programs import real_data
 
 BID_KW = 2000.0
@@ -143,7 +144,7 @@ def test_a_replay_that_starts_over_is_a_new_stretch():
 
 
 def test_a_long_run_is_cut_into_its_hours():
-    assert clock_hours(np.arange(0, 100 * 3600, 2.0)) == [(1800 * hour, 1800 * (hour + 1)) for hour in range(100)]
+    assert clock_periods(np.arange(0, 100 * 3600, 2.0)) == [(1800 * hour, 1800 * (hour + 1)) for hour in range(100)]
 
 
 @pytest.mark.parametrize("step_s", [2.0, 4.0, 30.0])
