@@ -2,10 +2,11 @@
 
 from typing import Any, Literal, get_args
 
-from pydantic import BaseModel, ConfigDict, Field, ValidationError
+from pydantic import Field, ValidationError
 
 from common.errors import InputError
 from common.files.problems import describe
+from common.markets.product_settings import ProductSettings
 
 StrategyName = Literal["marginal", "priority", "priority-efficiency", "staged", "power-share", "capacity-share"]
 SplitName = Literal["offers", "available", "power", "capacity"]
@@ -16,10 +17,8 @@ MAX_EXPIRY_STEPS = 30
 _OWN_SPLIT: dict[str, SplitName] = {"marginal": "offers", "power-share": "power", "capacity-share": "capacity"}
 
 
-class Settings(BaseModel):
+class Settings(ProductSettings):
     """How a fleet is controlled and what its costs are."""
-
-    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
 
     strategy: StrategyName = Field("marginal", description="How a site splits its power among its modules.")
     split: SplitName | None = Field(None, description="How the target is split among sites, if not the strategy's way.")
@@ -38,11 +37,6 @@ class Settings(BaseModel):
     reshare: bool = Field(True, description="Proportional strategies: share out again what a limit clipped.")
     expiry_steps: int = Field(3, ge=2, le=MAX_EXPIRY_STEPS, description="Steps after which a setpoint expires.")
     autonomy_s: float = Field(900.0, ge=0, le=14_400, description="How long a site answers frequency with no link.")
-    basepoint: bool = Field(False, description="Move a basepoint to keep the fleet near its target SoC.")
-    target_soc: float = Field(0.5, gt=0, lt=1, description="basepoint: the SoC to return to.")
-    dead_band_soc: float = Field(0.12, ge=0, lt=1, description="basepoint: drift from the target that is left alone.")
-    recovery_s: float = Field(1800.0, gt=0, description="basepoint: time over which the excess is returned.")
-    interval_s: float = Field(300.0, ge=10, le=86_400, description="basepoint: the market interval.")
 
     @property
     def site_split(self) -> SplitName:
