@@ -1,1 +1,1 @@
-"""Battery modules that speak SunSpec over Modbus TCP: the driver, and a simulator for rehearsals."""
+"""SunSpec: what its models mean for a battery module or a meter, and a simulator for rehearsals."""

@@ -4,8 +4,8 @@ import logging
 from collections.abc import Mapping
 from typing import TYPE_CHECKING
 
-from bess_agent.sunspec import models
-from bess_agent.sunspec.models import POINTS, Values
+from bess_agent.sunspec import der_models as models
+from bess_agent.sunspec.der_models import POINTS, Values
 from common.battery.module import Module
 from common.errors import InputError
 

@@ -53,6 +53,12 @@ class SunSpecDevice:
         self._loop.call_soon_threadsafe(self._wake)
         self._await_answers(self._apply_wait_s)
 
+    def send(self, power_kw: FloatArray, hold_s: float) -> None:
+        self.apply(power_kw, hold_s)
+
+    def frequency_hz(self, urgent: bool = False) -> FloatArray:
+        return self.read()["frequency_hz"]
+
     def close(self) -> None:
         """Let the last `apply`, which is usually the final zero, finish. Then disconnect."""
         if self._thread.is_alive():

@@ -1,127 +1,167 @@
-"""The SunSpec points that we use, and how they are held in Modbus registers.
+"""The SunSpec points that we use.
 
-Offsets count from a model's ID register, as in the SunSpec Alliance's model definitions. In memory a point is a float
-in its own unit (W, Wh, A, V, %, s), and NaN where the device does not implement it.
+A point's address is its offset from the model's ID register, as in the SunSpec Alliance's model definitions. Its value
+is in its own unit (W, Wh, A, V, Hz, °C, %, s), and NaN where the device does not implement it.
 """
 
-import math
-from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+from bess_agent.modbus.registers import TYPES, Register
 
 MARKER = [0x5375, 0x6E53]  # "SunS"
 BASE_ADDRESSES = (40000, 0, 50000)
 END_OF_MODELS = 0xFFFF
 COMMON, MEASUREMENTS, RATINGS, CONTROLS, STORAGE, BATTERY = 1, 701, 702, 704, 713, 802
-# Values of WSetMod.
+INVERTER, STRINGS, METER, DC_PORTS = 103, 160, 213, 714
+# Values of 704 WSetMod, and of 714 PrtTyp.
 PERCENT, WATTS = 0, 1
-
-Values = dict[str, float]
-
-
-class Point(NamedTuple):
-    offset: int
-    scale: str = ""  # the point that holds its power of ten
-    signed: bool = False
-    size: int = 1
-
-    @property
-    def not_implemented(self) -> int:
-        return 1 << (16 * self.size - 1) if self.signed else (1 << 16 * self.size) - 1
+PV_PORT, STORAGE_PORT = 0, 1
+# The offset and size of model 1's texts.
+TEXTS = {"Mn": (2, 16), "Md": (18, 16), "Vr": (42, 8), "SN": (50, 16)}
 
 
-def _scale_factors(**offsets: int) -> dict[str, Point]:
-    return {name: Point(offset, signed=True) for name, offset in offsets.items()}
+def _point(offset: int, type: str, exponent: str = "") -> Register:
+    kind = TYPES[type]
+    valid = (kind.least + (kind.missing == kind.least), kind.most - (kind.missing == kind.most))
+    return Register(offset, type, exponent, valid=valid)
 
 
-POINTS: dict[int, dict[str, Point]] = {
+def _unsigned(offset: int, exponent: str = "") -> Register:
+    return _point(offset, "uint16", exponent)
+
+
+def _signed(offset: int, exponent: str) -> Register:
+    return _point(offset, "int16", exponent)
+
+
+def _bits(offset: int, type: str = "uint32") -> Register:
+    """A bit field with its top bit set is not implemented."""
+    return Register(offset, type, valid=(0, TYPES[type].most // 2))
+
+
+def _scale_factors(**offsets: int) -> dict[str, Register]:
+    return {name: Register(offset, "int16", valid=(-10, 10)) for name, offset in offsets.items()}
+
+
+def _floats(**offsets: int) -> dict[str, Register]:
+    return {name: Register(offset, "float32") for name, offset in offsets.items()}
+
+
+_INVERTER = {
+    "W": _signed(14, "W_SF"),
+    "Hz": _unsigned(16, "Hz_SF"),
+    "DCA": _unsigned(27, "DCA_SF"),
+    "DCV": _unsigned(29, "DCV_SF"),
+    "TmpCab": _signed(33, "Tmp_SF"),
+    "St": _unsigned(38),
+    "Evt1": _bits(40),
+    **_scale_factors(W_SF=15, Hz_SF=17, DCA_SF=28, DCV_SF=30, Tmp_SF=37),
+}
+_FLOAT_INVERTER = {**_floats(W=22, Hz=24, DCA=34, DCV=36, TmpCab=40), "St": _unsigned(48), "Evt1": _bits(50)}
+_METER = {"Hz": _signed(16, "Hz_SF"), **_scale_factors(Hz_SF=17)}
+
+POINTS: dict[int, dict[str, Register]] = {
+    **dict.fromkeys((101, 102, 103), _INVERTER),
+    **dict.fromkeys((111, 112, 113), _FLOAT_INVERTER),
+    120: {
+        "WRtg": _unsigned(3, "WRtg_SF"),
+        "WHRtg": _unsigned(19, "WHRtg_SF"),
+        "MaxChaRte": _unsigned(23, "MaxChaRte_SF"),
+        "MaxDisChaRte": _unsigned(25, "MaxDisChaRte_SF"),
+        **_scale_factors(WRtg_SF=4, WHRtg_SF=20, MaxChaRte_SF=24, MaxDisChaRte_SF=26),
+    },
+    121: {"WMax": _unsigned(2, "WMax_SF"), **_scale_factors(WMax_SF=22)},
+    124: {
+        "WChaMax": _unsigned(2, "WChaMax_SF"),
+        "StorCtl_Mod": _bits(5, "uint16"),
+        "ChaState": _unsigned(8, "ChaState_SF"),
+        "InBatV": _unsigned(10, "InBatV_SF"),
+        "ChaSt": _unsigned(11),
+        "OutWRte": _signed(12, "InOutWRte_SF"),
+        "InWRte": _signed(13, "InOutWRte_SF"),
+        "InOutWRte_WinTms": _unsigned(14),
+        "InOutWRte_RvrtTms": _unsigned(15),
+        "ChaGriSet": _unsigned(17),
+        **_scale_factors(WChaMax_SF=18, ChaState_SF=22, InBatV_SF=24, InOutWRte_SF=25),
+    },
+    STRINGS: _scale_factors(DCW_SF=4),
+    **dict.fromkeys((201, 202, 203, 204), _METER),
+    **dict.fromkeys((211, 212, 213, 214), _floats(Hz=26)),
     MEASUREMENTS: {
-        "ACType": Point(2),
-        "St": Point(3),
-        "InvSt": Point(4),
-        "ConnSt": Point(5),
-        "Alrm": Point(6, size=2),
-        "W": Point(10, "W_SF", signed=True),
-        **_scale_factors(W_SF=116),
+        "St": _unsigned(3),
+        "InvSt": _unsigned(4),
+        "ConnSt": _unsigned(5),
+        "Alrm": _bits(6),
+        "W": _signed(10, "W_SF"),
+        "Hz": _point(17, "uint32", "Hz_SF"),
+        "TmpAmb": _signed(35, "Tmp_SF"),
+        "TmpCab": _signed(36, "Tmp_SF"),
+        **_scale_factors(Hz_SF=115, W_SF=116, Tmp_SF=122),
     },
     RATINGS: {
-        "WMaxRtg": Point(2, "W_SF"),
-        "WChaRteMaxRtg": Point(10, "W_SF"),
-        "WDisChaRteMaxRtg": Point(11, "W_SF"),
-        "WMax": Point(26, "W_SF"),
-        "WChaRteMax": Point(34, "W_SF"),
-        "WDisChaRteMax": Point(35, "W_SF"),
+        "WMaxRtg": _unsigned(2, "W_SF"),
+        "WChaRteMaxRtg": _unsigned(10, "W_SF"),
+        "WDisChaRteMaxRtg": _unsigned(11, "W_SF"),
+        "WMax": _unsigned(26, "W_SF"),
+        "WChaRteMax": _unsigned(34, "W_SF"),
+        "WDisChaRteMax": _unsigned(35, "W_SF"),
         **_scale_factors(W_SF=45),
     },
     CONTROLS: {
-        "WSetEna": Point(22),
-        "WSetMod": Point(23),
-        "WSet": Point(24, "WSet_SF", signed=True, size=2),
-        "WSetRvrt": Point(26, "WSet_SF", signed=True, size=2),
-        "WSetPct": Point(28, "WSetPct_SF", signed=True),
-        "WSetPctRvrt": Point(29, "WSetPct_SF", signed=True),
-        "WSetEnaRvrt": Point(30),
-        "WSetRvrtTms": Point(31, size=2),
-        "WSetRvrtRem": Point(33, size=2),
+        "WSetEna": _unsigned(22),
+        "WSetMod": _unsigned(23),
+        "WSet": _point(24, "int32", "WSet_SF"),
+        "WSetRvrt": _point(26, "int32", "WSet_SF"),
+        "WSetPct": _signed(28, "WSetPct_SF"),
+        "WSetPctRvrt": _signed(29, "WSetPct_SF"),
+        "WSetEnaRvrt": _unsigned(30),
+        "WSetRvrtTms": _point(31, "uint32"),
+        "WSetRvrtRem": _point(33, "uint32"),
         **_scale_factors(WSet_SF=55, WSetPct_SF=56),
     },
     STORAGE: {
-        "WHRtg": Point(2, "WH_SF"),
-        "WHAvail": Point(3, "WH_SF"),
-        "SoC": Point(4, "Pct_SF"),
-        "SoH": Point(5, "Pct_SF"),
-        "Sta": Point(6),
+        "WHRtg": _unsigned(2, "WH_SF"),
+        "SoC": _unsigned(4, "Pct_SF"),
+        "SoH": _unsigned(5, "Pct_SF"),
+        "Sta": _unsigned(6),
         **_scale_factors(WH_SF=7, Pct_SF=8),
     },
+    DC_PORTS: {"DCA": _signed(5, "DCA_SF"), "DCW": _signed(6, "DCW_SF")}
+    | _scale_factors(DCA_SF=15, DCV_SF=16, DCW_SF=17, Tmp_SF=19),
+    715: {"LocRemCtl": _unsigned(2), "ControllerHb": _point(5, "uint32")},
     BATTERY: {
-        "AHRtg": Point(2, "AHRtg_SF"),
-        "WHRtg": Point(3, "WHRtg_SF"),
-        "WChaRteMax": Point(4, "WChaDisChaMax_SF"),
-        "WDisChaRteMax": Point(5, "WChaDisChaMax_SF"),
-        "SoC": Point(11, "SoC_SF"),
-        "LocRemCtl": Point(17),
-        "AlmRst": Point(20),
-        "Typ": Point(21),
-        "State": Point(22),
-        "Evt1": Point(26, size=2),
-        "Evt2": Point(28, size=2),
-        "EvtVnd1": Point(30, size=2),
-        "EvtVnd2": Point(32, size=2),
-        "V": Point(34, "V_SF"),
-        "A": Point(44, "A_SF", signed=True),
-        "AChaMax": Point(45, "AMax_SF"),
-        "ADisChaMax": Point(46, "AMax_SF"),
-        "W": Point(47, "W_SF", signed=True),
-        "SetOp": Point(50),
-        "SetInvState": Point(51),
-        **_scale_factors(AHRtg_SF=52, WHRtg_SF=53, WChaDisChaMax_SF=54, SoC_SF=56),
-        **_scale_factors(V_SF=59, CellV_SF=60, A_SF=61, AMax_SF=62, W_SF=63),
+        "WHRtg": _unsigned(3, "WHRtg_SF"),
+        "WChaRteMax": _unsigned(4, "WChaDisChaMax_SF"),
+        "WDisChaRteMax": _unsigned(5, "WChaDisChaMax_SF"),
+        "SoC": _unsigned(11, "SoC_SF"),
+        "SoH": _unsigned(13, "SoH_SF"),
+        "LocRemCtl": _unsigned(17),
+        "CtrlHb": _unsigned(19),
+        "State": _unsigned(22),
+        "Evt1": _bits(26),
+        "V": _unsigned(34, "V_SF"),
+        "A": _signed(44, "A_SF"),
+        "AChaMax": _unsigned(45, "AMax_SF"),
+        "ADisChaMax": _unsigned(46, "AMax_SF"),
+        "W": _signed(47, "W_SF"),
+        **_scale_factors(WHRtg_SF=53, WChaDisChaMax_SF=54, SoC_SF=56, SoH_SF=58),
+        **_scale_factors(V_SF=59, A_SF=61, AMax_SF=62, W_SF=63),
     },
+    803: {"ModTmpAvg": _signed(10, "ModTmp_SF"), **_scale_factors(ModTmp_SF=23)},
 }
 
-
-def decode(model: int, registers: Sequence[int], first: int = 0) -> Values:
-    """Value = raw · 10^SF for each point, from registers that start at offset `first`. NaN for a point outside them."""
-    values: Values = {}
-    # Scale factors come last in every model, so going backwards meets them first.
-    for name, point in reversed(POINTS[model].items()):
-        values[name] = math.nan
-        start = point.offset - first
-        if start < 0 or start + point.size > len(registers):
-            continue
-        raw = registers[start] if point.size == 1 else registers[start] << 16 | registers[start + 1]
-        if raw == point.not_implemented:
-            continue
-        if point.signed and raw > point.not_implemented:
-            raw -= 1 << 16 * point.size
-        if not name.endswith("_SF") or abs(raw) <= 10:
-            values[name] = raw * 10.0 ** values[point.scale] if point.scale else float(raw)
-    return values
-
-
-def encode(point: Point, value: float, scale_factors: Mapping[str, float]) -> list[int]:
-    """The registers of a point. A value beyond its range saturates, so it can neither wrap nor read as missing."""
-    if point.scale:
-        value /= 10.0 ** scale_factors[point.scale]
-    most = point.not_implemented - 1
-    raw = point.not_implemented if math.isnan(value) else round(min(max(value, -most if point.signed else 0), most))
-    return [raw >> 16 * word & 0xFFFF for word in reversed(range(point.size))]
+# The blocks that repeat at the end of a model: where the first begins, its size, and its points.
+BLOCKS: dict[int, tuple[int, int, dict[str, Register]]] = {
+    STRINGS: (10, 20, {"DCW": _unsigned(11, "DCW_SF")}),
+    DC_PORTS: (
+        20,
+        25,
+        {
+            "PrtTyp": _unsigned(0),
+            "DCA": _signed(10, "DCA_SF"),
+            "DCV": _unsigned(11, "DCV_SF"),
+            "DCW": _signed(12, "DCW_SF"),
+            "Tmp": _signed(21, "Tmp_SF"),
+        },
+    ),
+}
+# The offset and size of the label in a block of model 160.
+STRING_LABEL = (1, 8)

@@ -5,8 +5,8 @@ Comparisons are written so that NaN, a point that is not implemented, takes the 
 
 import math
 
-from bess_agent.sunspec import models
-from bess_agent.sunspec.models import BATTERY, CONTROLS, MEASUREMENTS, RATINGS, STORAGE, Values
+from bess_agent.sunspec import der_models as models
+from bess_agent.sunspec.der_models import BATTERY, CONTROLS, MEASUREMENTS, RATINGS, STORAGE, Values
 from common.battery.module import Module
 
 Readings = dict[int, Values]

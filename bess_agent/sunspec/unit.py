@@ -12,7 +12,7 @@ from typing import NamedTuple
 from bess_agent.devices.device import Fault
 from bess_agent.sunspec import points
 from bess_agent.sunspec.connection import Connection, Refused, Unfit
-from bess_agent.sunspec.models import CONTROLS, MEASUREMENTS, POINTS, RATINGS, Values
+from bess_agent.sunspec.der_models import CONTROLS, MEASUREMENTS, POINTS, RATINGS, Values
 from common.battery.module import Module
 
 # Times in steps. A poll this long after a command is fresh for the next dispatch, and the power has settled.

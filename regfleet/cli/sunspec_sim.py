@@ -5,6 +5,7 @@ import math
 import signal
 import threading
 from pathlib import Path
+from typing import Literal
 
 import click
 
@@ -27,18 +28,37 @@ log = logging.getLogger(__name__)
 )
 @click.option("--speed", type=float, default=1.0, show_default=True, help="Run this many times faster than real time.")
 @click.option(
+    "--plant",
+    type=click.Choice(["ideal", "realistic"]),
+    default="ideal",
+    show_default=True,
+    help="Units just as the fleet file describes them, or slow and unequal ones behind imperfect meters.",
+)
+@click.option("--response-s", type=float, metavar="SECONDS", help="Every unit follows its setpoint exactly this late.")
+@click.option(
     "--write-fleet",
     type=click.Path(dir_okay=False, path_type=Path),
     help="Write a copy of the fleet that points at the simulator, for regfleet agent --device sunspec.",
 )
-def command(fleet: str, site: tuple[str, ...], host: str, port: int, speed: float, write_fleet: Path | None) -> None:
+def command(
+    fleet: str,
+    site: tuple[str, ...],
+    host: str,
+    port: int,
+    speed: float,
+    plant: Literal["ideal", "realistic"],
+    response_s: float | None,
+    write_fleet: Path | None,
+) -> None:
     """Serve a fleet's modules as simulated SunSpec batteries over Modbus TCP."""
     from bess_agent.sunspec.simulator import SunSpecSimulator
     from common.fleet.fleet_file import load_fleet
 
     if not (math.isfinite(speed) and speed > 0):
         raise InputError(f"--speed is {speed:g}, but it must be above 0.")
-    with SunSpecSimulator(load_fleet(fleet), site, speed, host, port) as simulator:
+    if response_s is not None and not 0 <= response_s <= 120:
+        raise InputError(f"--response-s is {response_s:g}, but it must be from 0 to 120.")
+    with SunSpecSimulator(load_fleet(fleet), site, speed, host, port, plant=plant, response_s=response_s) as simulator:
         stopping = threading.Event()
         for number in (signal.SIGINT, signal.SIGTERM):
             signal.signal(number, lambda *_: stopping.set())

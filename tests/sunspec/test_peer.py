@@ -13,11 +13,11 @@ from sunspec2.device import Model
 from sunspec2.modbus.client import SunSpecModbusClientDeviceTCP
 
 from bess_agent.devices.device import Fault
+from bess_agent.modbus.server import ModbusServer
 from bess_agent.sunspec import models
 from bess_agent.sunspec.driver import SunSpecDevice
-from bess_agent.sunspec.modbus_server import ModbusServer
-from bess_agent.sunspec.simulated_unit import SimulatedUnit
 from bess_agent.sunspec.simulator import SunSpecSimulator
+from bess_agent.sunspec.simulator.unit import SimulatedUnit
 from common.errors import InputError
 from common.fleet.fleet_file import load_fleet
 from tests.sunspec.test_driver import small_fleet

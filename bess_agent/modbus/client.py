@@ -1,0 +1,157 @@
+"""Read and write one unit's registers, in as few requests as it accepts."""
+
+import asyncio
+import itertools
+import math
+import struct
+import time
+from collections.abc import Iterable, Mapping, Sequence
+
+from bess_agent.modbus.line import Line, NoAnswer
+from bess_agent.modbus.registers import HOLDING, Register, Values
+
+MOST_READ = 125
+_WRITE_ONE, _WRITE_MANY = 6, 16
+_BAD_FUNCTION = 1
+_BUSY_CODES = (5, 6)
+_GATEWAY_CODES = (10, 11)  # a gateway gives them in the name of a unit that it cannot reach
+_FIRST_BUSY_PAUSE_S = 0.005
+# On a serial line a request of its own takes as long as ten more registers, and a unit needs time to turn round.
+_WIDEST_GAP = 20
+_MEANINGS = {1: "illegal function", 2: "illegal address", 3: "illegal value", 4: "device failure"}
+
+_Span = list[tuple[str, Register]]
+
+
+class Refused(Exception):
+    """The unit answered a request with a Modbus exception."""
+
+    def __init__(self, code: int) -> None:
+        super().__init__(f"Modbus exception {code}" + (f" ({_MEANINGS[code]})" if code in _MEANINGS else ""))
+        self.code = code
+
+
+class Client:
+    """`values` holds the latest reading of each register by name. Every method may raise NoAnswer."""
+
+    def __init__(self, line: Line, unit: int) -> None:
+        self.values: Values = {}
+        self.registers: Mapping[str, Register] = {}
+        self.longest_read = MOST_READ
+        self.writes_one_by_one = False
+        self._line, self._unit = line, unit
+        self._breaks: set[tuple[int, int]] = set()  # a table and an address that no read may reach from below
+        self._plans: dict[tuple[str, ...], list[_Span]] = {}
+
+    async def read(self, names: Iterable[str], urgent: bool = False) -> None:
+        """Update these values. Those that the unit refuses become NaN, and names that it lacks are passed over.
+
+        Some devices move their scale factors, so those are read along, except in an urgent read. If one has moved, the
+        value may belong to either, and is read again.
+        """
+        registers = self.registers
+        names = [name for name in names if name in registers]
+        exponents = [] if urgent else sorted({registers[name].exponent for name in names} - {""})
+        wanted = tuple(dict.fromkeys(names + exponents))
+        for _ in range(3):
+            raw: Values = {}
+            for span in self._plan(wanted):
+                await self._read_span(span, raw, urgent)
+            moved = any(abs(raw[name] - self.values.get(name, math.nan)) > 0 for name in exponents)
+            self.values.update({name: raw[name] for name in exponents})
+            if not moved:
+                break
+        self.values.update({name: raw[name] * registers[name].step(self.values) for name in names})
+
+    async def write(self, values: Mapping[str, float]) -> None:
+        """Write in the order given, with neighbours that follow each other in one request. Raises Refused."""
+        runs: list[tuple[int, list[int]]] = []
+        for name, value in values.items():
+            register = self.registers[name]
+            if not runs or self.writes_one_by_one or runs[-1][0] + len(runs[-1][1]) != register.address:
+                runs.append((register.address, []))
+            runs[-1][1].extend(register.words(value, self.values))
+        for address, words in runs:
+            await self._write_words(address, words)
+
+    async def read_words(self, address: int, count: int, table: int = HOLDING, urgent: bool = False) -> list[int]:
+        """Raises Refused, also for an answer that was cut short."""
+        answer = await self._ask(struct.pack(">BHH", table, address, count), urgent)
+        if len(answer) != 2 + 2 * count:
+            raise Refused(3)
+        return list(struct.unpack_from(f">{count}H", answer, 2))
+
+    async def _write_words(self, address: int, words: Sequence[int]) -> None:
+        count = len(words)
+        if self.writes_one_by_one and count == 1:
+            await self._ask(struct.pack(">BHH", _WRITE_ONE, address, words[0]), urgent=True)
+            return
+        try:
+            await self._ask(struct.pack(f">BHHB{count}H", _WRITE_MANY, address, count, 2 * count, *words), urgent=True)
+        except Refused as refusal:
+            if refusal.code != _BAD_FUNCTION or count > 1:
+                raise
+            await self._ask(struct.pack(">BHH", _WRITE_ONE, address, words[0]), urgent=True)
+
+    def _plan(self, names: tuple[str, ...]) -> list[_Span]:
+        if names not in self._plans:
+            spans: list[_Span] = []
+            named = [(name, self.registers[name]) for name in names]
+            for name, register in sorted(named, key=lambda item: (item[1].table, item[1].address)):
+                if not spans or not self._joins(spans[-1], register):
+                    spans.append([])
+                spans[-1].append((name, register))
+            self._plans[names] = spans
+        return self._plans[names]
+
+    def _joins(self, span: _Span, register: Register) -> bool:
+        first, last = span[0][1], span[-1][1]
+        return (
+            register.table == first.table
+            and register.address - last.end <= _WIDEST_GAP
+            and register.end - first.address <= self.longest_read
+            and not any(table == first.table and last.address < at <= register.address for table, at in self._breaks)
+        )
+
+    async def _read_span(self, span: _Span, raw: Values, urgent: bool) -> None:
+        """A unit refuses a read that is too long for it, or that crosses a hole in its map. Halving cures both."""
+        first = span[0][1]
+        count = max(register.end for _, register in span) - first.address
+        try:
+            words = await self.read_words(first.address, count, first.table, urgent)
+        except Refused:
+            if len(span) == 1:
+                raw[span[0][0]] = math.nan
+                return
+            cut = _best_cut(span)
+            self._breaks.add((first.table, span[cut][1].address))
+            self._plans.clear()
+            await self._read_span(span[:cut], raw, urgent)
+            await self._read_span(span[cut:], raw, urgent)
+        else:
+            for name, register in span:
+                raw[name] = register.raw(words[register.address - first.address : register.end - first.address])
+
+    async def _ask(self, pdu: bytes, urgent: bool) -> bytes:
+        deadline_s = time.monotonic() + self._line.timeout_s
+        for attempt in itertools.count():
+            answer = await self._line.ask(self._unit, pdu, urgent)
+            if answer[0] == pdu[0]:
+                break
+            if answer[0] != pdu[0] | 0x80 or len(answer) < 2:
+                raise NoAnswer("its answer is not Modbus")
+            code = answer[1]
+            if code not in _BUSY_CODES + _GATEWAY_CODES:
+                raise Refused(code)
+            # A gateway's word may stand for one garbled frame. From a unit known to be silent it is final.
+            final = code in _GATEWAY_CODES and (attempt > 0 or self._line.is_silent(self._unit))
+            pause_s = _FIRST_BUSY_PAUSE_S * 2 ** min(attempt, 6)
+            if final or time.monotonic() + pause_s > deadline_s:
+                raise NoAnswer("it stays busy" if code in _BUSY_CODES else f"its gateway gives Modbus exception {code}")
+            await asyncio.sleep(pause_s)
+        return answer
+
+
+def _best_cut(span: _Span) -> int:
+    """At the widest gap, where a hole is likeliest. Among equals, near the middle."""
+    return max(range(1, len(span)), key=lambda i: (span[i][1].address - span[i - 1][1].end, -abs(2 * i - len(span))))

@@ -1,0 +1,88 @@
+"""How a number is held in Modbus registers. In memory it is a float, and NaN where the device has no value."""
+
+import math
+import struct
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+Values = dict[str, float]
+# The functions that read each table.
+HOLDING, INPUT = 3, 4
+
+
+class _Type(NamedTuple):
+    code: str  # for struct
+    size: int  # in registers
+    least: float
+    most: float
+    missing: float  # what SunSpec, and many a vendor, writes for "not implemented"
+
+
+def _integer(code: str, size: int) -> _Type:
+    top = 1 << 16 * size
+    if code.islower():
+        return _Type(code, size, -top // 2, top // 2 - 1, -top // 2)
+    return _Type(code, size, 0, top - 1, top - 1)
+
+
+TYPES = {
+    "int16": _integer("h", 1),
+    "uint16": _integer("H", 1),
+    "int32": _integer("i", 2),
+    "uint32": _integer("I", 2),
+    "int64": _integer("q", 4),
+    "uint64": _integer("Q", 4),
+    "float32": _Type("f", 2, -3e38, 3e38, math.nan),
+    "float64": _Type("d", 4, -1e308, 1e308, math.nan),
+}
+
+
+class Register(NamedTuple):
+    """value = raw · factor · 10^exponent, where `exponent` names the register that holds the power of ten."""
+
+    address: int
+    type: str = "uint16"
+    exponent: str = ""
+    factor: float = 1.0
+    table: int = HOLDING
+    low_word_first: bool = False
+    # Raw values outside this range mean that there is no value.
+    valid: tuple[float, float] = (-math.inf, math.inf)
+
+    @property
+    def size(self) -> int:
+        return TYPES[self.type].size
+
+    @property
+    def end(self) -> int:
+        return self.address + self.size
+
+    def raw(self, words: Sequence[int]) -> float:
+        ordered = words[::-1] if self.low_word_first else words
+        (raw,) = struct.unpack(f">{TYPES[self.type].code}", struct.pack(f">{len(words)}H", *ordered))
+        return float(raw) if self.valid[0] <= raw <= self.valid[1] and math.isfinite(raw) else math.nan
+
+    def step(self, values: Mapping[str, float]) -> float:
+        """What one count is worth, at the powers of ten among `values`."""
+        return self.factor * (10.0 ** values.get(self.exponent, math.nan) if self.exponent else 1.0)
+
+    def toward_zero(self, value: float, values: Mapping[str, float]) -> float:
+        """The value that the register can hold. Rounding to the nearest could cross a limit."""
+        step = self.step(values)
+        raw = self._saturated(value / step)
+        if not self.type.startswith("float"):
+            raw = math.trunc(round(raw, 6))
+        return raw * step
+
+    def words(self, value: float, values: Mapping[str, float]) -> list[int]:
+        """A value beyond the range saturates, so it can neither wrap nor read as missing."""
+        kind = TYPES[self.type]
+        raw = value / self.step(values)
+        raw = kind.missing if math.isnan(raw) else self._saturated(raw)
+        packed = struct.pack(f">{kind.code}", raw if self.type.startswith("float") else round(raw))
+        words = list(struct.unpack(f">{kind.size}H", packed))
+        return words[::-1] if self.low_word_first else words
+
+    def _saturated(self, raw: float) -> float:
+        kind = TYPES[self.type]
+        return min(max(raw, kind.least, self.valid[0]), kind.most, self.valid[1])
