@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 from common.bus.messages import Telemetry
 from common.fleet.settings import Settings
-from common.markets.energy import Store
+from common.markets.energy.rule import Store
 
 _NOTICE_S = 30.0
 # The fleet's limit moves with its voltage while an announced basepoint holds.

@@ -4,13 +4,13 @@ import functools
 
 from common.errors import InputError
 from common.files.problems import quoted
-from common.markets.custom import Custom
-from common.markets.dynamic import Dynamic
-from common.markets.fcr import Fcr
-from common.markets.pjm import Pjm
 from common.markets.product import Product
 from common.markets.product_settings import ProductSettings, product_name
-from common.markets.regd import RegD
+from common.markets.products.custom import Custom
+from common.markets.products.dynamic import Dynamic
+from common.markets.products.fcr import Fcr
+from common.markets.products.pjm import Pjm
+from common.markets.products.regd import RegD
 
 _SINGLE: dict[str, type[Product]] = {"regd": RegD, "pjm": Pjm, "fcr": Fcr, "custom": Custom}
 

@@ -7,7 +7,7 @@ from typing import Any, Literal, NamedTuple
 
 from common.markets.clock import HOUR_S
 from common.markets.curve import Curve
-from common.markets.energy import EnergyRule, Needs
+from common.markets.energy.rule import EnergyRule, Needs
 from common.markets.product_settings import ProductSettings
 from common.markets.trace import Trace, clock_periods, period_number
 
@@ -71,6 +71,7 @@ class Product:
     qualifying_score: float | None = None
     least_score = 0.0  # below this the product can no longer be sold
     price_names: tuple[str, ...]
+    negative_prices = False
     # What a period's mileage is divided by, where it is paid: RegA's, or the signal's own mean.
     mileage: Literal["rega", "mean"] | None = None
 

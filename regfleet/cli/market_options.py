@@ -1,5 +1,6 @@
 """The options that add pay and profit to a run, and how they are printed."""
 
+import contextlib
 import functools
 import itertools
 import re
@@ -11,8 +12,10 @@ import click
 
 from common.errors import InputError
 from common.files.problems import quoted
+from common.markets.clock import zone_name
 from regfleet.cli.link_options import Command
 from regfleet.cli.money_table import print_money
+from regfleet.cli.timezone_option import chosen_zone, timezone_option
 
 if TYPE_CHECKING:
     from common.markets.signal import Signal
@@ -20,7 +23,16 @@ if TYPE_CHECKING:
 
 __all__ = ["market_options", "print_money"]
 
-_TERMS = ("price_day", "mileage_ratio", "rega", "energy_usd_per_kwh")
+_TERMS = (
+    "price_day",
+    "country",
+    "mileage_ratio",
+    "rega",
+    "mean_mileage",
+    "energy_usd_per_kwh",
+    "currency",
+    "exchange_rate",
+)
 _REGA, _REGD = re.compile("rega|traditional"), re.compile("regd|dynamic")
 _HEADER_WITHIN_ROWS = 10
 
@@ -32,20 +44,26 @@ def market_options(required: bool = False) -> Callable[[Command], Command]:
         @click.option(
             "--prices",
             required=required,
-            metavar="FILE|CAP,PERF",
-            help="PJM's regulation market results, or flat capability and performance prices in $/MW, such as 30,2.",
+            metavar="FILE|PRICE[,PRICE]",
+            help="The market's results, or flat prices per MW and hour. PJM's are capability and performance, as 30,2.",
         )
         @click.option(
             "--price-day",
             metavar="YYYY-MM-DD|mean",
             help="The day whose prices go with the signal's first day, or each hour's mean over all days.",
         )
-        @click.option("--mileage-ratio", type=float, help="The signal's mileage over RegA's, for every hour.")
-        @click.option("--rega", metavar="FILE", help="The RegA signal of the same hours, to measure the mileage ratio.")
+        @click.option("--country", metavar="NAME", help="fcr: whose prices to take from the file.  [default: Germany]")
+        @click.option("--mileage-ratio", type=float, help="regd, pjm: one mileage ratio for the whole run.")
+        @click.option("--rega", metavar="FILE", help="regd: the RegA signal of the same hours, to measure that ratio.")
+        @click.option("--mean-mileage", type=float, help="pjm: the historic mileage per hour.  [default: the run's]")
         @click.option(
             "--energy-usd-per-kwh",
             type=float,
             help="The value of energy traded, stored and lost.  [default: --loss-usd-per-kwh]",
+        )
+        @click.option("--currency", metavar="CODE", help="The currency of flat prices.  [default: the product's]")
+        @click.option(
+            "--exchange-rate", type=float, help="What a dollar of cost is in the prices' currency.  [default: 1]"
         )
         @functools.wraps(command)
         def wrapper(prices: str | None, **options: Any) -> Any:
@@ -58,26 +76,30 @@ def market_options(required: bool = False) -> Callable[[Command], Command]:
 
             if "rega" in terms:
                 terms["rega"] = _load_rega(terms["rega"])
-            return command(market=Market(_read_prices(prices), **terms), **options)
+            read, currency = _read_prices(prices, terms.pop("country", None))
+            return command(market=Market(read, **{"currency": currency} | terms), **options)
 
-        return wrapper
+        return timezone_option(wrapper)
 
     return decorate
 
 
-def _read_prices(text: str) -> "Prices | tuple[float, float]":
+def _read_prices(text: str, country: str | None) -> "tuple[Prices | tuple[float, ...], str | None]":
+    """The prices, and the currency if flat ones have its sign."""
+    from regfleet.money.market import SYMBOLS
     from regfleet.readers.prices import load_prices
 
-    if not re.fullmatch(r"[-+$\d.,;\s]*", text) or (text and Path(text).exists()):
-        return load_prices(text)
-    try:
-        capability, performance = (float(part.strip().removeprefix("$")) for part in text.split(","))
-    except ValueError:
-        raise InputError(
-            f"--prices is {quoted(text)}, but flat prices are two numbers in $/MW with a comma between: "
-            "capability, then performance, such as 30,2.5."
-        ) from None
-    return capability, performance
+    signs = "".join(SYMBOLS.values())
+    if not re.fullmatch(rf"[-+{signs}\d.,;\s]*", text) or (text and Path(text).exists()):
+        return load_prices(text, timezone=zone_name(chosen_zone()), country=country), None
+    currency, *others = [code for code, sign in SYMBOLS.items() if sign in text] or [None]
+    with contextlib.suppress(ValueError):
+        if not others:
+            return tuple(float(part.strip().strip(signs)) for part in text.split(",")), currency
+    raise InputError(
+        f"--prices is {quoted(text)}, but flat prices are numbers in one currency, with decimal points and a comma "
+        "between them. PJM's are two numbers: capability, then performance, such as 30,2.5."
+    )
 
 
 def _load_rega(path: str) -> "Signal":

@@ -6,7 +6,7 @@ from pathlib import Path
 import click
 from rich.console import Console
 
-from common.markets.regd import QUALIFYING_SCORE, overall_score
+from common.markets.products.regd import QUALIFYING_SCORE, overall_score
 from common.markets.signal import format_time
 from regfleet.cli.printing import figure_table, print_sentences, print_table
 from regfleet.money.steps_score import score_steps

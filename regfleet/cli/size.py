@@ -10,7 +10,7 @@ from rich.console import Console
 from rich.text import Text
 
 from common.fleet.fleet import Fleet
-from common.markets.regd import QUALIFYING_SCORE
+from common.markets.products.regd import QUALIFYING_SCORE
 from common.markets.signal import Signal
 from regfleet.cli.market_options import market_options
 from regfleet.cli.money_table import print_profit

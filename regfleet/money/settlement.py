@@ -1,104 +1,236 @@
 """Pay and profit of a finished run. docs/money.md explains each line."""
 
+import itertools
 import math
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
-from common.markets.regd import hourly_scores
-from common.markets.signal import HOUR_S
-from regfleet.money.market import Market, MarketHour
-from regfleet.simulation.result import Result
+import numpy as np
 
-LEAST_PAID_SCORE = 0.25
+from common.fleet.settings import Settings
+from common.markets.catalog import product_named
+from common.markets.clock import HOUR_S
+from common.markets.product import Period, Product, Terms, mean_score
+from common.markets.timeline import Timeline
+from common.markets.trace import Trace
+from common.numerics.arrays import FloatArray
+from regfleet.money.market import Market, amount_in, symbol
+
+Sold = Sequence[tuple[Product, Sequence[Period]]]
 
 
-def settle(result: Result, market: Market) -> dict[str, Any]:
-    """Profit = pay − basepoint energy + stored energy − loss − aging, with the pay of each hour and notes.
+class Books(NamedTuple):
+    """What a run bought at the meter, by its basepoint and by its response, and what it cost."""
 
-    The meter bills the basepoint's energy and the signal's own net energy alike, or a lopsided signal would hand out
-    energy for free. All that is bought is either stored or lost. So that the loss can have its own line and still
+    basepoint_kwh: float
+    response_kwh: float
+    loss_kwh: float
+    stored_change_kwh: float
+    mismatch_kwh: float
+    aging_usd: float
+    calendar_usd: float | None
+
+    @classmethod
+    def of(cls, costs: Mapping[str, Any], basepoint_kw: FloatArray, delivered_kw: FloatArray, step_s: float) -> "Books":
+        """`costs` has the keys of a run's summary."""
+        basepoint_kwh, metered_kwh = (0.0 - float(kw.sum()) * step_s / HOUR_S for kw in (basepoint_kw, delivered_kw))
+        return cls(
+            basepoint_kwh=basepoint_kwh,
+            response_kwh=metered_kwh - basepoint_kwh,
+            loss_kwh=float(costs["loss_kwh"]),
+            stored_change_kwh=float(costs["stored_change_kwh"]),
+            mismatch_kwh=float(costs.get("mismatch_kwh", 0.0)),
+            aging_usd=float(costs["aging_usd"]),
+            calendar_usd=costs.get("calendar_usd"),
+        )
+
+
+class _Paid(NamedTuple):
+    period: Period
+    product: str
+    label: str
+    price_label: str
+    terms: Terms
+    pay: float
+
+
+def settle(*arguments: Any) -> dict[str, Any]:
+    """`settle_periods`, or a finished run of one product at one bid and its market."""
+    if len(arguments) > 2:
+        return settle_periods(*arguments)
+    result, market = arguments
+    signal, settings, base_kw = result.signal, result.fleet.settings, result.basepoint_kw
+    unknown, bid_kw = np.full(len(signal), np.nan), np.full(len(signal), float(result.summary["bid_kw"]))
+    powers_kw = result.target_kw - base_kw, result.delivered_kw - base_kw, base_kw
+    trace = Trace(signal.step_s, signal.instants_s, bid_kw, signal.values, *powers_kw, *[unknown] * 4)
+    product = product_named(settings.product, settings)
+    books = Books.of(result.summary, base_kw, result.delivered_kw, signal.step_s)
+    return settle_periods([(product, product.judge(trace))], signal, market, settings, books)
+
+
+def settle_periods(
+    sold: Sold, signal: Timeline, market: Market, settings: Settings, books: Books | None
+) -> dict[str, Any]:
+    """`money` of summary.json: the pay of what was `sold`, and with `books` the way from there to the profit.
+
+    `pay`, `profit` and every `amount` are in the prices' currency. A key that ends in `_usd` never holds anything but
+    dollars, so it is None where that takes an exchange rate and none is given.
+    """
+    currency = market.currency_of([product for product, _ in sold])
+    known_rate = 1.0 if currency == "USD" else market.exchange_rate
+    paid, notes = [], ["The signal is synthetic, so this is no estimate of real pay."] * signal.synthetic
+    for product, periods in sold:
+        labels, price_labels, terms, pairing = market.priced(signal, product, periods)
+        columns = zip(periods, labels, price_labels, terms, product.pay(periods, terms), strict=True)
+        paid += [_Paid(period, product.name, *others) for period, *others in columns]
+        notes += pairing + product.pay_notes(periods, labels)
+        if product.bid_step_kw and any(round(period.bid_kw, 3) % product.bid_step_kw for period in periods):
+            notes.append(f"The market takes whole MW of {product.name}, so this bid is paid as a part of a pool's.")
+    paid.sort(key=lambda each: each.period.first_step)
+    pay = math.fsum(each.pay for each in paid)
+    money: dict[str, Any] = {
+        "currency": currency,
+        "symbol": symbol(currency),
+        "per_usd": known_rate or 1.0,
+        "rate_assumed": known_rate is None,
+        "pay": pay,
+        "pay_usd": known_rate and pay / known_rate,
+        "profit": None,
+        "profit_usd": None,
+        "lines": [_line("Pay", pay)],
+        "from_total": [],
+        "beside": [],
+        "periods": [_period(each) for each in paid],
+        "hours": [_hour(list(hour), signal, known_rate) for _, hour in itertools.groupby(paid, _hour_of)],
+        "notes": list(dict.fromkeys(notes)),
+    }
+    if books:
+        money |= _profit(money, books, market, settings, follows_signal=sold[0][0].curve is None)
+    return money
+
+
+def _profit(
+    money: Mapping[str, Any], books: Books, market: Market, settings: Settings, follows_signal: bool
+) -> dict[str, Any]:
+    """Profit = pay − energy bought + stored energy − aging.
+
+    The meter bills the basepoint's energy and the response's own net energy alike, or a lopsided signal would hand out
+    energy for free. All that is bought is either stored or lost. So that the loss can have its own key and still
     count once, `basepoint_energy_usd` is the whole bill less the loss, and `energy` has its parts. Mismatch has no
     price here, because it already lowers the score.
     """
-    signal, summary = result.signal, result.summary
-    terms, notes = market.hours(signal)
-    response_kw = result.delivered_kw - result.basepoint_kw
-    scored = hourly_scores(signal.time_s, signal.values, response_kw, summary["bid_kw"], signal.step_s)
-    scores = {hour.first_step: hour.score for hour in scored}
-    hours = [_paid_hour(hour, scores.get(hour.first_step), summary["bid_kw"], signal.step_s) for hour in terms]
+    pay, rate, currency = money["pay"], money["per_usd"], money["currency"]
+    usd_per_kwh = float(settings.loss_usd_per_kwh if market.energy_usd_per_kwh is None else market.energy_usd_per_kwh)
+    basepoint_usd, response_usd = usd_per_kwh * books.basepoint_kwh, usd_per_kwh * books.response_kwh
+    stored_usd, loss_usd = usd_per_kwh * books.stored_change_kwh, usd_per_kwh * books.loss_kwh
+    costs_usd = {
+        "Basepoint energy" if follows_signal else "Energy traded": basepoint_usd,
+        "The signal's net energy" if follows_signal else "The response's net energy": response_usd,
+        "Change in stored energy": -stored_usd,
+        "Aging": books.aging_usd,
+    }
+    profit = pay - rate * math.fsum(costs_usd.values())
 
-    given = market.energy_usd_per_kwh
-    usd_per_kwh = float(result.fleet.settings.loss_usd_per_kwh if given is None else given)
-    loss_kwh, stored_kwh = float(summary["loss_kwh"]), float(summary["stored_change_kwh"])
-    basepoint_kwh = 0.0 - float(summary["basepoint_net_kwh"])
-    signal_kwh = -float(response_kw.sum()) * signal.step_s / HOUR_S
-    pay_usd, aging_usd = math.fsum(hour["pay_usd"] for hour in hours), float(summary["aging_usd"])
-    bought_usd = usd_per_kwh * (basepoint_kwh + signal_kwh - loss_kwh)
-    stored_usd, loss_usd = usd_per_kwh * stored_kwh, usd_per_kwh * loss_kwh
+    mismatch_usd = settings.mismatch_usd_per_kwh * books.mismatch_kwh
+    total_usd = books.aging_usd + settings.loss_usd_per_kwh * books.loss_kwh + mismatch_usd
+    from_total = [
+        _line("Pay", pay),
+        _line("Total cost", -rate * total_usd),
+        _line("Mismatch, which is in the total but costs no cash", rate * mismatch_usd),
+    ]
+    if abs(other := profit - math.fsum(line["amount"] for line in from_total)) >= 0.005:
+        from_total.append(_line("Energy as metered and priced, against the loss in the total", other))
+    beside = [_line("Loss, within the three energy lines", -rate * loss_usd)]
+    if books.calendar_usd:
+        beside.append(_line("Calendar aging, which runs with no bid too", -rate * books.calendar_usd))
+        beside.append(_line("Profit after calendar aging", profit - rate * books.calendar_usd))
 
-    if signal.synthetic:
-        notes.insert(0, "The signal is synthetic, so this is no estimate of real pay.")
-    notes += _hour_notes(hours)
-    notes.append(
-        f"At {usd_per_kwh:g} $/kWh, the basepoint {_trade(basepoint_kwh, usd_per_kwh)} and following the signal "
-        f"{_trade(signal_kwh, usd_per_kwh)}. These trades and the change in stored energy already include the "
-        f"{loss_kwh:,.1f} kWh lost, which count once."
-    )
+    notes = [
+        f"At {usd_per_kwh:g} $/kWh, the {'basepoint' if follows_signal else 'trades'} "
+        f"{_trade(books.basepoint_kwh, usd_per_kwh)} and following the {'signal' if follows_signal else 'frequency'} "
+        f"{_trade(books.response_kwh, usd_per_kwh)}. These trades and the change in stored energy already include the "
+        f"{books.loss_kwh:,.1f} kWh lost, which count once."
+    ]
+    if currency != "USD":
+        how = (
+            "That is assumed: give the real rate with --exchange-rate."
+            if money["rate_assumed"]
+            else "That is as given."
+        )
+        notes.append(
+            f"Pay is in {currency} and costs are in dollars. The profit counts $1 as {rate:g} {currency}. {how}"
+        )
     return {
-        "pay_usd": pay_usd,
-        "basepoint_energy_usd": bought_usd,
+        "profit": profit,
+        "profit_usd": None if money["rate_assumed"] else profit / rate,
+        "lines": [_line("Pay", pay), *(_line(label, -rate * usd) for label, usd in costs_usd.items())],
+        "from_total": from_total,
+        "beside": beside,
+        "basepoint_energy_usd": basepoint_usd + response_usd - loss_usd,
         "stored_energy_usd": stored_usd,
         "loss_usd": loss_usd,
-        "aging_usd": aging_usd,
-        "profit_usd": pay_usd - bought_usd + stored_usd - loss_usd - aging_usd,
+        "aging_usd": books.aging_usd,
+        "calendar_usd": books.calendar_usd,
         "energy": {
             "usd_per_kwh": usd_per_kwh,
-            "basepoint_bought_usd": usd_per_kwh * basepoint_kwh,
-            "signal_bought_usd": usd_per_kwh * signal_kwh,
+            "basepoint_bought_usd": basepoint_usd,
+            "signal_bought_usd": response_usd,
         },
-        "hours": hours,
-        "notes": notes,
+        "notes": money["notes"] + notes,
     }
+
+
+def _line(label: str, amount: float) -> dict[str, Any]:
+    return {"label": label, "amount": amount + 0.0}
 
 
 def _trade(bought_kwh: float, usd_per_kwh: float) -> str:
     if abs(bought_kwh) < 0.05:
         return "traded no net energy"
     verb = "bought" if bought_kwh > 0 else "sold"
-    return f"{verb} a net {abs(bought_kwh):,.1f} kWh (${abs(bought_kwh) * usd_per_kwh:,.2f})"
+    return f"{verb} a net {abs(bought_kwh):,.1f} kWh ({amount_in('USD', abs(bought_kwh) * usd_per_kwh)})"
 
 
-def _paid_hour(terms: MarketHour, score: float | None, bid_kw: float, step_s: float) -> dict[str, Any]:
-    """Pay = MW · score · (capability price + mileage ratio · performance price), for the share of the hour run."""
-    share = terms.steps * step_s / HOUR_S
-    usd_per_mw = terms.capability_usd_per_mw + terms.mileage_ratio * terms.performance_usd_per_mw
-    paid_score = score if score is not None and score >= LEAST_PAID_SCORE else 0.0
+def _period(paid: _Paid) -> dict[str, Any]:
     return {
-        "hour": terms.hour,
-        "price_hour": terms.price_hour,
-        "share_of_hour": share,
-        "score": score,
-        "capability_usd_per_mw": terms.capability_usd_per_mw,
-        "performance_usd_per_mw": terms.performance_usd_per_mw,
-        "mileage_ratio": terms.mileage_ratio,
-        "pay_usd": bid_kw / 1000 * paid_score * usd_per_mw * share,
+        "start": paid.label,
+        "product": paid.product,
+        "hours": paid.period.sold_s / HOUR_S,
+        "bid_kw": paid.period.bid_kw,
+        "score": paid.period.score,
+        "prices": dict(paid.terms.prices),
+        "mileage_ratio": paid.terms.mileage_ratio,
+        "pay": paid.pay,
     }
 
 
-def _hour_notes(hours: list[dict[str, Any]]) -> list[str]:
-    def naming(chosen: list[dict[str, Any]]) -> str:
-        return f"The hour from {chosen[0]['hour']}" + (f" (and {len(chosen) - 1} more)" if len(chosen) > 1 else "")
+def _hour_of(paid: _Paid) -> tuple[float, str, int]:
+    # A wall clock with no zone shows the autumn's hour twice, and an hourly product then has two periods for it.
+    return paid.period.start_s // HOUR_S, paid.product, paid.period.first_step * (paid.period.sold_s > HOUR_S / 2)
 
-    notes = []
-    scored = [hour for hour in hours if hour["score"] is not None]
-    if scored:
-        notes.append("The last ten minutes cannot be scored, and are paid at the score of the rest of their hour.")
-    if part := [hour for hour in scored if hour["share_of_hour"] < 0.999]:
-        notes.append(f"{naming(part)} is only partly covered, and is paid in proportion.")
-    if unscored := [hour for hour in hours if hour["score"] is None]:
-        notes.append(
-            f"{naming(unscored)} has no score and earns nothing, though its costs count: "
-            "a score needs a signal other than 0, and ten further minutes of data."
-        )
-    if poor := [hour for hour in scored if hour["score"] < LEAST_PAID_SCORE]:
-        notes.append(f"{naming(poor)} scores below {LEAST_PAID_SCORE} and earns nothing.")
-    return notes
+
+def _hour(paid: list[_Paid], signal: Timeline, known_rate: float | None) -> dict[str, Any]:
+    """The periods of one product in one clock hour, together."""
+    sold_s, pay = sum(each.period.sold_s for each in paid), math.fsum(each.pay for each in paid)
+
+    def mean(values: list[float]) -> float:
+        if len(set(values)) == 1:
+            return values[0]
+        return sum(value * each.period.sold_s for value, each in zip(values, paid, strict=True)) / sold_s
+
+    prices = {name: mean([each.terms.prices[name] for each in paid]) for name in paid[0].terms.prices}
+    hour = {
+        "hour": signal.label(paid[0].period.start_s // HOUR_S * HOUR_S),
+        "product": paid[0].product,
+        "price_hour": paid[0].price_label,
+        "share_of_hour": sold_s / HOUR_S,
+        "bid_kw": mean([each.period.bid_kw for each in paid]),
+        "score": paid[0].period.score if len(paid) == 1 else mean_score([each.period for each in paid]),
+        "prices": prices,
+        "pay": pay,
+        "pay_usd": known_rate and pay / known_rate,
+    }
+    if "performance" in prices:
+        hour |= {f"{name}_usd_per_mw": known_rate and price / known_rate for name, price in prices.items()}
+        hour["mileage_ratio"] = mean([each.terms.mileage_ratio for each in paid])
+    return hour

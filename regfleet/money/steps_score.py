@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from common.errors import InputError
-from common.markets.regd import HourScore, hourly_scores
+from common.markets.products.regd import HourScore, hourly_scores
 from common.numerics.arrays import FloatArray
 from regfleet.readers.steps import Steps
 

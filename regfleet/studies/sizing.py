@@ -7,7 +7,7 @@ from typing import Any
 
 from common.errors import InputError
 from common.fleet.fleet import Fleet
-from common.markets.regd import QUALIFYING_SCORE, hourly_scores, overall_score
+from common.markets.products.regd import QUALIFYING_SCORE, hourly_scores, overall_score
 from common.markets.signal import HOUR_S, Signal
 from common.numerics.arrays import FloatArray
 from regfleet.api import simulate

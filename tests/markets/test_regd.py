@@ -4,7 +4,7 @@ import statistics
 import numpy as np
 import pytest
 
-from common.markets.regd import RollingScore, hourly_scores, overall_score
+from common.markets.products.regd import RollingScore, hourly_scores, overall_score
 from common.markets.trace import clock_periods
 from tests.support.programs import real_data
 

@@ -10,13 +10,14 @@ from rich.console import Console
 
 from common.errors import InputError
 from common.fleet.fleet_file import load_fleet, parse_fleet
+from common.fleet.settings import Settings
 from common.markets.signal import Signal
 from regfleet import simulate
 from regfleet.cli.market_options import market_options, print_money
 from regfleet.cli.money_table import print_profit
 from regfleet.money.market import Market
-from regfleet.money.settlement import settle
-from regfleet.simulation.result import Result
+from regfleet.money.settlement import Books, settle
+from tests.markets.support import product, trace_of
 from tests.support.prices import pjm_prices
 
 JULY_1 = dt.date(2022, 7, 1)
@@ -44,13 +45,14 @@ def ratios(signal, rega):
     return [hour.mileage_ratio for hour in hours], " ".join(notes)
 
 
-def finished(signal, response=None, **figures):
-    """A 2 MW run. By default it answers 10 s late, which scores exactly 1."""
+def settled(signal, market, response=None, sold_kw=0.0, **costs):
+    """The money of a 2 MW run. By default it answers 10 s late, which scores exactly 1."""
     response_kw = 2000 * (np.roll(signal.values, 5) if response is None else response)
-    basepoint_kw = np.full(len(signal), -300.0)
-    summary = {"bid_kw": 2000, "basepoint_net_kwh": 0, "loss_kwh": 0, "stored_change_kwh": 0, "aging_usd": 0} | figures
-    delivered_kw = response_kw + basepoint_kw
-    return Result(load_fleet("m5bat"), signal, summary, basepoint_kw, delivered_kw, delivered_kw, None, None, None)
+    basepoint_kw = np.full(len(signal), sold_kw)
+    costs = {"loss_kwh": 0, "stored_change_kwh": 0, "aging_usd": 0} | costs
+    books = Books.of(costs, basepoint_kw, response_kw + basepoint_kw, signal.step_s)
+    trace = trace_of(signal.instants_s, 2000, signal.values, response_kw, basepoint_kw=basepoint_kw)
+    return settle([(product("regd"), product("regd").judge(trace))], signal, market, Settings(), books)
 
 
 def test_one_hours_pay_and_profit_equal_a_calculation_on_paper():
@@ -94,8 +96,8 @@ def test_profit_equals_the_cash_flow_with_lost_energy_counted_once():
 
 def test_a_lopsided_signal_hands_out_no_free_energy_and_mismatch_has_no_price(capsys):
     lopsided = replace(triangle(), values=triangle().values / 2 - 0.28)
-    figures = {"basepoint_net_kwh": 400, "loss_kwh": 100, "stored_change_kwh": 60, "aging_usd": 7, "mismatch_kwh": 1e6}
-    money = settle(finished(lopsided, **figures), Market((10, 0)))
+    figures = {"sold_kw": 400.0, "loss_kwh": 100, "stored_change_kwh": 60, "aging_usd": 7, "mismatch_kwh": 1e6}
+    money = settled(lopsided, Market((10, 0)), **figures)
     lines = [money[f"{key}_usd"] for key in ("pay", "basepoint_energy", "stored_energy", "loss", "aging", "profit")]
     assert lines == pytest.approx([20, 3, 3, 5, 7, 20 - 3 + 3 - 5 - 7])
     assert "sold a net 400.0 kWh ($20.00) and following the signal bought a net 560.0 kWh" in money["notes"][-1]
@@ -105,7 +107,7 @@ def test_a_lopsided_signal_hands_out_no_free_energy_and_mismatch_has_no_price(ca
 
 
 def test_a_part_hour_is_paid_in_proportion_and_an_unscored_one_not_at_all():
-    money = settle(finished(triangle(hours=1 + 40 / 60, start_h=0.5)), Market((10, 0)))
+    money = settled(triangle(hours=1 + 40 / 60, start_h=0.5), Market((10, 0)))
     assert [hour["pay_usd"] for hour in money["hours"]] == pytest.approx([10, 20, 0])
     assert money["hours"][2]["score"] is None
     notes = " ".join(money["notes"])
@@ -115,13 +117,13 @@ def test_a_part_hour_is_paid_in_proportion_and_an_unscored_one_not_at_all():
 
 def test_an_hour_that_scores_below_a_quarter_earns_nothing():
     signal = triangle()
-    money = settle(finished(signal, np.where(signal.time_s < 300, signal.values, 0)), Market((10, 0)))
+    money = settled(signal, Market((10, 0)), np.where(signal.time_s < 300, signal.values, 0))
     assert 0 < money["hours"][0]["score"] < 0.25
     assert money["pay_usd"] == 0
 
 
 def test_pay_on_a_synthetic_signal_says_so():
-    assert "synthetic" in settle(finished(replace(triangle(), synthetic=True)), Market((10, 0)))["notes"][0]
+    assert "synthetic" in settled(replace(triangle(), synthetic=True), Market((10, 0)))["notes"][0]
 
 
 def test_a_dated_signal_takes_the_prices_of_its_own_hours():
@@ -164,7 +166,7 @@ def test_the_autumns_repeated_hour_takes_its_own_price():
 
 def test_a_missing_pairing_and_a_missing_ratio_are_reported_together():
     with pytest.raises(InputError, match=r"(?s)--price-day.*--rega FILE, or a fixed --mileage-ratio"):
-        Market(replace(prices(), performance_usd_per_mw=np.ones(48))).check(triangle())
+        Market(pjm_prices("july.csv", prices().hours, np.ones(48), np.ones(48))).check(triangle())
 
 
 def test_the_mileage_ratio_is_measured_over_the_same_minutes():
@@ -198,6 +200,8 @@ def test_a_rega_mileage_of_zero_never_gives_infinity():
     ("terms", "complaint"),
     [
         ({"prices": (-1, 0)}, "capability price is -1"),
+        ({"prices": 30}, r"2 numbers \(capability, then performance\)"),
+        ({"prices": (30, 5, 2, 5)}, "Use a decimal point"),
         ({"prices": "july.csv"}, "load_prices"),
         ({"mileage_ratio": float("inf")}, "--mileage-ratio is inf"),
         ({"mileage_ratio": float("nan")}, "--mileage-ratio is nan"),
@@ -209,7 +213,7 @@ def test_a_rega_mileage_of_zero_never_gives_infinity():
 )
 def test_impossible_terms_are_refused(terms, complaint):
     with pytest.raises(InputError, match=complaint):
-        Market(**{"prices": (30, 2)} | terms)
+        Market(**{"prices": (30, 2)} | terms).check(triangle())
 
 
 def market_from(*arguments):
@@ -227,8 +231,8 @@ def test_the_options_give_flat_prices_or_no_market():
 @pytest.mark.parametrize(
     ("arguments", "complaint"),
     [
-        (["--prices", "30"], "two numbers"),
-        (["--prices", "30,5,2,5"], "two numbers"),
+        (["--prices", "30;5"], "two numbers"),
+        (["--prices", "$30,€5"], "one currency"),
         (["--prices", "absent.xlsx"], "absent.xlsx"),
         (["--mileage-ratio", "3"], "--mileage-ratio has no effect without --prices"),
     ],
@@ -240,7 +244,7 @@ def test_unclear_options_are_refused(arguments, complaint):
 
 def test_printed_money_keeps_a_file_name_as_text_and_fits_80_columns(capsys):
     market = Market(replace(prices(3), source="[red]july:smile:.csv"))
-    print_money(Console(width=80), settle(finished(triangle(50, day=JULY_1), aging_usd=1234.5), market))
+    print_money(Console(width=80), settled(triangle(50, day=JULY_1), market, aging_usd=1234.5))
     tables, notes = capsys.readouterr().out.split("The signal is paired")
     assert "[red]july:smile:.csv" in notes
     assert "-1,234.50" in tables

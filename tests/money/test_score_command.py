@@ -6,7 +6,7 @@ import openpyxl
 import pytest
 from click.testing import CliRunner
 
-from common.markets.regd import hourly_scores, overall_score
+from common.markets.products.regd import hourly_scores, overall_score
 from common.markets.signal import format_time
 from regfleet import simulate, synthetic_signal
 from regfleet.cli import main

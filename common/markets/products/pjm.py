@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from common.markets.basepoint import BasepointRule
-from common.markets.energy import Needs
+from common.markets.energy.basepoint import BasepointRule
+from common.markets.energy.rule import Needs
 from common.markets.product import Finding, Period, Product, Terms, mean_score, naming
 from common.markets.trace import Trace
 from common.numerics.arrays import FloatArray

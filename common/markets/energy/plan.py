@@ -7,7 +7,7 @@ from common.errors import InputError
 from common.markets.catalog import product_named
 from common.markets.clock import HOUR_S
 from common.markets.curve import Curve
-from common.markets.energy import EnergyRule, Needs, Outlook, Store, Trade
+from common.markets.energy.rule import EnergyRule, Needs, Outlook, Store, Trade
 from common.markets.product import Product
 from common.markets.product_settings import ProductSettings
 from common.markets.schedule import Period, Schedule

@@ -11,10 +11,10 @@ import numpy as np
 from common.errors import InputError
 from common.markets.clock import HOUR_S
 from common.markets.curve import Curve
-from common.markets.energy import EnergyRule, Needs, Outlook, Store, restoring_kw
+from common.markets.energy.rule import EnergyRule, Needs, Outlook, Store, restoring_kw
 from common.markets.product import Finding, Period, Product, Terms, naming, total
 from common.markets.product_settings import ProductSettings, parse_stack
-from common.markets.reserve import SPARE_NOTICE_S, describe_trading, timed, traded, trading
+from common.markets.products.reserve import SPARE_NOTICE_S, describe_trading, timed, traded, trading
 from common.markets.trace import Ticks, Trace, trailing_max, trailing_min
 from common.numerics.arrays import FloatArray
 
@@ -69,6 +69,7 @@ class Dynamic(Product):
     currency, zone = "GBP", "Europe/London"
     curve: Curve
     grid = "gb"
+    negative_prices = True
     period_s, period_name = _HALF_HOUR_S, "half-hour"
     bid_step_kw = 1000.0
     score_name = "Performance factor k"

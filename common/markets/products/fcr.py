@@ -12,10 +12,10 @@ from numpy.typing import NDArray
 from common.errors import InputError
 from common.markets.clock import HOUR_S
 from common.markets.curve import Curve
-from common.markets.energy import Store
+from common.markets.energy.rule import Store
 from common.markets.product import Finding, Period, duration, total
 from common.markets.product_settings import ProductSettings
-from common.markets.reserve import ReserveProduct, ReserveRule
+from common.markets.products.reserve import ReserveProduct, ReserveRule
 from common.markets.trace import Trace
 from common.numerics.arrays import FloatArray
 

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from common.markets.clock import DAY_S, HOUR_S
 from common.markets.curve import Curve
-from common.markets.energy import EnergyRule, Needs, Outlook, Store, restoring_kw
+from common.markets.energy.rule import EnergyRule, Needs, Outlook, Store, restoring_kw
 from common.markets.product import Finding, Period, Product, Terms, duration, total
 from common.markets.product_settings import ProductSettings
 from common.markets.trace import Trace, trailing_max, trailing_min

@@ -2,13 +2,14 @@
 
 from common.errors import InputError
 from common.markets.product_settings import ProductSettings, parse_curve
-from common.markets.reserve import ReserveProduct
+from common.markets.products.reserve import ReserveProduct
 
 
 class Custom(ReserveProduct):
     title = "Own curve"
     currency = "USD"
     price_names = ("price",)
+    negative_prices = True
 
     def __init__(self, name: str, settings: ProductSettings) -> None:
         if not settings.curve:

@@ -3,7 +3,7 @@
 import math
 
 from common.markets.clock import HOUR_S
-from common.markets.energy import FIRM_SHARE, EnergyRule, Outlook
+from common.markets.energy.rule import FIRM_SHARE, EnergyRule, Outlook
 from common.markets.product_settings import ProductSettings
 
 _NOTICE_S = 30.0

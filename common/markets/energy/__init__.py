@@ -1,0 +1,1 @@
+"""Keeping the stored energy where the products need it."""
