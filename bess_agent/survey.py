@@ -8,7 +8,7 @@ from bess_agent.ledger.record import limit_kw
 from bess_agent.offer import make_offer
 from bess_agent.solvers.curves import CURVE
 from bess_agent.strategies import pricing
-from common.battery import physics
+from common.battery import physics, wear
 from common.bus import reasons
 from common.bus.messages import MAX_OFFER_POINTS, MODULE_STATE, OFFER_POINT, Capability
 from common.fleet.fleet import Site
@@ -73,7 +73,9 @@ def _copy_states(modules: Records, states: Records) -> None:
         s.power_kw, s.current_a, s.soc, s.flags = m.power_kw, m.current_a, m.soc, m.flags
         s.loss_kwh, s.aging_usd, s.throughput_kwh = m.loss_kwh, m.aging_usd, m.throughput_kwh
         slope = m.aging_exponent * m.leg_wear / abs(m.leg_depth) if m.leg_depth else 0.0
-        s.aging_usd_per_kwh = 0.5 * m.cycle_usd / m.energy_kwh * slope
+        s.aging_usd_per_kwh = pricing.cycle_price(m, slope) * wear.rate_stress(
+            m, m.kv * abs(m.current_a) / m.energy_kwh
+        )
 
 
 @kernel

@@ -1,7 +1,9 @@
 """A module's cost curve for one step, its closed-form answer to a price, and the QCP of one step.
 
-A running module costs L·loss(y) + p·y per hour at terminal power y, where L is the price of loss and p the module's
-own price. Its margin is the system price λ less p. Powers are magnitudes, and prices are in $/kWh.
+At terminal power y and current I, running a module costs L·(loss − standby) + H·a·I² + p·y per hour more than leaving
+it off. L is the price of loss, H what conduction loss a·I² costs in wear on top, and p the module's own price. The
+first two terms are its running cost, and its margin is the system price λ less p. Powers are magnitudes, and prices
+are in $/kWh.
 """
 
 import math
@@ -15,57 +17,83 @@ from common.numerics.roots import MOST_STEPS, next_guess
 
 CURVE = np.dtype(
     physics.LOSS_FIELDS
-    + float_fields("sign", "kv", "loss_price", "price", "aging_price")
-    # The ends of the running range, with loss and its marginal cost at each. `high_kw` is 0 if it cannot run.
-    + float_fields("low_kw", "low_loss_kw", "low_margin", "high_kw", "high_loss_kw", "high_margin")
-    # The most efficient power, and the average cost of loss there: the least margin at which running pays.
+    + float_fields("standby_kw", "sign", "kv", "loss_price", "stress_price", "price", "aging_price")
+    # The ends of the running range, with the running cost and its slope at each. `high_kw` is 0 if it cannot run.
+    + float_fields("low_kw", "low_cost", "low_margin", "high_kw", "high_cost", "high_margin")
+    # The power with the least running cost per kWh, and that cost: the least margin at which running pays.
     + float_fields("best_kw", "best_margin")
     + float_fields("power_kw")
-    + float_fields("soc", "leg_depth")  # the module's, when `pricing` last made this curve
+    + float_fields(
+        "soc", "leg_depth", "temperature_c", "energy_kwh"
+    )  # the module's, when `pricing` last made this curve
     + [("on", "<i4"), ("fixed", "<i4")]
 )
 
 
 @kernel_inline
-def _margin(c: Record, current_a: float) -> float:
-    """L·d(loss)/dy."""
-    slope = 2 * c.square_kw_per_a2 * current_a + c.linear_kw_per_a
-    return float(c.loss_price * slope / (c.kv - c.sign * slope))
+def _running_cost(c: Record, current_a: float) -> float:
+    stress_usd_per_h = c.stress_price * c.square_kw_per_a2 * current_a * current_a
+    return float(c.loss_price * (physics.loss_kw(c, current_a) - c.standby_kw) + stress_usd_per_h)
 
 
 @kernel_inline
-def shape(c: Record, m: Record, sign: float, high_kw: float, loss_price: float) -> None:
+def _margin(c: Record, current_a: float) -> float:
+    """d(running cost)/dy."""
+    conduction = 2 * c.square_kw_per_a2 * current_a
+    slope = conduction + c.linear_kw_per_a
+    return float((c.loss_price * slope + c.stress_price * conduction) / (c.kv - c.sign * slope))
+
+
+@kernel_inline
+def _best_current_a(c: Record) -> float:
+    """Where the running cost per terminal kWh is least. Both are quadratic in I, and so is the condition.
+
+    With no stress price and no standby loss, this is where conduction loss equals the fixed loss.
+    """
+    stress, spared = c.stress_price / c.loss_price, c.standby_kw
+    slope = c.kv - c.sign * c.linear_kw_per_a
+    square = c.square_kw_per_a2 * (c.kv + stress * slope)
+    half_linear = -c.sign * c.square_kw_per_a2 * (stress * c.fixed_kw + spared)
+    constant = spared * slope - c.fixed_kw * c.kv
+    return float((math.sqrt(max(half_linear * half_linear - square * constant, 0.0)) - half_linear) / square)
+
+
+@kernel_inline
+def shape(c: Record, m: Record, sign: float, high_kw: float, loss_price: float, stress_price: float) -> None:
     """Make `c` the curve of ledger module `m`, off and with no price of its own."""
     c.square_kw_per_a2, c.linear_kw_per_a, c.fixed_kw = m.square_kw_per_a2, m.linear_kw_per_a, m.fixed_kw
-    c.sign, c.kv, c.loss_price, c.high_kw = sign, m.kv, loss_price, high_kw
+    # More than that would make it pay to run a module at no power.
+    c.standby_kw = min(m.standby_kw, m.fixed_kw)
+    c.sign, c.kv, c.high_kw = sign, m.kv, high_kw
+    c.loss_price, c.stress_price = loss_price, stress_price
     c.price = c.aging_price = c.power_kw = 0.0
     c.on = c.fixed = 0
     c.low_kw = min(physics.least_kw(m, sign), high_kw)
     low_a = physics.current_a(m, m.kv, sign, c.low_kw)
     high_a = physics.current_a(m, m.kv, sign, high_kw)
-    c.low_loss_kw, c.low_margin = physics.loss_kw(m, low_a), _margin(c, low_a)
-    c.high_loss_kw, c.high_margin = physics.loss_kw(m, high_a), _margin(c, high_a)
-    best_a = min(max(math.sqrt(m.fixed_kw / m.square_kw_per_a2), low_a, 1e-9 * high_a), high_a)
+    c.low_cost, c.low_margin = _running_cost(c, low_a), _margin(c, low_a)
+    c.high_cost, c.high_margin = _running_cost(c, high_a), _margin(c, high_a)
+    best_a = min(max(_best_current_a(c), low_a + 1e-9 * high_a), high_a)
     c.best_kw = min(max(physics.terminal_kw(m, m.kv, sign, best_a), c.low_kw), high_kw)
-    c.best_margin = loss_price * physics.loss_kw(m, best_a) / c.best_kw if high_kw > 0 else math.inf
+    c.best_margin = _running_cost(c, best_a) / c.best_kw if high_kw > 0 else math.inf
 
 
 @kernel_inline
 def answer(c: Record, margin: float) -> tuple[float, float, float]:
-    """A running module's best power at a margin μ, its loss there, and d(power)/dμ.
+    """A running module's best power at a margin μ, its running cost there, and d(power)/dμ.
 
-    Setting the derivative of μ·y − L·loss to zero gives d(loss)/dI = μ·V / (L + sign·μ).
+    Setting the derivative of μ·y − running cost to zero gives 2a·I·(L + sign·μ + H) = μ·V − b·(L + sign·μ).
     """
     if margin >= c.high_margin:
-        return c.high_kw, c.high_loss_kw, 0.0
+        return c.high_kw, c.high_cost, 0.0
     if margin <= c.low_margin:
-        return c.low_kw, c.low_loss_kw, 0.0
-    ratio = 1 / (c.loss_price + c.sign * margin)
-    amperes_per_slope = 0.5 / c.square_kw_per_a2
-    current_a = (margin * c.kv * ratio - c.linear_kw_per_a) * amperes_per_slope
-    loss_kw = physics.loss_kw(c, current_a)
-    power_kw = min(max(c.kv * current_a - c.sign * loss_kw, c.low_kw), c.high_kw)
-    return power_kw, loss_kw, (c.kv * c.loss_price * ratio) ** 2 * ratio * amperes_per_slope
+        return c.low_kw, c.low_cost, 0.0
+    loss_price = c.loss_price + c.sign * margin
+    amperes_per_price = 0.5 / (c.square_kw_per_a2 * (loss_price + c.stress_price))
+    current_a = (margin * c.kv - c.linear_kw_per_a * loss_price) * amperes_per_price
+    power_kw = min(max(physics.terminal_kw(c, c.kv, c.sign, current_a), c.low_kw), c.high_kw)
+    kw_per_a = c.kv - c.sign * (2 * c.square_kw_per_a2 * current_a + c.linear_kw_per_a)
+    return power_kw, _running_cost(c, current_a), kw_per_a * kw_per_a * amperes_per_price
 
 
 @kernel
@@ -89,8 +117,8 @@ def balance(curves: Records, request_kw: float, mismatch_price: float, guess: fl
         cost, missing_kw, slope = 0.0, request_kw, 0.0
         for c in curves:
             if c.on:
-                power_kw, loss_kw, rise = answer(c, price - c.price)
-                cost += c.loss_price * loss_kw + c.price * power_kw
+                power_kw, running_cost, rise = answer(c, price - c.price)
+                cost += running_cost + c.price * power_kw
                 missing_kw -= power_kw
                 slope += rise
         if missing_kw > 0:
@@ -110,6 +138,6 @@ def settle(curves: Records, price: float) -> float:
     for c in curves:
         c.power_kw = 0.0
         if c.on:
-            c.power_kw, loss_kw, _ = answer(c, price - c.price)
-            cost += c.loss_price * loss_kw + c.aging_price * c.power_kw
+            c.power_kw, running_cost, _ = answer(c, price - c.price)
+            cost += running_cost + c.aging_price * c.power_kw
     return cost

@@ -15,9 +15,9 @@ from common.numerics.arrays import FloatArray, Record, Records, float_fields
 from common.numerics.jit import kernel
 from common.numerics.roots import MOST_STEPS, next_guess
 
-# A module in one run: g, h and the most terminal energy that its SoC allows. `price` is the solver's own, and
-# `stiffness` is how fast that price rises with energy, once the module's own answer is allowed for.
-WEAR = np.dtype(float_fields("usd_per_kwh", "usd_per_kwh2", "room_kwh", "price", "stiffness"))
+# A module in one run: g, h, the most terminal energy that its SoC allows, and its curves' H. `price` is the solver's
+# own, and `stiffness` is how fast that price rises with energy, once the module's own answer is allowed for.
+WEAR = np.dtype(float_fields("usd_per_kwh", "usd_per_kwh2", "room_kwh", "stress_price", "price", "stiffness"))
 
 _TOLERANCE = 1e-9
 _MOST_ROUNDS = 200
@@ -136,10 +136,10 @@ def _evaluate(
         energy_kwh = 0.0
         for t in range(len(curves)):
             if curves[t, i].on:
-                power_kw, loss_kw, _ = answer(curves[t, i], prices[t] - w.price)
+                power_kw, running_cost, _ = answer(curves[t, i], prices[t] - w.price)
                 missing_kw[t] -= power_kw
                 energy_kwh += power_kw * hours
-                cost_usd += curves[t, i].loss_price * loss_kw * hours
+                cost_usd += running_cost * hours
         cost_usd += (w.usd_per_kwh + 0.5 * w.usd_per_kwh2 * energy_kwh) * energy_kwh
     gap_usd = 0.0
     for t, price in enumerate(prices):

@@ -1,7 +1,7 @@
 """The on/off problem of one step (a MIQCP), by a search for the system price inside a short branch and bound.
 
-At a system price, a module runs if that price is above its threshold: its own price plus its least average cost of
-loss. Supply therefore jumps at each threshold. If the request falls inside a jump, that module is marginal, and both
+At a system price, a module runs if that price is above its threshold: its own price plus its least running cost per
+kWh. Supply therefore jumps at each threshold. If the request falls inside a jump, that module is marginal, and both
 its states are tried. The dual value at that price bounds the optimum, and the search branches on the marginal module
 only while that bound leaves a gap worth closing.
 """
@@ -77,9 +77,9 @@ def _relax(curves: Records, request_kw: float, price: float) -> tuple[int, float
     for c in curves:
         c.on = c.fixed == _ON or (c.fixed == _FREE and threshold(c) < price)
         if c.on:
-            power_kw, loss_kw, _ = answer(c, price - c.price)
+            power_kw, running_cost, _ = answer(c, price - c.price)
             missing_kw -= power_kw
-            bound += c.loss_price * loss_kw + (c.price - price) * power_kw
+            bound += running_cost + (c.price - price) * power_kw
     marginal = -1
     for i, c in enumerate(curves):
         if missing_kw > 0 and c.fixed == _FREE and threshold(c) == price:
@@ -92,7 +92,8 @@ def _relax(curves: Records, request_kw: float, price: float) -> tuple[int, float
 def _alike(a: Record, b: Record) -> bool:
     same_range = a.low_kw == b.low_kw and a.high_kw == b.high_kw and a.kv == b.kv
     same_loss = a.square_kw_per_a2 == b.square_kw_per_a2 and a.linear_kw_per_a == b.linear_kw_per_a
-    return bool(a.price == b.price and a.fixed_kw == b.fixed_kw and same_range and same_loss)
+    same_idle = a.fixed_kw == b.fixed_kw and a.standby_kw == b.standby_kw
+    return bool(a.price == b.price and a.stress_price == b.stress_price and same_idle and same_range and same_loss)
 
 
 @kernel

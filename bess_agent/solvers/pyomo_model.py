@@ -26,16 +26,20 @@ def _add_module(pyo: Any, block: Any, c: Record, on: Any) -> None:
     """One module in one step. `on` is 1 or a binary variable."""
     low_kw, high_kw, kv, sign = (float(c[name]) for name in ("low_kw", "high_kw", "kv", "sign"))
     block.power_kw = pyo.Var(bounds=(0, high_kw))  # at the terminals: y
-    block.cell_kw = pyo.Var(bounds=(0, high_kw + float(c["high_loss_kw"])))  # x = V·I
+    most_loss_kw = float(c["high_cost"] / c["loss_price"] + c["standby_kw"])
+    block.cell_kw = pyo.Var(bounds=(0, high_kw + most_loss_kw))  # x = V·I
     block.loss_kw = pyo.Expression(expr=sign * (block.cell_kw - block.power_kw))
     current_a = block.cell_kw / kv
-    # An inequality keeps the problem convex. It is tight at the optimum: every price and limit is put on y, so
-    # inventing loss gains nothing and costs the price of loss.
-    block.losses = pyo.Constraint(
-        expr=block.loss_kw
-        >= float(c["square_kw_per_a2"]) * current_a**2
-        + float(c["linear_kw_per_a"]) * current_a
-        + float(c["fixed_kw"]) * on
+    block.conduction_kw = pyo.Expression(
+        expr=block.loss_kw - float(c["linear_kw_per_a"]) * current_a - float(c["fixed_kw"]) * on
+    )
+    # An inequality keeps the problem convex. It is tight at the optimum: every price and limit is put on y or on
+    # loss, so inventing loss gains nothing and costs its price.
+    block.losses = pyo.Constraint(expr=block.conduction_kw >= float(c["square_kw_per_a2"]) * current_a**2)
+    # Against being off, when the module would lose its standby power.
+    block.running_cost = pyo.Expression(
+        expr=float(c["loss_price"]) * (block.loss_kw - float(c["standby_kw"]) * on)
+        + float(c["stress_price"]) * block.conduction_kw
     )
     block.at_least = pyo.Constraint(expr=block.power_kw >= low_kw * on)
     block.at_most = pyo.Constraint(expr=block.power_kw <= high_kw * on)
@@ -49,7 +53,7 @@ def _add_balance(pyo: Any, block: Any, request_kw: float, delivered_kw: Any) -> 
 
 
 def on_off_model(curves: Records, request_kw: float, mismatch_price: float) -> Any:
-    """The MIQCP of one step: minimise Σ (loss price·loss + module price·y) + mismatch price·mismatch."""
+    """The MIQCP of one step: minimise Σ (running cost + module price·y) + mismatch price·mismatch."""
     import pyomo.environ as pyo
 
     model = pyo.ConcreteModel()
@@ -66,14 +70,14 @@ def on_off_model(curves: Records, request_kw: float, mismatch_price: float) -> A
     _add_balance(pyo, model, request_kw, sum(model.module[i].power_kw for i in usable))
     model.cost = pyo.Objective(
         expr=mismatch_price * model.mismatch_kw
-        + sum(float(curves[i]["loss_price"]) * model.module[i].loss_kw for i in usable)
+        + sum(model.module[i].running_cost for i in usable)
         + sum(float(curves[i]["price"]) * model.module[i].power_kw for i in usable)
     )
     return model
 
 
 def horizon_model(plan: Plan) -> Any:
-    """The QCP with on/off fixed: minimise Σ (loss price·loss + mismatch price·mismatch)·Δt + Σ (g·W + ½·h·W²)."""
+    """The QCP with on/off fixed: minimise Σ (running cost + mismatch price·mismatch)·Δt + Σ (g·W + ½·h·W²)."""
     import pyomo.environ as pyo
 
     model = pyo.ConcreteModel()
@@ -87,7 +91,7 @@ def horizon_model(plan: Plan) -> Any:
         running = [i for i in modules if on[t, i]]
         for i in running:
             _add_module(pyo, model.module[t, i], plan.curves[t, i], 1)
-            cost_usd += float(plan.curves[t, i]["loss_price"]) * model.module[t, i].loss_kw * plan.hours
+            cost_usd += model.module[t, i].running_cost * plan.hours
         _add_balance(pyo, model.step[t], float(plan.request_kw[t]), sum(model.module[t, i].power_kw for i in running))
         cost_usd += plan.mismatch_price * model.step[t].mismatch_kw * plan.hours
     for run, wear in enumerate(plan.wear):

@@ -24,7 +24,7 @@ class EfficiencyTable(NamedTuple):
 
 def efficiency_table(site: Site, settings: Settings) -> EfficiencyTable:
     """Solve the on/off problem of loss plus mismatch at each operating point, at SoC 0.5 and without aging."""
-    modules = physics.parameters(site.modules, MODULE)
+    modules = physics.parameters(site.modules, MODULE, settings.model)
     points = 2 * round(1 / settings.table_step) + 1
     power_kw = np.linspace(-1, 1, points) * modules["rated_kw"].sum()
     table = EfficiencyTable(power_kw, np.zeros(points), np.zeros(points, np.int64))
@@ -47,7 +47,7 @@ def _fill(
         for i, m in enumerate(modules):
             m.kv = physics.voltage_kv(m, 0.5)
             high_kw = physics.power_limit_kw(m, m.kv, sign)
-            shape(curves[i], m, sign, high_kw if high_kw >= physics.least_kw(m, sign) else 0.0, loss_price)
+            shape(curves[i], m, sign, high_kw if high_kw >= physics.least_kw(m, sign) else 0.0, loss_price, 0.0)
         onoff.solve(curves, abs(request_kw), mismatch_price)
         terminal_kw, cell_kw = 0.0, 0.0
         for c in curves:

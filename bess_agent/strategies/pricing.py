@@ -1,4 +1,4 @@
-"""The `marginal` strategy's price for each module: aging + balance − running bonus, per terminal kWh."""
+"""The `marginal` strategy's price for each module: aging + calendar + balance − running bonus, per terminal kWh."""
 
 import numpy as np
 
@@ -10,6 +10,7 @@ from common.numerics.jit import kernel, kernel_inline
 
 WEIGHTS = np.dtype(
     float_fields("loss_price", "mismatch_price", "aging_weight", "lookahead_hours", "balance_price", "running_bonus")
+    + float_fields("holding_hours")
 )
 
 
@@ -22,17 +23,52 @@ def weights(settings: Settings) -> Records:
         settings.lookahead_s / 3600,
         settings.balance_usd_per_kwh,
         settings.running_bonus_usd_per_kwh,
+        settings.holding_s / 3600,
     )
     return np.array([values], WEIGHTS)
 
 
 @kernel_inline
+def cycle_price(m: Record, slope: float) -> float:
+    """Cycle wear per kWh at 1C, where depth^κ rises by `slope` for each unit of depth."""
+    return float(0.5 * m.cycle_usd * m.cycle_stress * (m.shallow_wear + (1 - m.shallow_wear) * slope) / m.energy_kwh)
+
+
+@kernel_inline
 def aging_price(m: Record, sign: float, hours: float) -> float:
-    """The secant of the aging cost over `hours` at full power, from the depth of the open rainflow range."""
+    """The secant of cycle wear over `hours` at full power, from the depth of the open rainflow range."""
     onward = m.leg_depth * sign > 0
     depth, wear = (abs(m.leg_depth), m.leg_wear) if onward else (0.0, 0.0)
-    energy_kwh = m.rated_kw * hours
-    return float(0.5 * m.cycle_usd * ((depth + energy_kwh / m.energy_kwh) ** m.aging_exponent - wear) / energy_kwh)
+    further = m.rated_kw * hours / m.energy_kwh
+    return cycle_price(m, ((depth + further) ** m.aging_exponent - wear) / further)
+
+
+@kernel_inline
+def stress_price(m: Record, cycle_usd_per_kwh: float) -> float:
+    """The wear that goes with I², per kWh of conduction loss.
+
+    One part is the share of cycle wear that is proportional to the C-rate. The other is the heat: it warms the cells
+    by `kelvin_per_kw` for an hour, and they age faster meanwhile.
+    """
+    by_rate = cycle_usd_per_kwh * m.rate_wear * m.kv * m.kv / (m.energy_kwh * m.square_kw_per_a2)
+    return float(by_rate + max(m.kelvin_per_kw * m.calendar_wear_per_kelvin * m.resting_usd_per_h, 0.0))
+
+
+@kernel_inline
+def holding_price(m: Record) -> float:
+    """The calendar wear of holding one more kWh for an hour."""
+    return float(m.resting_usd_per_h * m.calendar_wear_per_soc / m.energy_kwh)
+
+
+@kernel_inline
+def _outdated(c: Record, m: Record, sign: float) -> bool:
+    state = (c.soc, c.leg_depth, c.temperature_c, c.high_kw, c.sign)
+    if state != (m.soc, m.leg_depth, m.temperature_c, limit_kw(m, sign), sign):
+        return True
+    learned = (c.square_kw_per_a2, c.linear_kw_per_a, c.fixed_kw, c.energy_kwh, c.kv)
+    return bool(learned != (m.square_kw_per_a2, m.linear_kw_per_a, m.fixed_kw, m.energy_kwh, m.kv)) or bool(
+        c.standby_kw != min(m.standby_kw, m.fixed_kw)
+    )
 
 
 @kernel
@@ -44,11 +80,13 @@ def price_all(curves: Records, modules: Records, weights: Records, sign: float) 
     w = weights[0]
     for i, m in enumerate(modules):
         c = curves[i]
-        if (c.soc, c.leg_depth, c.high_kw, c.sign) != (m.soc, m.leg_depth, limit_kw(m, sign), sign):
-            shape(c, m, sign, limit_kw(m, sign), w.loss_price)
-            c.aging_price = w.aging_weight * aging_price(m, sign, w.lookahead_hours)
-            c.soc, c.leg_depth = m.soc, m.leg_depth
+        if _outdated(c, m, sign):
+            cycle = aging_price(m, sign, w.lookahead_hours)
+            shape(c, m, sign, limit_kw(m, sign), w.loss_price, w.aging_weight * stress_price(m, cycle))
+            c.aging_price = w.aging_weight * cycle * (1 - m.rate_wear)
+            c.soc, c.leg_depth, c.temperature_c, c.energy_kwh = m.soc, m.leg_depth, m.temperature_c, m.energy_kwh
         c.power_kw, c.on, c.fixed = 0.0, 0, 0
-        price = c.aging_price - sign * w.balance_price * (m.soc - 0.5) - (w.running_bonus if m.running else 0.0)
+        keeping = w.balance_price * (m.soc - 0.5) + w.aging_weight * w.holding_hours * holding_price(m)
+        price = c.aging_price - sign * keeping - (w.running_bonus if m.running else 0.0)
         # No weight may pay a module to deliver power that nobody asked for.
         c.price = max(price, -0.5 * w.mismatch_price)

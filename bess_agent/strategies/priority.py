@@ -10,6 +10,7 @@ from bess_agent.solvers import horizon
 from bess_agent.solvers.curves import CURVE, shape
 from bess_agent.solvers.horizon import WEAR, Plan
 from bess_agent.solvers.pyomo_model import PyomoSolver
+from bess_agent.strategies import pricing
 from bess_agent.strategies.lookup import efficiency_table
 from common.battery import physics
 from common.fleet.fleet import Site
@@ -95,8 +96,11 @@ def _price_wear(
             w = wear[run, i]
             depth = max(0.0 if run else abs(m.soc - turn_soc[i]), _DEPTH_FLOOR)
             slope = m.aging_exponent * depth ** (m.aging_exponent - 1)
-            w.usd_per_kwh = aging_weight * 0.5 * m.cycle_usd / m.energy_kwh * slope
-            w.usd_per_kwh2 = w.usd_per_kwh * (m.aging_exponent - 1) / depth / m.energy_kwh
+            cycle, steady = pricing.cycle_price(m, slope), aging_weight * (1 - m.rate_wear)
+            w.usd_per_kwh = steady * cycle
+            by_depth = steady * (cycle - pricing.cycle_price(m, 0.0))
+            w.usd_per_kwh2 = by_depth * (m.aging_exponent - 1) / depth / m.energy_kwh
+            w.stress_price = aging_weight * pricing.stress_price(m, cycle)
             per_cell_kwh = _full_current_efficiency(m, m.kv, sign) if sign > 0 else 1.0
             w.room_kwh = max(physics.room(m, m.soc, sign) * m.energy_kwh * per_cell_kwh, limit_kw(m, sign) * hours)
         sign = -sign
@@ -146,7 +150,7 @@ def _schedule(
                 m, c, room_kw = modules[i], curves[t, i], wear[run, i].room_kwh / hours
                 # Even at its minimum power a module must fit its room, or the QCP would have no solution.
                 can_run = request_kw[t] > 0 and physics.least_kw(m, sign) * (t - first + 1) <= room_kw
-                shape(c, m, sign, limit_kw(m, sign) if can_run else 0.0, loss_price)
+                shape(c, m, sign, limit_kw(m, sign) if can_run else 0.0, loss_price, wear[run, i].stress_price)
                 c.on = (
                     c.high_kw > 0 and (wanted > 0 or steady_kw < request_kw[t]) and low_kw + c.low_kw <= request_kw[t]
                 )

@@ -5,6 +5,7 @@ from typing import Annotated, Any, Literal, NamedTuple
 
 from pydantic import BaseModel, ConfigDict, Field, field_validator
 
+from common.battery.laws import PUBLISHED
 from common.errors import InputError
 
 
@@ -25,11 +26,15 @@ CHEMISTRIES = {
 # The converter's defaults describe a half-bridge of this rating, and scale with size.
 _REFERENCE_KW = 630.0
 _NO_LOAD_SHARE = 0.0055
+# The field model treats these differently where the user gave them.
+_TELLING = ("aging_exponent", "state_of_health")
 
 Positive = Annotated[float, Field(gt=0, le=1e9)]
 NotNegative = Annotated[float, Field(ge=0, le=1e9)]
 Delay = Annotated[float, Field(ge=0, le=120)]
 Fraction = Annotated[float, Field(ge=0, le=1)]
+PerKelvin = Annotated[float, Field(ge=-0.2, le=0.2)]
+FadeExponent = Annotated[float, Field(ge=0.3, le=2)]
 
 
 class ModuleEntry(BaseModel):
@@ -70,6 +75,17 @@ class ModuleEntry(BaseModel):
     no_load_kw: NotNegative | None = None
     standby_kw: NotNegative | None = None
     state_of_health: float = Field(1.0, gt=0, le=1.2)
+    wear_law: str | None = None
+    shallow_wear: Fraction | None = None
+    rate_wear: Fraction | None = None
+    cycle_wear_per_kelvin: PerKelvin | None = None
+    cycle_fade_exponent: FadeExponent | None = None
+    calendar_life_years: float | None = Field(None, ge=0.1, le=1e9)
+    calendar_wear_per_soc: float | None = Field(None, ge=-10, le=10)
+    calendar_wear_per_kelvin: PerKelvin | None = None
+    calendar_fade_exponent: FadeExponent | None = None
+    ambient_c: float = Field(25.0, ge=-30, le=60)
+    cooling_kw_per_kelvin: Positive | None = None
     dead_time_s: Delay | None = None
     lag_s: Delay | None = None
     wake_s: Delay | None = None
@@ -87,6 +103,13 @@ class ModuleEntry(BaseModel):
     @classmethod
     def _any_case(cls, value: Any) -> Any:
         return value.strip().lower().replace(" ", "-").replace("_", "-") if isinstance(value, str) else value
+
+    @field_validator("wear_law")
+    @classmethod
+    def _published(cls, value: str | None) -> str | None:
+        if value is not None and value.strip().lower() not in PUBLISHED:
+            raise ValueError(f"it must be one of {', '.join(PUBLISHED)}")
+        return value and value.strip().lower()
 
     @field_validator("name")
     @classmethod
@@ -132,6 +155,17 @@ class Module:
     no_load_kw: float
     standby_kw: float | None
     state_of_health: float
+    wear_law: str | None
+    shallow_wear: float | None
+    rate_wear: float | None
+    cycle_wear_per_kelvin: float | None
+    cycle_fade_exponent: float | None
+    calendar_life_years: float | None
+    calendar_wear_per_soc: float | None
+    calendar_wear_per_kelvin: float | None
+    calendar_fade_exponent: float | None
+    ambient_c: float
+    cooling_kw_per_kelvin: float | None
     dead_time_s: float | None
     lag_s: float | None
     wake_s: float | None
@@ -144,6 +178,12 @@ class Module:
     serial_format: str
     allow_no_watchdog: bool
     hybrid: bool | None
+    stated: tuple[str, ...] = ()
+
+    def states(self, key: str) -> bool:
+        """Whether the user gave `aging_exponent` or `state_of_health`, in the fleet file or by changing the module."""
+        default = CHEMISTRIES[self.chemistry].aging_exponent if key == "aging_exponent" else 1.0
+        return key in self.stated or getattr(self, key) != default
 
     @property
     def resistance_ohm(self) -> float:
@@ -176,6 +216,7 @@ def derive(entry: ModuleEntry) -> Module:
     size = entry.power_kw / _REFERENCE_KW
     nominal_v = entry.power_kw * 1000 / entry.current_a
     values = dict(vars(entry))
+    values["stated"] = tuple(key for key in _TELLING if key in entry.model_fields_set and values[key] is not None)
 
     def settle(**defaults: float) -> None:
         values.update({key: value for key, value in defaults.items() if values[key] is None})

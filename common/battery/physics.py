@@ -9,6 +9,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from common.battery import wear
 from common.battery.module import Module
 from common.numerics.arrays import Record, Records, float_fields
 from common.numerics.jit import kernel_inline
@@ -17,16 +18,19 @@ LOSS_FIELDS = float_fields("square_kw_per_a2", "linear_kw_per_a", "fixed_kw")
 PARAMETERS = np.dtype(
     LOSS_FIELDS
     + float_fields("k0_kv", "k1_kv", "max_current_a", "rated_kw", "min_power_kw", "max_power_kw")
-    + float_fields("energy_kwh", "soc_min", "soc_max", "aging_exponent", "cycle_usd")
+    + float_fields("standby_kw", "energy_kwh", "soc_min", "soc_max")
+    + wear.FIELDS
 )
+# Of the rating: the middle of what HTW Berlin measured on four systems, 0.09 to 0.35%.
+_STANDBY_SHARE = 0.002
 # With less SoC than this left, a module is full or empty. It would otherwise run just to burn its fixed loss.
 _LEAST_ROOM = 1e-7
 # Keeps rounding from carrying SoC past its bound.
 _ROUNDING = 1e-12
 
 
-def parameters(modules: Sequence[Module], dtype: np.dtype = PARAMETERS) -> Records:
-    """A record per module. Fields that `dtype` has beyond PARAMETERS start at zero."""
+def parameters(modules: Sequence[Module], dtype: np.dtype = PARAMETERS, model: str = "paper") -> Records:
+    """A record per module. `energy_kwh` is its capacity today. Fields that `dtype` has beyond PARAMETERS are zero."""
     columns = {
         "square_kw_per_a2": [m.resistance_ohm / 1000 for m in modules],
         "linear_kw_per_a": [m.switching_drop_v / 1000 for m in modules],
@@ -36,17 +40,32 @@ def parameters(modules: Sequence[Module], dtype: np.dtype = PARAMETERS) -> Recor
         "max_current_a": [m.current_a for m in modules],
         "rated_kw": [m.power_kw for m in modules],
         "min_power_kw": [m.min_power_kw for m in modules],
-        "max_power_kw": [math.inf if m.max_power_kw is None else m.max_power_kw for m in modules],
-        "energy_kwh": [m.energy_kwh for m in modules],
+        "max_power_kw": [max_power_kw(m, model) for m in modules],
+        "standby_kw": [standby_kw(m, model) for m in modules],
+        "energy_kwh": [m.energy_kwh * m.state_of_health for m in modules],
         "soc_min": [m.soc_min for m in modules],
         "soc_max": [m.soc_max for m in modules],
-        "aging_exponent": [m.aging_exponent for m in modules],
-        "cycle_usd": [m.replacement_usd / m.cycle_life for m in modules],
     }
+    worn = np.array([wear.values(m, model) for m in modules], wear.FIELDS)
+    columns |= {name: worn[name].tolist() for name, _ in wear.FIELDS}
     records = np.zeros(len(modules), dtype)
     for name, values in columns.items():
         records[name] = values
     return records
+
+
+def max_power_kw(module: Module, model: str) -> float:
+    """The cap on terminal power. The paper has none but the current limit."""
+    if module.max_power_kw is not None:
+        return module.max_power_kw
+    return module.power_kw if model == "field" else math.inf
+
+
+def standby_kw(module: Module, model: str) -> float:
+    """What the module loses at a setpoint of zero. The default is no more than it loses running at no load."""
+    if module.standby_kw is not None:
+        return module.standby_kw
+    return min(_STANDBY_SHARE * module.power_kw, module.fixed_loss_kw) if model == "field" else 0.0
 
 
 @kernel_inline

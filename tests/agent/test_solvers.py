@@ -173,7 +173,7 @@ def test_a_missing_solver_package_says_what_to_install(monkeypatch):
 def test_the_lookup_table_runs_identical_modules_near_their_best_current():
     site = site_of(*[{}] * 20)
     module = site.modules[0]
-    table = efficiency_table(site, Settings())
+    table = efficiency_table(site, Settings(model="paper"))
     best_kw = (
         np.sqrt(module.fixed_loss_kw * 1000 / module.resistance_ohm) * 60 / 78.1
     )  # where I²R equals the fixed loss
