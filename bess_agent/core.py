@@ -19,14 +19,25 @@ _NEGLIGIBLE = 1e-4
 
 
 class AgentCore:
-    """Call `observe` before each `dispatch`, and again before `telemetry`. Times are in seconds, from any origin."""
+    """Call `observe` at least once a step and before `telemetry`, and `dispatch` as often as the request moves.
 
-    def __init__(self, site: Site, settings: Settings, step_s: float, boot: str, lock_step: bool = False) -> None:
+    Times are in seconds, from any origin. `outlasts_s` is the longest that a command can stay in force. By default that
+    is its lifetime and a step, in case the agent dies just after sending it.
+    """
+
+    def __init__(
+        self,
+        site: Site,
+        settings: Settings,
+        step_s: float,
+        boot: str,
+        outlasts_s: float | None = None,
+        lock_step: bool = False,
+    ) -> None:
         lifetime_s = settings.expiry_steps * step_s
         self.boot = boot
-        self.follower = Follower(boot, step_s, lifetime_s)
-        # Live, a command may stay in force for its lifetime and then some, if the agent dies just after sending it.
-        self.ledger = Ledger(site, step_s if lock_step else lifetime_s + step_s, settings)
+        self.follower = Follower(boot, step_s, lifetime_s, settings.autonomy_s)
+        self.ledger = Ledger(site, outlasts_s or (step_s if lock_step else lifetime_s + step_s), settings)
         self._totals = self.ledger.totals.view(np.float64)
         self.step_s, self.hold_s = step_s, lifetime_s
         self.command_kw = np.zeros(len(site.modules))
@@ -49,11 +60,16 @@ class AgentCore:
         self.ledger.book(measured, self.command_kw, self._setpoint_kw, self._gap_usd_per_h, seconds)
         self._observed_s = now_s
 
-    def dispatch(self, now_s: float) -> FloatArray:
-        """Each module's power for the setpoint in force, or zeros if there is none. Valid until the next call."""
+    def dispatch(self, now_s: float, request_kw: float | None = None) -> FloatArray:
+        """Each module's power, or zeros if no setpoint is in force. Valid until the next call.
+
+        `request_kw` takes the place of the setpoint's own power.
+        """
         self.follower.expire(now_s)
         setpoint = self.follower.setpoint
-        request_kw = self._setpoint_kw = setpoint.power_kw if setpoint else 0.0
+        if request_kw is None or not setpoint:
+            request_kw = setpoint.power_kw if setpoint else 0.0
+        self._setpoint_kw = request_kw
         if abs(request_kw) > self._site_limit_kw:
             request_kw = math.copysign(self._site_limit_kw, request_kw)
         request_kw -= self.ledger.stray_kw

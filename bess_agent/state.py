@@ -1,4 +1,4 @@
-"""The agent's saved state: each module's rainflow stack, its totals and its SoC (docs/operation.md)."""
+"""The agent's saved state: each module's rainflow stack, its totals, and what was learned of it (docs/operation.md)."""
 
 import json
 import logging
@@ -8,10 +8,11 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import IO, Annotated, Any
 
-from pydantic import BaseModel, Field
+import numpy as np
+from pydantic import BaseModel, ConfigDict, Field, FiniteFloat
 
-from bess_agent.ledger import costs
 from bess_agent.ledger.book import Ledger
+from bess_agent.ledger.record import KEPT
 from common.bus.messages import Amount, Totals
 from common.errors import InputError
 from common.files import writing
@@ -27,6 +28,11 @@ _Soc = Annotated[float, Field(ge=0, le=1)]
 
 
 class _SavedModule(BaseModel):
+    """Any other field of KEPT is optional, so that the files of every release open in every other."""
+
+    model_config = ConfigDict(extra="allow")
+    __pydantic_extra__: dict[str, FiniteFloat | list[FiniteFloat]]
+
     soc: _Soc
     turning_points: list[_Soc]
     closed_wear: Amount
@@ -80,8 +86,9 @@ class StateFile:
         ledger.totals[0] = tuple(asdict(saved.totals).values())
         for row, name in enumerate(self._names):
             if module := saved.modules.pop(name, None):
-                for field in ("soc", *costs.KEPT):
-                    ledger.modules[field][row] = getattr(module, field)
+                for field, value in module:
+                    if field in KEPT and np.shape(value) == ledger.modules.dtype[field].shape:
+                        ledger.modules[field][row] = value
                 ledger.restore(row, module.turning_points)
         self._absent = saved.model_dump()["modules"]
         log.info("Restored %.0f s of accounting from %s.", saved.totals.seconds, self.path)
@@ -100,7 +107,7 @@ class StateFile:
     def _save(self, ledger: Ledger, always: bool) -> None:
         modules = dict(self._absent)
         for name, m, stack in zip(self._names, ledger.modules, ledger.stacks["soc"], strict=True):
-            modules[name] = {field: float(m[field]) for field in ("soc", *costs.KEPT)}
+            modules[name] = {field: m[field].tolist() for field in KEPT if np.isfinite(m[field]).all()}
             modules[name]["turning_points"] = stack[: m["stack_size"]].tolist()
         if always or _compact(modules) != self._saved:  # an idle site writes nothing
             self._saved = _compact(modules)

@@ -24,6 +24,8 @@ MODULE = np.dtype(
     # Last, or numba would take this record for a subtype of PARAMETERS and warn.
     + physics.PARAMETERS.descr
 )
+# The fields that outlast a restart. One that a state file lacks keeps the value that `new_modules` gives it.
+KEPT = ("soc", *costs.KEPT)
 TOTALS = np.dtype(float_fields(*(field.name for field in fields(Totals))))
 
 
