@@ -77,6 +77,7 @@ class Capability:
     least_kw: Amount  # the smallest power above zero that it can run at
     room_kwh: Amount  # cell energy left before the SoC bounds
     offer: Table  # OFFER_POINT rows
+    meter_kwh: Amount | None = None  # `room_kwh` at the meter, after losses. None from an agent of the first release
 
 
 @dataclass
