@@ -5,6 +5,8 @@ loads what only a simulation needs.
 """
 
 import importlib
+import importlib.util
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
@@ -52,6 +54,19 @@ __all__ = [
     "simulate",
     "synthetic_signal",
 ]
+
+
+def _require_own_packages() -> None:
+    """Python looks beside the user's script first, and three of our packages have everyday names."""
+    for package in ("aggregator", "bess_agent", "common"):
+        spec = importlib.util.find_spec(package)
+        own = Path(__file__).parents[1] / package / "__init__.py"
+        if spec and spec.origin and (found := Path(spec.origin)).resolve() != own.resolve():
+            found = found.parent if found.name == "__init__.py" else found
+            raise ImportError(f"{found} hides regfleet's own package {package!r}. Give it another name.", name=package)
+
+
+_require_own_packages()
 
 
 def __getattr__(name: str) -> Any:

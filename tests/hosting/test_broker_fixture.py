@@ -5,6 +5,8 @@ import shutil
 import pytest
 
 from common.bus.link import Link
+from common.errors import RunError
+from regfleet.hosting.broker import running_broker
 from tests.support import brokers
 from tests.support.programs import wait_until
 
@@ -33,3 +35,14 @@ def test_the_best_broker_available_is_chosen_unless_one_is_forced(forced, engine
     monkeypatch.setattr(brokers, "_engine_answers", lambda: engine)
     monkeypatch.setattr(shutil, "which", lambda *_, **__: installed)
     assert brokers.broker_kind.__wrapped__() == kind
+
+
+def test_a_mosquitto_that_does_not_start_gives_way_to_the_embedded_broker(tmp_path, monkeypatch, caplog):
+    (tmp_path / "mosquitto").write_text("#!/bin/sh\necho Error: Unable to open config file. >&2\nexit 3\n")
+    (tmp_path / "mosquitto").chmod(0o755)
+    monkeypatch.setenv("PATH", str(tmp_path))
+    with running_broker("auto") as started:
+        assert started.kind == "embedded"
+    assert "Unable to open config file" in caplog.text
+    with pytest.raises(RunError, match="ended with code 3"), running_broker("mosquitto"):
+        pass

@@ -8,6 +8,8 @@ import sysconfig
 import venv
 import zipfile
 
+import pytest
+
 from tests.support.programs import ROOT, program
 
 
@@ -29,8 +31,17 @@ def test_the_wheel_holds_every_file_and_runs_outside_the_checkout(tmp_path):
     assert where.startswith(str(home))
 
     command = [f"{paths['scripts']}/regfleet", "simulate", "--fleet", "m5bat", "--broker-kind", "embedded"]
-    variables = os.environ | {"PATH": paths["scripts"]}
+    variables = os.environ | {"PATH": paths["scripts"], "PYTHONPATH": ""}
     subprocess.run([*command, "--hours", "0.01", "--out", "out"], cwd=tmp_path, env=variables, check=True)
     summary = json.loads((tmp_path / "out" / "summary.json").read_text())
     assert summary["steps"] == 18 and summary["mismatch_kwh"] < 0.01 * summary["throughput_kwh"]
     assert (tmp_path / "out" / "report.html").stat().st_size > 100_000
+
+
+@pytest.mark.parametrize("name", ["common.py", "aggregator.py", "common/__init__.py"])
+def test_a_users_file_that_hides_one_of_our_packages_is_named(name, tmp_path):
+    (tmp_path / name).parent.mkdir(exist_ok=True)
+    (tmp_path / name).write_text("")
+    (tmp_path / "study.py").write_text("import regfleet\n")
+    run = subprocess.run([sys.executable, "study.py"], cwd=tmp_path, capture_output=True, text=True)
+    assert f"{tmp_path.resolve() / name.partition('/')[0]} hides regfleet's own package" in run.stderr
