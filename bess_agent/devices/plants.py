@@ -20,9 +20,9 @@ def check_plant(plant: PlantChoice) -> None:
         )
 
 
-def make_device(plant: PlantChoice, site: Site, clock: Callable[[], float]) -> Device:
+def make_device(plant: PlantChoice, site: Site, clock: Callable[[], float], model: str = "paper") -> Device:
     if plant == "ideal":
-        return SimulatedBattery(site, clock)
+        return SimulatedBattery(site, clock, model=model)
     made = plant(site) if callable(plant) else RealisticPlant(site)
     if not callable(getattr(made, "step", None)):
         raise InputError(f'plant returned {made!r:.60} for site "{site.name}", which has no step method.')

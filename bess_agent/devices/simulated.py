@@ -15,9 +15,11 @@ from common.numerics.jit import kernel
 class SimulatedBattery:
     """Holds each power until the next, or until its hold ends. `clock` gives the time in seconds."""
 
-    def __init__(self, site: Site, clock: Callable[[], float], soc: Sequence[float] | None = None) -> None:
+    def __init__(
+        self, site: Site, clock: Callable[[], float], soc: Sequence[float] | None = None, model: str = "paper"
+    ) -> None:
         self._clock = clock
-        self._parameters = physics.parameters(site.modules)
+        self._parameters = physics.parameters(site.modules, model=model)
         self._command_kw = np.zeros(len(site.modules))
         self._measured = new_measurements(len(site.modules))
         self._measured["soc"] = [module.soc for module in site.modules] if soc is None else soc
@@ -60,6 +62,8 @@ def _run(parameters: Records, measured: Records, command_kw: FloatArray, hours: 
         state = measured[i]
         state.power_kw = 0.0
         if command_kw[i] == 0:
+            # Standby drains the cells as far as their lower bound, and comes from the grid beyond that.
+            state.soc -= min(m.standby_kw * hours / m.energy_kwh, physics.room(m, state.soc, 1.0))
             continue
         sign = math.copysign(1.0, command_kw[i])
         kv = physics.voltage_kv(m, state.soc)

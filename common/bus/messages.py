@@ -78,6 +78,7 @@ class Capability:
     room_kwh: Amount  # cell energy left before the SoC bounds
     offer: Table  # OFFER_POINT rows
     meter_kwh: Amount | None = None  # `room_kwh` at the meter, after losses. None from an agent of the first release
+    calendar_usd_per_kwh_h: Number = 0.0  # what each kWh moved this way adds to the calendar wear of an hour
 
 
 @dataclass
@@ -93,6 +94,7 @@ class Totals:
     efficient_kwh: Amount  # the same, weighted by each module's efficiency
     starts: Amount
     gap_usd: Amount  # Σ of the dispatch's duality gaps
+    calendar_usd: Amount = 0.0  # wear by time, beside `aging_usd`, which is wear by cycles
 
 
 @dataclass
@@ -102,6 +104,7 @@ class Truth:
     power_kw: Number  # the mean over the last step
     loss_kwh: Amount
     aging_usd: Amount
+    calendar_usd: Amount = 0.0
 
 
 @dataclass
@@ -131,6 +134,7 @@ class Telemetry:
     curve: Table = b""  # the one in force, while it follows nobody: what the next aggregator must take over
     learned: Table = b""  # LEARNED_STATE rows, if it learns
     truth: Truth | None = None
+    response_s: Amount | None = None  # how long its slowest module may take to meet a setpoint
 
 
 @dataclass

@@ -7,6 +7,11 @@ ALARM = 4
 SOC_UNREADABLE = 8
 NO_CAPACITY = 16
 TAPERING = 32
+BEYOND_RATING = 64
+WRONG_SIGN = 128
+SOC_STUCK = 256
+SOC_JUMPED = 512
+OUT = 1024  # for maintenance, which is no fault
 
 MODULE_REASONS = {
     UNREACHABLE: "module_unreachable",
@@ -15,6 +20,11 @@ MODULE_REASONS = {
     SOC_UNREADABLE: "soc_unreadable",
     NO_CAPACITY: "no_capacity",
     TAPERING: "module_tapering",
+    BEYOND_RATING: "power_beyond_rating",
+    WRONG_SIGN: "power_wrong_sign",
+    SOC_STUCK: "soc_stuck",
+    SOC_JUMPED: "soc_jumped",
+    OUT: "module_out",
 }
 
 # Bits of a module's `flags` among its learned values. Such a module needs a look, but it runs as before.
@@ -31,6 +41,11 @@ EXPLANATIONS = {
     "soc_unreadable": "a module's SoC cannot be read",
     "no_capacity": "a module reports no capacity, or a limit of 0 in both directions",
     "module_tapering": "a module delivers less than it was asked",
+    "power_beyond_rating": "a module reports more power than it can have, so that reading is set aside",
+    "power_wrong_sign": "a module reports power against the sign of its command, so that reading is set aside",
+    "soc_stuck": "a module's SoC stands still while energy flows, so it is estimated from the meter",
+    "soc_jumped": "a module's SoC moved further than its energy allows, so it is estimated from the meter",
+    "module_out": "a module is out for maintenance",
     "resistance_outlier": "a module's resistance has left its peers'",
     "capacity_outlier": "a module's capacity has left its peers'",
     "power_limit": "the request is beyond the power limit",
