@@ -24,6 +24,7 @@ def _setting_option(name: str) -> Callable[[Command], Command]:
     if kind in (bool, bool | None):
         return click.option(f"{flag}/--no-{flag[2:]}", default=None, help=text)
     choices = next((get_args(part) for part in (kind, *get_args(kind)) if get_origin(part) is Literal), None)
+    kind = float if kind == float | None else kind
     return click.option(flag, type=click.Choice(choices, case_sensitive=False) if choices else kind, help=text)
 
 
