@@ -10,27 +10,41 @@ from common.markets.energy.rule import Store
 _NOTICE_S = 30.0
 # The fleet's limit moves with its voltage while an announced basepoint holds.
 _FIRM_SHARE = 0.98
+# For a site that does not say what it holds at the meter.
 _ASSUMED_EFFICIENCY = 0.9
 
 
 def store_of(sites: Sequence[Telemetry]) -> Store:
     """What these sites hold together."""
-    capacity_kwh = cells_kwh = discharge_kwh = charge_kwh = discharge_kw = charge_kw = 0.0
+    capacity_kwh = cells_kwh = discharge_kwh = charge_kwh = discharge_kw = charge_kw = room_kwh = calendar_usd_per_h = (
+        0.0
+    )
     for site in sites:
         out, into = site.discharge, site.charge
         capacity_kwh += site.energy_kwh
         cells_kwh += site.soc * site.energy_kwh
-        discharge_kwh += out.room_kwh * _ASSUMED_EFFICIENCY
-        charge_kwh += into.room_kwh
+        discharge_kwh += out.room_kwh * _ASSUMED_EFFICIENCY if out.meter_kwh is None else out.meter_kwh
+        charge_kwh += into.room_kwh if into.meter_kwh is None else into.meter_kwh
+        room_kwh += out.room_kwh
+        calendar_usd_per_h += into.calendar_usd_per_kwh_h * site.energy_kwh
         discharge_kw += out.limit_kw
         charge_kw += into.limit_kw
-    return Store(capacity_kwh, cells_kwh, discharge_kwh, charge_kwh, discharge_kw, charge_kw)
+    return Store(
+        capacity_kwh,
+        cells_kwh,
+        discharge_kwh,
+        charge_kwh,
+        discharge_kw,
+        charge_kw,
+        cells_kwh - room_kwh,
+        calendar_usd_per_h,
+    )
 
 
 def wanted_kw(sites: Sequence[Telemetry], bid_kw: float, settings: Settings) -> float:
     """The energy beyond the dead band, returned over the recovery time, within the power that the bid leaves free."""
     energy_kwh = sum(site.energy_kwh for site in sites)
-    drift_kwh = sum(site.soc * site.energy_kwh for site in sites) - settings.target_soc * energy_kwh
+    drift_kwh = sum(site.soc * site.energy_kwh for site in sites) - (settings.target_soc or 0.5) * energy_kwh
     excess_kwh = max(abs(drift_kwh) - settings.dead_band_soc * energy_kwh, 0.0)
     limit_kw = sum((site.discharge if drift_kwh > 0 else site.charge).limit_kw for site in sites)
     # Faster than one interval would carry the SoC past the band's edge before it could be changed.

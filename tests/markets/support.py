@@ -1,9 +1,6 @@
 """Products and traces for tests, and a battery of one lump that steps the energy rules without any dispatch."""
 
-from pathlib import Path
-
 import numpy as np
-import pytest
 
 from common.markets.catalog import product_named
 from common.markets.energy.plan import EnergyPlan
@@ -11,9 +8,6 @@ from common.markets.energy.rule import Store
 from common.markets.product_settings import ProductSettings
 from common.markets.schedule import Schedule
 from common.markets.trace import Trace
-
-DATA = Path(__file__).resolve().parents[3] / "shared" / "data"
-needs_data = pytest.mark.skipif(not DATA.is_dir(), reason="PJM data is absent, and the operators' with it")
 
 
 def product(name, **settings):

@@ -1,12 +1,20 @@
-"""The energy rule of products that follow a signal: a basepoint that returns the fleet to its target SoC."""
+"""The energy rule of products that follow a signal: a basepoint that keeps the fleet's charge in a band."""
 
 import math
 
 from common.markets.clock import HOUR_S
-from common.markets.energy.rule import FIRM_SHARE, EnergyRule, Outlook
+from common.markets.energy.rule import FIRM_SHARE, EnergyRule, Outlook, Store
 from common.markets.product_settings import ProductSettings
 
+MIDDLE_SOC = 0.5
 _NOTICE_S = 30.0
+# What a resting band allows for, in hours of the bid. docs/basepoint.md says where these come from.
+_BURST_H = 0.25
+_DRIFT = 0.25  # of the bid: how far the signal may lean for as long as the basepoint takes to answer
+_ENOUGH_FREE = 1 / 3  # of the bid: with less power free to charge, a lopsided day outruns the basepoint
+_OUTRUN_H = 6.0
+_WIDTH_H = 0.3
+_LEAST_SPARE_SOC = 0.1
 
 
 class BasepointRule(EnergyRule):
@@ -17,13 +25,34 @@ class BasepointRule(EnergyRule):
         self.notice_s = max(min(_NOTICE_S, settings.interval_s / 2), step_s)
         self.active = settings.basepoint
         self._settings = settings
+        # Faster than one interval would carry the SoC past the band's edge before it could be changed.
+        self._recovery_h = max(settings.recovery_s, settings.interval_s) / HOUR_S
 
     def baseline_kw(self, outlook: Outlook) -> float:
-        """The energy beyond the dead band, returned over the recovery time, within the power that the bid leaves."""
-        store, settings = outlook.store, self._settings
-        drift_kwh = store.cells_kwh - settings.target_soc * store.capacity_kwh
-        excess_kwh = max(abs(drift_kwh) - settings.dead_band_soc * store.capacity_kwh, 0.0)
-        free_kw = FIRM_SHARE * (store.discharge_kw if drift_kwh > 0 else store.charge_kw) - outlook.bid_kw
-        # Faster than one interval would carry the SoC past the band's edge before it could be changed.
-        hours = max(settings.recovery_s, settings.interval_s) / HOUR_S
-        return math.copysign(min(excess_kwh / hours, max(free_kw, 0.0)), drift_kwh) + 0.0
+        """The energy beyond the band, returned over the recovery time, within the power that the bid leaves."""
+        store = outlook.store
+        low_kwh, high_kwh = self.band_kwh(store, outlook.day_bid_kw)
+        if store.capacity_kwh:
+            self.target_soc = round((low_kwh + high_kwh) / 2 / store.capacity_kwh, 6)
+        excess_kwh = store.cells_kwh - min(max(store.cells_kwh, low_kwh), high_kwh)
+        free_kw = FIRM_SHARE * (store.discharge_kw if excess_kwh > 0 else store.charge_kw) - outlook.bid_kw
+        if excess_kwh > 0 and self._rests_low(store):
+            # A large fleet with a small bid has far to go, and hurry would cost more than resting low saves.
+            free_kw = min(free_kw, outlook.day_bid_kw)
+        return math.copysign(min(abs(excess_kwh) / self._recovery_h, max(free_kw, 0.0)), excess_kwh) + 0.0
+
+    def band_kwh(self, store: Store, bid_kw: float) -> tuple[float, float]:
+        """The energy in the cells that is left alone: around the target SoC, or as low as is safe for this bid."""
+        dead_band_kwh = self._settings.dead_band_soc * store.capacity_kwh
+        target_kwh = (self._settings.target_soc or MIDDLE_SOC) * store.capacity_kwh
+        if self._rests_low(store):
+            answer_h = self._recovery_h + self.period_s / HOUR_S
+            lacking_kw = max((1 + _ENOUGH_FREE) * bid_kw - FIRM_SHARE * store.charge_kw, 0.0)
+            spare_kwh = (_BURST_H + _DRIFT * answer_h) * bid_kw + _OUTRUN_H * lacking_kw
+            low_kwh = store.floor_kwh + max(spare_kwh, _LEAST_SPARE_SOC * store.capacity_kwh)
+            if low_kwh < target_kwh - dead_band_kwh:
+                return low_kwh, low_kwh + min(_WIDTH_H * bid_kw, 2 * dead_band_kwh)
+        return target_kwh - dead_band_kwh, target_kwh + dead_band_kwh
+
+    def _rests_low(self, store: Store) -> bool:
+        return self._settings.target_soc is None and store.calendar_usd_per_h > 0

@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping, Sequence
 
 from common.errors import InputError
 from common.markets.catalog import product_named
-from common.markets.clock import HOUR_S
+from common.markets.clock import DAY_S, HOUR_S
 from common.markets.curve import Curve
 from common.markets.energy.rule import EnergyRule, Needs, Outlook, Store, Trade
 from common.markets.product import Product
@@ -39,6 +39,11 @@ class EnergyPlan:
         self._time_s = math.nan
         self._quiet_until_s = -math.inf  # until then, the bid and the baseline stand and nothing is to be fixed
         self._fixed_until_s = -math.inf
+
+    @property
+    def target_soc(self) -> float | None:
+        """The SoC that the basepoint last aimed at."""
+        return next((rule.target_soc for rule in (self._rule, *self._rules.values()) if rule.target_soc), None)
 
     def advance(self, time_s: float, schedule: Schedule, frequency_hz: float, store: Callable[[], Store]) -> bool:
         """Move to this step. `frequency_hz` is NaN if unknown. Returns whether there is something to announce."""
@@ -131,6 +136,7 @@ class EnergyPlan:
             max(period.bid_kw for period in during),
             self._most_needed(during),
             self._most_needed(schedule.between(start_s, end_s + _PREPARE_S)),
+            max(period.bid_kw for period in schedule.between(start_s - DAY_S / 2, start_s + DAY_S / 2)),
         )
         self.booked = Trade(start_s, end_s, rule.baseline_kw(outlook), time_s, name)
         self.trades.append(self.booked)

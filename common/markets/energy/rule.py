@@ -11,7 +11,11 @@ FIRM_SHARE = 0.98
 
 
 class Store(NamedTuple):
-    """What the fleet holds. `discharge_kwh` and `charge_kwh` are what it can give and take at the meter."""
+    """What the fleet holds. `discharge_kwh` and `charge_kwh` are what it can give and take at the meter.
+
+    `floor_kwh` is the part of `cells_kwh` that cannot be discharged. `calendar_usd_per_h` is how much faster the
+    fleet would age at rest if it were full than if it were empty, by the slope at its present charge.
+    """
 
     capacity_kwh: float
     cells_kwh: float
@@ -19,6 +23,8 @@ class Store(NamedTuple):
     charge_kwh: float
     discharge_kw: float
     charge_kw: float
+    floor_kwh: float = 0.0
+    calendar_usd_per_h: float = 0.0
 
 
 class Trade(NamedTuple):
@@ -54,6 +60,7 @@ class Outlook(NamedTuple):
 
     `booked_kwh` is what earlier trades will sell before the period begins. `bid_kw` is the period's largest bid, and
     `during` the most that its bids need. `coming` looks further ahead too, so that a larger bid finds its energy ready.
+    `day_bid_kw` is the largest bid within twelve hours either way.
     """
 
     store: Store
@@ -61,6 +68,7 @@ class Outlook(NamedTuple):
     bid_kw: float
     during: Needs
     coming: Needs
+    day_bid_kw: float
 
 
 class EnergyRule:
@@ -74,6 +82,7 @@ class EnergyRule:
     lead_s = 0.0
     active = True  # or else it fixes and announces nothing
     standing = False  # a baseline holds until the next is fixed, even past its period
+    target_soc: float | None = None  # what it last aimed at, if it aims at an SoC
     curve: Curve | None = None
     discharge_reserve_kwh = charge_reserve_kwh = 0.0
 

@@ -187,7 +187,7 @@ class Dynamic(Product):
         above_kw = ticks.response_kw - np.interp(ticks.time_s, grid_s, upper_kw)
         outside_kw = np.interp(grid_s, ticks.time_s, np.maximum(np.maximum(below_kw, above_kw), 0.0))
         contract_kw = trace.bid_kw[span][steps] * max(self.needs.discharge_kw, self.needs.charge_kw)
-        back = round(self.tolerance.window_s / _GRID_S)
+        back = max(round(self.tolerance.window_s / _GRID_S) - 1, 0)  # 0.2 s are four samples
         lasting = trailing_min(np.r_[0.0, outside_kw / contract_kw], back)[1:]
         errors = np.zeros(len(time_s))
         firsts = np.flatnonzero(np.diff(steps, prepend=-1))

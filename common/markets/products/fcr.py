@@ -30,7 +30,7 @@ _OVERDELIVERY = 1.2
 # Reserve mode takes the mean over this time, and blends in and out over it.
 _RESERVE_MODE_S = 300.0
 # The freedoms steer once the store is this far from the middle of its band, in hours of the bid.
-_STEER_BEYOND_H = 0.05
+_STEER_BEYOND_H = 0.02
 
 
 @functools.cache
