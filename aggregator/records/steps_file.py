@@ -1,28 +1,56 @@
-"""steps.csv: a row per step, written as the run goes."""
+"""steps.csv, with a row per step, and trades.csv. Both are written as the run goes."""
 
 import datetime as dt
-from collections.abc import Sequence
+import functools
+from collections.abc import Callable, Sequence
 
-from aggregator.core import Row
+from aggregator.row import Row
 from common.files.spreadsheet import as_text
-from common.markets.signal import format_time
+from common.markets.clock import HOUR_S, format_time
+from common.markets.energy.rule import Trade
 
 NAME = "steps.csv"
+TRADES = "trades.csv"
+TRADES_HEADER = "start,end,power_kw,energy_kwh,product,booked\n"
+
+Label = Callable[[float], str]
 
 
 class StepsFormat:
-    """The lines of the file. A live run adds `estimated`, which names the sites whose power was not measured."""
+    """The lines of the file. A live run adds `estimated`, which names the sites whose power was not measured.
 
-    def __init__(self, names: Sequence[str], day: dt.date | None, live: bool = False) -> None:
+    The first release's columns come first, so that a program which counts them still finds them.
+    """
+
+    def __init__(self, names: Sequence[str], label: Label | dt.date | None, live: bool = False) -> None:
+        self.names = list(names)
+        self.label: Label = label if callable(label) else functools.partial(format_time, day=label)
         columns = ["time", "signal", "basepoint_kw", "target_kw", "delivered_kw"]
-        columns += [as_text(f"{name}_kw") for name in names]
-        self.header = ",".join(columns + ["estimated"] * live) + "\n"
-        self._template = "%s,%.6f" + ",%.4f" * (3 + len(names))
-        self._sites, self._day, self._live = len(names), day, live
+        columns += [as_text(f"{name}_kw") for name in names] + ["estimated"] * live
+        # A site called bid had that heading first.
+        columns += ["bid_kw.1" if "bid" in names else "bid_kw", "product", "frequency_hz"]
+        self.header = ",".join([*columns, "stored_kwh", "stored_low_kwh", "stored_high_kwh", "soc"]) + "\n"
+        self._powers = "%s,%.6f" + ",%.4f" * (3 + len(names)) + ","
+        self._live, self._short = live, not callable(label)
+        if self._short:
+            self.header = ",".join(columns[:-3]) + "\n"
 
     def line(self, row: Row) -> str:
-        time = format_time(row.time_s, self._day)
-        powers_kw = (row.basepoint_kw, row.target_kw, row.delivered_kw, *row.site_kw[: self._sites])
-        text = (self._template % (time, row.signal, *powers_kw)).replace("-0.0000,", "0.0000,")
-        text = text[:-7] + "0.0000" if text.endswith("-0.0000") else text
-        return f"{text},{as_text(' '.join(row.estimated))}\n" if self._live else text + "\n"
+        powers_kw = (row.basepoint_kw, row.target_kw, row.delivered_kw, *row.site_kw[: len(self.names)])
+        text = (self._powers % (self.label(row.time_s), row.signal, *powers_kw)).replace("-0.0000,", "0.0000,")
+        if self._live:
+            text += as_text(" ".join(row.estimated)) + ","
+        if self._short:
+            return text[:-1] + "\n"
+        energy = f",{row.stored_kwh:.4f},{row.stored_low_kwh:.4f},{row.stored_high_kwh:.4f},{row.soc:.5f}"
+        sold = f"{row.bid_kw:.10g},{row.product},{row.frequency_hz:.5f}{energy}\n"
+        return text + sold.replace(",nan", ",")
+
+
+def trade_line(trade: Trade, label: Label) -> str:
+    """Positive is sold. A baseline of 0 is no trade, and has no line."""
+    if not trade.power_kw:
+        return ""
+    energy_kwh = trade.power_kw * (trade.end_s - trade.start_s) / HOUR_S
+    span = f"{label(trade.start_s)},{label(trade.end_s)}"
+    return f"{span},{trade.power_kw:.4f},{energy_kwh:.4f},{trade.product},{label(trade.booked_s)}\n"

@@ -1,6 +1,7 @@
 """Read a schedule: rows of start, bid_kw and perhaps product, as a spreadsheet saves them (docs/schedule.md)."""
 
 import itertools
+import math
 import os
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
@@ -47,17 +48,17 @@ def load_schedule(source: ScheduleSource, signal: Timeline, product: str, timezo
 
 
 def schedule_for(bids: Bids, signal: Timeline) -> Schedule:
-    """Raises InputError if the bids end before the signal does begin, or begin after it."""
+    """Raises InputError if the bids end days before the signal begins, or begin after it ends."""
     first_s, last_s = float(signal.instants_s.min()), float(signal.instants_s.max())
     schedule = bids.schedule(first_s, last_s, signal.zone, signal.day is not None)
     during = schedule.between(first_s, last_s)
-    # Any last row holds for ever, but one that is days old belongs to another day's file.
-    if not any(period.bid_kw for period in during) or schedule.periods[-1].start_s < first_s - 2 * DAY_S > -DAY_S:
-        if len(bids.periods) > 1 or not during[-1].bid_kw:
-            raise InputError(
-                f"{bids.source}: it has no bid for the time of the signal. It has {bids.describe()}, and the signal "
-                f"covers {signal.coverage()}."
-            )
+    # Any last row holds for ever, but the last of many that is days old belongs to another day's file.
+    outdated = bids.dated and len(bids.periods) > 1 and schedule.periods[-1].start_s < first_s - 2 * DAY_S
+    if outdated or during[-1].start_s == -math.inf:
+        raise InputError(
+            f"{bids.source}: it has no bid for the time of the signal. It has {bids.describe()}, and the signal "
+            f"covers {signal.coverage()}."
+        )
     return Schedule(during)
 
 

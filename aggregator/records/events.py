@@ -1,0 +1,58 @@
+"""events.csv: who commanded what, and what became of the sites."""
+
+import csv
+import io
+from collections.abc import Iterable, Mapping
+from typing import NamedTuple
+
+from aggregator.records.steps_file import Label
+from common.bus.messages import SiteView
+from common.bus.reasons import explain
+from common.files.spreadsheet import as_text
+
+NAME = "events.csv"
+HEADER = "time,kind,subject,sender,text\n"
+# Reasons that come and go are recorded this seldom. That a site is lost, or heard again, is recorded at once.
+_AGAIN_AFTER_S = 60.0
+_ROUTINE = {"too_small", "not_reshared", "forecast_error"}
+_UNHEARD = ("silent", "offline")
+
+
+class Event(NamedTuple):
+    """`kind` is start, stop, command, refused, schedule, fleet or site. `subject` is a site, or the command."""
+
+    time_s: float
+    kind: str
+    subject: str
+    sender: str
+    text: str
+
+
+def lines(events: Iterable[Event], label: Label) -> str:
+    text = io.StringIO()
+    rows = ([label(time_s), *(as_text(printable(cell)) for cell in cells)] for time_s, *cells in events)
+    csv.writer(text, lineterminator="\n").writerows(rows)
+    return text.getvalue()
+
+
+def printable(text: str) -> str:
+    """So that a sender's name cannot start a line of its own in a log."""
+    return "".join(letter if letter.isprintable() else " " for letter in text)
+
+
+class Changes:
+    """Makes an event of each change in the fleet's reasons, and in a site's health or reasons."""
+
+    def __init__(self) -> None:
+        self._recorded: dict[str, tuple[tuple[str, ...], float]] = {"": (("ok",), -_AGAIN_AFTER_S)}
+
+    def since_last(self, time_s: float, reasons: Iterable[str], sites: Mapping[str, SiteView]) -> list[Event]:
+        events = []
+        states = [("", "ok", reasons), *((name, view.health, view.reasons) for name, view in sites.items())]
+        for name, health, codes in states:
+            state = (health,) if health in _UNHEARD or not codes else tuple(sorted(set(codes) - _ROUTINE)) or ("ok",)
+            before, at_s = self._recorded.get(name, (("ok",), -_AGAIN_AFTER_S))
+            if state != before and (not 0 <= time_s - at_s < _AGAIN_AFTER_S or {state[0], before[0]} & {*_UNHEARD}):
+                self._recorded[name] = state, time_s
+                events.append(Event(time_s, "site" if name else "fleet", name, "", "; ".join(map(explain, state))))
+        return events

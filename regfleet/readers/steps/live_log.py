@@ -1,0 +1,270 @@
+"""Read a live aggregator's folder a day at a time. `aggregator.records.journal` has its layout."""
+
+import contextlib
+import csv
+import datetime as dt
+import functools
+import json
+import math
+import os
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from aggregator.records import day_file, events, steps_file
+from aggregator.records.events import Event
+from common.errors import InputError
+from common.files.tables import Table, filled_rows, open_tables
+from common.fleet.settings import Settings
+from common.markets.clock import DAY_S, HOUR_S, Zone, day_bounds_s, local_day, parse_zone
+from common.markets.energy.rule import Trade
+from common.markets.signal import MAX_SAMPLES
+from common.markets.timeline import parse_day
+from regfleet.readers.stamps import parse_stamp
+from regfleet.readers.steps.day import LoggedDay
+from regfleet.readers.steps.excerpt import LogFile, Unsearchable
+from regfleet.readers.steps.load import MAX_STEPS_BYTES, first_summaries, folder_zones, not_steps, steps_reader
+from regfleet.readers.steps.record import Steps, joined
+
+# What Product.judge may look back and ahead.
+_BEFORE_S, _AFTER_S = 3 * HOUR_S, HOUR_S / 4
+_DAY_FOLDER = "[12][0-9][0-9][0-9]-[01][0-9]-[0-3][0-9]"
+
+Folder = str | os.PathLike[str]
+
+
+class LiveLog:
+    """Several folders, such as an aggregator's and its standby's, are read as one.
+
+    Days are those of `timezone`, or else of the zone that the log names.
+    """
+
+    def __init__(self, folders: Folder | Sequence[Folder], timezone: Zone | None = None) -> None:
+        self._roots = [Path(folders)] if isinstance(folders, str | os.PathLike) else list(map(Path, folders))
+        self._timezone, self._place = timezone, " and ".join(map(str, self._roots))
+        for root in self._roots:
+            if not root.is_dir():
+                raise InputError(f"{root}: it is no folder. Give the one that the aggregator had as --out.")
+        self._zones = {root: folder_zones(root, timezone) for root in self._roots}
+        self._whole: dict[Path, Steps | None] = {}
+        self._loose = [(root, path) for root in self._roots for path in _steps_files(root)]
+        self._day_folders = sorted((path.name, root) for root in self._roots for path in root.glob(_DAY_FOLDER))
+        if not self._loose and not self._day_folders:
+            raise InputError(f"{self._place}: it holds no steps.csv. Give the folder that the aggregator had as --out.")
+
+    @functools.cached_property
+    def zone(self) -> Zone | None:
+        if self._timezone:
+            return self._timezone
+        for name, root in reversed(self._day_folders):
+            if "zone" in (about := _about(root / name)):
+                return about["zone"] and parse_zone(about["zone"], f"{root / name / day_file.NAME}: zone")
+        filed = [(root, path) for name, root in self._day_folders[-1:] for path in _steps_files(root / name)]
+        beginnings = (self._beginning(root, path) for root, path in reversed([*filed, *self._loose]))
+        return next((steps.zone for steps in beginnings if steps), None)
+
+    @functools.cached_property
+    def days(self) -> list[dt.date]:
+        """Those that have rows, in order. Rows with no dates are in none."""
+        days: set[dt.date] = set()
+        filed = [(root, path) for name, root in self._day_folders for path in _steps_files(root / name)]
+        for root, path in [*filed, *self._loose]:
+            try:
+                with self._opened(root, path) as file:
+                    days |= file.days(self.zone, thorough=path.parent == root)
+            except Unsearchable:
+                if (steps := self._read_whole(root, path)) and steps.dated:
+                    quarters_s = np.unique(steps.instants_s // 900) * 900
+                    days |= {local_day(instant_s, self.zone) for instant_s in quarters_s.tolist()}
+        return sorted(days)
+
+    def read(self, day: dt.date | str | None = None, sites: bool = True) -> LoggedDay:
+        """That day, or the last. A log with no dates is one day. Raises InputError if the day has no rows."""
+        if day is None and not self.days:
+            return self._undated()
+        day = self.days[-1] if day is None else parse_day(day)
+        begin_s, end_s = day_bounds_s(day, self.zone)
+        near = [(day + dt.timedelta(offset)).isoformat() for offset in (-2, -1, 0, 1)]
+        folders = [(root, root / name) for name, root in self._day_folders if name in near]
+        files = [(root, path) for root, folder in folders for path in _steps_files(folder)] + self._loose
+        found = (self._read(root, path, begin_s - _BEFORE_S, end_s + _AFTER_S, sites) for root, path in files)
+        parts = [part for part in found if part]
+        around = _in_order(parts, self._place, self.zone) if parts else None
+        within = np.flatnonzero((around.instants_s >= begin_s) & (around.instants_s < end_s)) if around else []
+        if around is None or not len(within):
+            held = f"It has {len(self.days):,} days, from {self.days[0]} to {self.days[-1]}." if self.days else ""
+            raise InputError(f"{self._place}: it has no rows on {day}. {held or 'No row has a date.'}")
+        span = slice(int(within[0]), int(within[-1]) + 1)
+        return self._day(day, around, span, [folder for _, folder in folders], begin_s, end_s)
+
+    def _undated(self) -> LoggedDay:
+        newest = (self._read_whole(root, path) for root, path in reversed(self._loose))
+        if (steps := next(filter(None, newest), None)) is None:
+            raise InputError(f"{self._place}: it has no rows yet.")
+        steps = _with_step(steps, [steps])
+        return self._day(None, steps, slice(0, len(steps)), self._roots, -math.inf, math.inf)
+
+    def _day(
+        self, day: dt.date | None, around: Steps, span: slice, folders: list[Path], begin_s: float, end_s: float
+    ) -> LoggedDay:
+        steps = around.part(span)
+        if count := int(steps.estimated.any(axis=1).sum()):
+            note = f"In {count:,} of the steps a site's power is an estimate, not a measurement."
+            steps = replace(steps, notes=[*steps.notes, note])
+        about = _merged([_about(root / (day.isoformat() if day else "")) for root in self._roots])
+        if day and about.get("zone") and day_bounds_s(day, parse_zone(about["zone"])) != (begin_s, end_s):
+            about = {key: value for key, value in about.items() if key not in ("totals", "sites")}  # of other hours
+        about = about or next(filter(None, map(_about, folders)), {}) | {"totals": None, "sites": None}
+        if not steps.recorded and "settings" not in about:
+            first = next((summary for root in self._roots for summary in first_summaries(root)), {})
+            about = {key: first[key] for key in ("signal", "settings") if key in first}
+        about = {key: value for key, value in about.items() if value is not None or key == "zone"}
+        happened = [
+            Event(time_s, *(cell.removeprefix("'") for cell in cells[:4]))
+            for folder in folders
+            for time_s, cells in self._listed(folder / events.NAME, steps, begin_s, end_s, 4)
+        ]
+        trades = {
+            start_s: self._trade(root / steps_file.TRADES, steps, start_s, cells)
+            for root in self._roots
+            for start_s, cells in self._listed(root / steps_file.TRADES, steps, begin_s, end_s, 5)
+        }
+        happened.sort(key=lambda event: event.time_s)
+        return LoggedDay(day, around, span, steps, happened, sorted(trades.values()), about, _settings(about))
+
+    def _read(self, root: Path, path: Path, first_s: float, last_s: float, sites: bool) -> Steps | None:
+        try:
+            with self._opened(root, path) as file:
+                steps = self._parsed(root, file.between(first_s, last_s), sites)
+        except Unsearchable:
+            steps = self._read_whole(root, path)
+        if steps is None or not steps.dated:
+            return None
+        return steps.part((steps.instants_s >= first_s) & (steps.instants_s < last_s))
+
+    def _beginning(self, root: Path, path: Path) -> Steps | None:
+        try:
+            with self._opened(root, path) as file:
+                return self._parsed(root, file.between(0, file.first_s), sites=False)
+        except Unsearchable:
+            return self._read_whole(root, path)
+
+    def _read_whole(self, root: Path, path: Path) -> Steps | None:
+        if path not in self._whole:
+            with open_tables(path, MAX_STEPS_BYTES, max_rows=MAX_SAMPLES) as tables:
+                self._whole[path] = self._parsed(root, tables[0], sites=True)
+        return self._whole[path]
+
+    def _parsed(self, root: Path, table: Table, sites: bool) -> Steps | None:
+        if reader := steps_reader(table, filled_rows(table), sites):
+            return reader.read(self._zones[root])
+        raise not_steps(table.place)
+
+    @contextlib.contextmanager
+    def _opened(self, root: Path, path: Path) -> Iterator[LogFile]:
+        try:
+            with path.open("rb") as file:
+                first_live = file.readline(1 << 20).endswith(b",estimated\n")
+                file.seek(0)
+                yield LogFile(file, str(path), self._zones[root].first_live if first_live else self._timezone)
+        except OSError as error:
+            raise InputError(f"{path}: cannot be read: {error.strerror}.") from None
+        except csv.Error as error:
+            raise InputError(f"{path}: it is damaged ({error}).") from None
+
+    def _listed(
+        self, path: Path, steps: Steps, begin_s: float, end_s: float, width: int
+    ) -> list[tuple[float, list[str]]]:
+        """The rows of events.csv or trades.csv. One that is damaged costs no score, so it is only noted."""
+        if not path.exists():
+            return []
+        with contextlib.ExitStack() as stack:
+            try:
+                table = stack.enter_context(self._opened(self._roots[0], path)).between(begin_s, end_s)
+            except Unsearchable:
+                table = stack.enter_context(open_tables(path, MAX_STEPS_BYTES))[0]
+            rows = [list(map(str, row)) for _, row in filled_rows(table)][1:]
+        timed = [(_instant_s(row[0], steps), row[1:]) for row in rows if len(row) > width]
+        if unread := len(rows) - sum(not math.isnan(time_s) for time_s, _ in timed):
+            steps.notes.append(f"{path}: {unread:,} of its rows cannot be read, and were left out.")
+        return [(time_s, cells) for time_s, cells in timed if begin_s <= time_s < end_s]
+
+    def _trade(self, path: Path, steps: Steps, start_s: float, cells: list[str]) -> Trade:
+        end, power_kw, _, product, booked = cells[:5]
+        try:
+            kw = float(power_kw.replace(",", "."))
+        except ValueError:
+            raise InputError(f"{path}: the power of the trade at {steps.label(start_s)} is no number.") from None
+        return Trade(start_s, _instant_s(end, steps), kw, _instant_s(booked, steps), product)
+
+
+def _steps_files(folder: Path) -> list[Path]:
+    """In the order in which they were written."""
+    paths = [path for path in folder.glob("steps*.csv") if path.is_file() and path.stat().st_size]
+    current_last = not folder.match(_DAY_FOLDER)
+    return sorted(paths, key=lambda path: (current_last and path.name == steps_file.NAME, len(path.name), path.name))
+
+
+def _in_order(parts: list[Steps], place: str, zone: Zone | None) -> Steps:
+    """Where a time was logged twice, as by a replay that ran again, the row that was written last holds."""
+    steps = _with_step(replace(joined(parts), place=place, zone=zone), parts)
+    if zone is None and len(parts) == 1:  # clocks that go back repeat an hour, which only a zone would tell
+        return steps
+    _, last = np.unique(steps.instants_s[::-1].round(3), return_index=True)
+    if twice := len(steps) - len(last):
+        steps.notes.append(f"{twice:,} times were logged more than once. The last row of each counts.")
+    return steps.part(len(steps) - 1 - last)
+
+
+def _with_step(steps: Steps, parts: list[Steps]) -> Steps:
+    return replace(steps, step_s=max(parts, key=len).step_s or 2.0, notes=list(steps.notes))
+
+
+def _instant_s(text: str, steps: Steps) -> float:
+    if not steps.dated:
+        stamp = parse_stamp(text)
+        clock_s = math.nan if stamp is None or stamp[1] is None else stamp[1]
+        return clock_s + DAY_S * (clock_s < steps.instants_s[0] - HOUR_S and steps.instants_s[-1] >= DAY_S)
+    try:
+        moment = dt.datetime.fromisoformat(text)
+    except ValueError:
+        return math.nan
+    return moment.replace(tzinfo=moment.tzinfo or steps.zone or dt.UTC).timestamp()
+
+
+def _about(folder: Path) -> dict[str, Any]:
+    path = folder / day_file.NAME
+    try:
+        about = json.loads(path.read_bytes())
+    except FileNotFoundError:
+        return {}
+    except (OSError, ValueError):
+        about = None
+    if not isinstance(about, dict):
+        raise InputError(f"{path}: it is damaged. Without it the day is still scored, with the default settings.")
+    if about.get("format") != day_file.FORMAT:
+        raise InputError(f"{path}: its format is not {day_file.FORMAT}. Upgrade regfleet.")
+    return about
+
+
+def _merged(abouts: list[dict[str, Any]]) -> dict[str, Any]:
+    """Each aggregator booked the part of the day in which it had the command."""
+    merged: dict[str, Any] = {}
+    for about in filter(None, abouts):
+        sites = dict(merged.get("sites", {}))
+        sites |= {name: _summed(sites.get(name, {}), own) for name, own in about.get("sites", {}).items()}
+        merged = about | merged | {"totals": _summed(merged.get("totals", {}), about.get("totals", {})), "sites": sites}
+    return merged
+
+
+def _summed(one: dict[str, float], other: dict[str, float]) -> dict[str, float]:
+    return {key: one.get(key, 0) + other.get(key, 0) for key in one | other}
+
+
+def _settings(about: dict[str, Any]) -> Settings:
+    stated = about.get("settings")
+    known = {key: value for key, value in stated.items() if key in Settings.model_fields} if stated else {}
+    return Settings().changed(**known)
