@@ -10,15 +10,13 @@ from bess_agent.solvers.curves import CURVE
 from bess_agent.strategies import pricing
 from common.battery import physics, wear
 from common.bus import reasons
-from common.bus.messages import MAX_OFFER_POINTS, MODULE_STATE, OFFER_POINT, Capability
+from common.bus.messages import MAX_OFFER_POINTS, MODULE_STATE, Capability
 from common.fleet.fleet import Site
 from common.fleet.settings import Settings
-from common.numerics.arrays import FloatArray, Records
+from common.numerics.arrays import FloatArray, Record, Records
 from common.numerics.jit import kernel
 
-_Limits = tuple[float, float, float, float, int]
-_POINT_BYTES = OFFER_POINT.itemsize
-_OFFER_BYTES = MAX_OFFER_POINTS * _POINT_BYTES
+_Limits = tuple[float, float, float, float, int, float, float]
 _SOC_UNKNOWN = reasons.UNREACHABLE | reasons.SOC_UNREADABLE | reasons.NO_CAPACITY
 
 
@@ -36,17 +34,12 @@ class Survey:
         energy_kwh, soc, spread, out, into = _take(
             modules, self._weights, self._site_limit_kw, self.curves, self._orders, self._states, self._offers
         )
-        offers = self._offers.tobytes()
-        return (
-            energy_kwh,
-            soc,
-            spread,
-            Capability(out[0], out[1], out[2], out[3], offers[: out[4] * _POINT_BYTES]),
-            Capability(
-                into[0], into[1], into[2], into[3], offers[_OFFER_BYTES : _OFFER_BYTES + into[4] * _POINT_BYTES]
-            ),
-            self._states.tobytes(),
-        )
+        return energy_kwh, soc, spread, self._told(0, out), self._told(1, into), self._states.tobytes()
+
+    def _told(self, direction: int, limits: _Limits) -> Capability:
+        limit_kw, power_limit_kw, least_kw, room_kwh, points, meter_kwh, calendar = limits
+        offer = self._offers[direction, :points].tobytes()
+        return Capability(limit_kw, power_limit_kw, least_kw, room_kwh, offer, meter_kwh, calendar)
 
 
 @kernel
@@ -103,16 +96,34 @@ def _capability(
     order: Records,
     offer: FloatArray,
 ) -> _Limits:
-    total_kw, power_limit_kw, least_kw, room_kwh = 0.0, 0.0, math.inf, 0.0
+    total_kw, power_limit_kw, least_kw, room_kwh, meter_kwh = 0.0, 0.0, math.inf, 0.0, 0.0
     for m in modules:
         power_limit_kw += m.discharge_power_limit_kw if sign > 0 else m.charge_power_limit_kw
         if limit_kw(m, sign) > 0:
             total_kw += limit_kw(m, sign)
             least_kw = min(least_kw, physics.least_kw(m, sign))
-            room_kwh += physics.room(m, m.soc, sign) * m.energy_kwh
+            cells_kwh = physics.room(m, m.soc, sign) * m.energy_kwh
+            room_kwh, meter_kwh = room_kwh + cells_kwh, meter_kwh + cells_kwh * _meter_share(m, sign)
+    calendar = -sign * _holding_price(modules)
     power_limit_kw = min(power_limit_kw, site_limit_kw)
     if least_kw > min(site_limit_kw, total_kw):
-        return 0.0, power_limit_kw, 0.0, 0.0, 0
+        return 0.0, power_limit_kw, 0.0, 0.0, 0, 0.0, calendar
     pricing.price_all(curves, modules, weights, sign)
     points = make_offer(curves, order, site_limit_kw, offer)
-    return min(total_kw, site_limit_kw), power_limit_kw, least_kw, room_kwh, points
+    return min(total_kw, site_limit_kw), power_limit_kw, least_kw, room_kwh, points, meter_kwh, calendar
+
+
+@kernel
+def _holding_price(modules: Records) -> float:
+    """The calendar wear of holding one more kWh for an hour, spread over the modules by their capacity."""
+    usd_per_h, energy_kwh = 0.0, 0.0
+    for m in modules:
+        usd_per_h, energy_kwh = usd_per_h + pricing.holding_price(m) * m.energy_kwh, energy_kwh + m.energy_kwh
+    return usd_per_h / energy_kwh
+
+
+@kernel
+def _meter_share(m: Record, sign: float) -> float:
+    """Energy at the meter for each kWh of the cells, on the cautious side: a charge loses least at part load."""
+    kv, current_a = physics.voltage_kv(m, m.soc), m.max_current_a * (1.0 if sign > 0 else 0.5)
+    return max(physics.terminal_kw(m, kv, sign, current_a), 0.0) / (kv * current_a)

@@ -18,7 +18,7 @@ FIELDS = (
     + float_fields("aging_usd", "calendar_usd", "loss_kwh", "throughput_kwh")
 )
 # The fields that outlast a restart.
-KEPT = ("closed_wear", "loss_kwh", "throughput_kwh")
+KEPT = ("closed_wear", "loss_kwh", "throughput_kwh", "wear", "calendar_usd")
 
 _METER_NOISE = 0.01  # of a module's rating
 # A reading outside these is a faulty sensor.
@@ -54,10 +54,11 @@ def book(m: Record, site: Record, stacks: Records, row: int, soc: float, tempera
 
 @kernel_inline
 def add_up(modules: Records, site: Record) -> None:
-    site.loss_kwh = site.aging_usd = 0.0
+    site.loss_kwh = site.aging_usd = site.calendar_usd = 0.0
     for m in modules:
         site.loss_kwh += m.loss_kwh
         site.aging_usd += m.aging_usd
+        site.calendar_usd += m.calendar_usd
 
 
 @kernel_inline
