@@ -15,6 +15,7 @@ FORMAT = 1
 MAX_OFFER_POINTS = 32
 MAX_CURVE_POINTS = 256
 MAX_SITE_MODULES = 10_000
+MAX_LEARNED_MODULES = 5_000  # a larger site still learns, but its table would not fit in a message
 
 # A row of `Capability.offer`. Both columns rise, and the marginal price between two points is linear in power.
 OFFER_POINT = np.dtype(float_fields("power_kw", "price_usd_per_kwh"))
@@ -172,6 +173,8 @@ class Basepoint:
     time_s: Amount = 0.0
     previous_kw: Number = 0.0
     trades: list[TradeView] = field(default_factory=list)  # all that are booked and not over
+    # What the next aggregator needs of the energy rule, to carry on. Others need not understand it.
+    state: Annotated[dict[Text, list[Number]], Field(max_length=16)] = field(default_factory=dict)
 
 
 @dataclass
