@@ -1,0 +1,126 @@
+"""Turns each believable reading into observations of a module's estimates."""
+
+import math
+
+import numpy as np
+
+from bess_agent.learning import estimates
+from bess_agent.learning.estimates import FADE, FIXED, RESISTANCE, STANDBY, update
+from common.battery import physics
+from common.numerics.arrays import Record, Records, float_fields
+from common.numerics.jit import kernel, kernel_inline
+
+EVIDENCE = np.dtype(
+    estimates.FIELDS
+    # The units of the estimates. `scale` is the measured voltage over the stated one, or 0 until that is known.
+    + float_fields("unit_kw", "unit_kv", "unit_kwh", "scale")
+    # The last reading, the time since the voltage last moved, and the time since the module last had a command.
+    + float_fields("ac", "dc", "volts", "still_s", "resting_s")
+    # SoC drawn since the start, by the stated capacity, and means over the last minutes. NaN where there are none.
+    + float_fields("drawn", "mean_voltage", "mean_current", "mean_drawn")
+    # The reported SoC when it last changed, what had been drawn by then, and the sum of its jumps.
+    + float_fields("soc", "soc_drawn", "soc_jumps")
+    # Weighted means of the points at which it changed.
+    + float_fields("points_weight", "points_drawn", "points_soc")
+)
+
+# Standard deviations, per unit, of one reading and of one point of SoC.
+_LOSS_NOISE, _VOLTAGE_NOISE, _SOC_NOISE = 0.005, 0.003, 0.002
+# The meters are not read at one instant, so a reading is doubted by this share of the change since the last.
+_SKEW = 0.5
+# AC and DC power must agree to within a share of the rating and a share of the power.
+_AGREE_RATING, _AGREE_POWER = 0.02, 0.2
+# Below this a running converter cannot be told from one that is starting, nor a change of current from noise.
+_LEAST_LOAD, _LEAST_SWING = 0.03, 0.05
+_RESTED_S, _STUCK_S, _LONGEST_GAP_S = 30.0, 600.0, 30.0
+_SWING_S, _POINTS_S, _SCALE_S = 120.0, 3 * 3600.0, 3600.0
+# A step of the reported SoC beyond this is a glitch or a recalibration, and says nothing of capacity.
+_SOC_JUMP = 0.025
+
+
+@kernel
+def gather(evidence: Records, modules: Records, measured: Records, seconds: float) -> None:
+    """Take in a reading of every module, `seconds` after the last."""
+    for i, e in enumerate(evidence):
+        m, reading = modules[i], measured[i]
+        e.resting_s = 0.0 if m.running else e.resting_s + seconds
+        if seconds > _LONGEST_GAP_S or reading.fault:
+            e.mean_voltage = e.soc = math.nan
+        elif _believable(e, m, reading, seconds):
+            _observe(e, m, reading, seconds)
+        else:
+            e.drawn += physics.voltage_kv(m, m.soc) * m.current_a * seconds / 3600 / e.unit_kwh
+            e.mean_voltage = math.nan
+
+
+@kernel_inline
+def _believable(e: Record, m: Record, reading: Record, seconds: float) -> bool:
+    e.still_s = e.still_s + seconds * m.running if reading.dc_voltage_v == e.volts else 0.0
+    e.volts = reading.dc_voltage_v
+    ratio = e.volts / 1000 / physics.voltage_kv(m, m.soc)
+    ac, dc = reading.power_kw / e.unit_kw, e.volts * reading.dc_current_a / 1000 / e.unit_kw
+    # NaN fails every comparison.
+    agrees = abs(ac) < 1.5 and abs(dc - ac) < _AGREE_RATING + _AGREE_POWER * abs(ac) + abs(dc - e.dc)
+    if not (agrees and 0.25 < ratio < 4 and e.still_s < _STUCK_S):
+        e.dc = dc if abs(dc) < 1.5 else e.dc
+        return False
+    e.scale += (ratio - e.scale) * (seconds / _SCALE_S if e.scale else 1.0)
+    return bool(0.7 < ratio / e.scale < 1.3)
+
+
+@kernel
+def _observe(e: Record, m: Record, reading: Record, seconds: float) -> None:
+    voltage = reading.dc_voltage_v / 1000 / (e.scale * e.unit_kv)
+    ac, dc = reading.power_kw / e.unit_kw, reading.dc_voltage_v * reading.dc_current_a / 1000 / e.unit_kw
+    current, change = dc / voltage, max(abs(ac - e.ac), abs(dc - e.dc))
+    e.ac, e.dc = ac, dc
+    cell = dc + e.values[RESISTANCE] * current * current
+    drawn = cell * e.unit_kw * seconds / 3600 / e.unit_kwh
+    e.drawn += drawn
+
+    variance = _LOSS_NOISE**2 + (_SKEW * change) ** 2
+    if m.running and abs(ac) > _LEAST_LOAD:
+        load = cell * e.unit_kv / physics.voltage_kv(m, m.soc)  # the current that the model will take this for
+        update(e, FIXED, (1.0, abs(load), load * load, load), dc - ac, variance)
+    elif e.resting_s > _RESTED_S and abs(ac) < _LEAST_LOAD:
+        update(e, STANDBY, (1.0, 0.0, 0.0, 0.0), dc - ac, variance)
+    _observe_voltage(e, voltage, current, change, seconds)
+    if 0 <= reading.soc <= 1 and reading.soc != e.soc:
+        _observe_soc(e, reading.soc, e.drawn - drawn / 2)
+    e.points_weight *= 1 - seconds / _POINTS_S
+
+
+@kernel_inline
+def _observe_voltage(e: Record, voltage: float, current: float, change: float, seconds: float) -> None:
+    """Each value less its recent mean, which removes the open-circuit voltage whatever its curve."""
+    if math.isnan(e.mean_voltage):
+        e.mean_voltage, e.mean_current, e.mean_drawn = voltage, current, e.drawn
+    sag, swing, drawn = e.mean_voltage - voltage, current - e.mean_current, e.drawn - e.mean_drawn
+    if abs(swing) > _LEAST_SWING:
+        variance = _VOLTAGE_NOISE**2 + (_SKEW * change * e.values[RESISTANCE]) ** 2
+        update(e, RESISTANCE, (swing, drawn, 0.0, 0.0), sag, variance)
+    share = seconds / _SWING_S
+    e.mean_voltage -= share * sag
+    e.mean_current += share * swing
+    e.mean_drawn += share * drawn
+
+
+@kernel_inline
+def _observe_soc(e: Record, soc: float, drawn: float) -> None:
+    """At the moment when a register steps, the true SoC is midway between its two values, however coarse they are."""
+    before, moved = e.soc, drawn - e.soc_drawn
+    e.soc, e.soc_drawn = soc, drawn
+    if math.isnan(before):
+        e.points_weight = 0.0
+    elif abs(soc - before) > _SOC_JUMP:
+        e.soc_jumps += soc - before + e.values[FADE] * moved
+    elif moved:
+        # By the energy that moved, or a register that flickers at rest would outvote the rest.
+        weight = min(abs(moved) / 0.01, 1.0)
+        share = weight / (e.points_weight + weight)
+        rise, fall = drawn - e.points_drawn, e.points_soc - ((soc + before) / 2 - e.soc_jumps)
+        if share < 1:
+            update(e, FADE, (rise, 0.0, 0.0, 0.0), fall, _SOC_NOISE**2 / (weight * (1 - share)))
+        e.points_weight += weight
+        e.points_drawn += share * rise
+        e.points_soc -= share * fall
