@@ -24,7 +24,8 @@ from common.files.text import check_size, decode, open_limited, tidy
 Row: TypeAlias = list[Any]
 
 MAX_ZIP_ENTRIES = 10_000
-_MAX_LINE_CHARACTERS = 1_000_000
+# A day of samples may stand in one row.
+_MAX_LINE_CHARACTERS = 4_000_000
 _SNIFFED_LINES = 200
 _ZIP_MARKS = (b"PK\x03\x04", b"PK\x05\x06")
 _XLS_MARK = b"\xd0\xcf\x11\xe0"
@@ -46,6 +47,8 @@ class Table:
     _read: Callable[["Table"], Iterator[Row]]
     # Known once reading has begun, and None in a workbook.
     separator: str | None = None
+    # Its rows are the file's columns.
+    is_turned: bool = False
 
     def rows(self) -> Iterator[Row]:
         """Every row from the first, empty ones too, so that counting them gives a spreadsheet's row numbers."""
@@ -55,7 +58,20 @@ class Table:
             raise _damaged(self.place, error) from None
 
     def cell(self, row: int, column: int) -> str:
+        if self.is_turned:
+            row, column = column + 1, row - 1
         return f"{self.place}: row {row}, column {column_letters(column)}"
+
+    def row(self, row: int) -> str:
+        return f"column {column_letters(row - 1)}" if self.is_turned else f"row {row}"
+
+    def turned(self) -> "Table":
+        """With rows and columns exchanged. It is read whole, so it must have few rows."""
+
+        def read(_: Table) -> Iterator[Row]:
+            return map(list, itertools.zip_longest(*self.rows(), fillvalue=""))
+
+        return Table(self.place, self.name, read, self.separator, not self.is_turned)
 
 
 def column_letters(column: int) -> str:

@@ -1,6 +1,7 @@
 """A recording of the grid's frequency in memory."""
 
 from dataclasses import dataclass, fields
+from typing import ClassVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -21,6 +22,7 @@ class Frequency(Timeline):
 
     step_s: float = 1.0
     nominal_hz: float = 50.0
+    noun: ClassVar[str] = "frequency"
 
     @property
     def hz(self) -> FloatArray:

@@ -5,7 +5,7 @@ import functools
 import math
 import re
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import ClassVar, Self
 
 import numpy as np
 
@@ -48,6 +48,7 @@ class Timeline:
     notes: tuple[str, ...] = ()
     zone: Zone | None = None
     fold: int = 0
+    noun: ClassVar[str] = "signal"
 
     def __len__(self) -> int:
         return len(self.values)
@@ -76,6 +77,11 @@ class Timeline:
         fold = fold_of(float(instants_s[0]), zone)
         return replace(self, time_s=time_s, day=EPOCH + dt.timedelta(days), zone=zone, fold=fold)
 
+    def only(self, kept: np.ndarray) -> Self:
+        """The samples that a mask marks, at their own times."""
+        part = replace(self, values=self.values[kept], time_s=self.time_s[kept])
+        return part.at_instants(self.instants_s[kept], self.zone) if self.anchored else part
+
     def in_zone(self, zone: Zone | str) -> Self:
         """The same instants on another zone's clock. Times whose zone was unknown are taken to be in this one."""
         zone = parse_zone(zone)
@@ -98,19 +104,19 @@ class Timeline:
         if day and self.day:
             on_day = np.flatnonzero(self.time_s // DAY_S == (day - self.day).days)
             if not len(on_day):
-                raise self._outside(f"there is no signal on {day}")
+                raise self._outside(f"there is no {self.noun} on {day}")
             first, stop = int(on_day[0]), int(on_day[-1]) + 1
         if start is not None:
             wait_s = (self.time_s[first:stop] - parse_start(start) + 1e-6) % DAY_S
             if not (found := wait_s < self.step_s).any():
-                raise self._outside(f"there is no signal at {start}" + (f" on {day}" if day else ""))
+                raise self._outside(f"there is no {self.noun} at {start}" + (f" on {day}" if day else ""))
             first += int(found.argmax())
         if hours is not None:
             stop = first + count_steps(hours, self.step_s)
             # A change of the clocks skips an hour. Anything longer is a part of the day that was not recorded.
             if stop > len(self) or (np.diff(self.time_s[first:stop]) > HOUR_S + 1.5 * self.step_s).any():
                 begin = format_time(self.time_s[first], self.day)
-                raise self._outside(f"there is no signal for all of {hours:g} h from {begin}")
+                raise self._outside(f"there is no {self.noun} for all of {hours:g} h from {begin}")
         return slice(first, stop)
 
     def part(self, span: slice) -> Self:

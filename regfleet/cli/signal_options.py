@@ -1,4 +1,4 @@
-"""The options of every command that reads a signal."""
+"""The options of every command that reads a signal or the grid's frequency."""
 
 import functools
 from collections.abc import Callable, Iterable
@@ -8,27 +8,43 @@ from typing import Any
 import click
 
 from common.errors import InputError
-from common.markets.signal import Signal, parse_start
+from common.fleet.fleet import Fleet
+from common.markets.catalog import product_named
+from common.markets.clock import instant_at
+from common.markets.frequency import NOMINALS_HZ, Frequency
+from common.markets.product import Product
+from common.markets.product_settings import ProductSettings
+from common.markets.signal import Signal
 from common.markets.synthetic import synthetic_signal
-from regfleet.readers.signal.gaps import GAP_CHOICES
+from common.markets.synthetic_frequency import synthetic_frequency
+from common.markets.timeline import Timeline, parse_day, parse_start
+from regfleet.cli.timezone_option import chosen_zone, timezone_option
+from regfleet.readers.frequency.load import load_frequency
+from regfleet.readers.frequency.values import UNITS
+from regfleet.readers.samples.gaps import AnyTimeline
+from regfleet.readers.samples.subject import GAP_CHOICES
 from regfleet.readers.signal.load import load_signal
 from regfleet.readers.stamps import DATE_ORDERS
 
 Command = Callable[..., Any]
 SYNTHETIC = "synthetic"
 _WINDOW = ("day", "start", "hours")
-_READING = ("sheet", "column", "scale", "step_s", "date_order", "gaps")
+_READING = ("sheet", "column", "scale", "unit", "nominal_hz", "step_s", "date_order", "gaps")
+_FILE = "a CSV file, workbook or zip, or the word synthetic"
 
 
 def reading_options(command: Command) -> Command:
-    """Adds the options that load_signal takes, and passes those that were given as the dict `reading`."""
+    """Adds the options that the readers take, and passes those that were given as the dict `reading`."""
 
     @click.option("--day", metavar="YYYY-MM-DD", help="The day to use, or the date of a file that has none.")
     @click.option("--start", metavar="HH:MM", help="The time of day to start at.")
     @click.option("--hours", type=float, metavar="H", help="How much to use.  [default: all; 1 if synthetic]")
-    @click.option("--sheet", metavar="NAME", help="The signal's sheet, or its file in a zip.  [default: Dynamic]")
-    @click.option("--column", metavar="NAME", help="The signal's column, by heading or letter.")
-    @click.option("--scale", type=float, metavar="X", help="The value that means full power: 100 for percent.")
+    @timezone_option
+    @click.option("--sheet", metavar="NAME", help="The sheet to read, or the file in a zip.  [default: Dynamic]")
+    @click.option("--column", metavar="NAME", help="The column to read, by heading or letter.")
+    @click.option("--scale", type=float, metavar="X", help="The signal that means full power: 100 for percent.")
+    @click.option("--unit", type=click.Choice(list(UNITS), case_sensitive=False), help="The unit of a frequency file.")
+    @click.option("--nominal-hz", type=float, metavar="50|60", help="What a file of deviations deviates from.")
     @click.option("--step-s", type=float, metavar="S", help="The sample period, where the file's times do not tell.")
     @click.option("--date-order", type=click.Choice(DATE_ORDERS), help="How to read a date such as 01/08/2017.")
     @click.option("--gaps", type=click.Choice(GAP_CHOICES), help="What to do with missing samples.  [default: refuse]")
@@ -41,20 +57,33 @@ def reading_options(command: Command) -> Command:
 
 
 def signal_options(default_synthetic: bool = True) -> Callable[[Command], Command]:
-    """Adds the options, and passes the command `signal` in their place: None if there is none and no default."""
+    """Adds the options, and passes the command `signal` in their place: a Signal, a Frequency, or else None.
+
+    It goes below `run_options`, since the fleet's product decides which of the two a synthetic run needs.
+    """
 
     def decorate(command: Command) -> Command:
         default = "  [default: synthetic]" if default_synthetic else ""
 
-        @click.option("--signal", metavar="FILE", help=f"A CSV file, workbook or zip, or the word synthetic.{default}")
-        @click.option("--seed", type=click.IntRange(min=0), help="Which synthetic signal.  [default: 0]")
+        @click.option("--signal", metavar="FILE", help=f"The regulation signal: {_FILE}.{default}")
+        @click.option("--frequency", metavar="FILE", help=f"For fcr, dc, dm and dr, the grid's frequency: {_FILE}.")
+        @click.option("--seed", type=click.IntRange(min=0), help="Which synthetic signal or frequency.  [default: 0]")
         @reading_options
         @functools.wraps(command)
-        def wrapper(signal: str | None, seed: int | None, reading: dict[str, Any], **options: Any) -> Any:
-            if signal is None and not default_synthetic:
-                _refuse_unused(reading, "there is no --signal")
+        def wrapper(
+            signal: str | None, frequency: str | None, seed: int | None, reading: dict[str, Any], **options: Any
+        ) -> Any:
+            if signal is not None and frequency is not None:
+                raise InputError("Give --signal or --frequency, not both: a product follows one or the other.")
+            if signal is None and frequency is None and not default_synthetic:
+                _refuse_unused(reading, "a signal file", "there is no --signal or --frequency")
                 return command(signal=None, **options)
-            chosen = choose_signal(SYNTHETIC if signal is None else signal, reading, seed or 0)
+            product = _product(options)
+            chosen: Signal | Frequency
+            if frequency is not None or (signal in (None, SYNTHETIC) and product.curve):
+                chosen = choose_frequency(SYNTHETIC if frequency is None else frequency, reading, seed or 0, product)
+            else:
+                chosen = choose_signal(SYNTHETIC if signal is None else signal, reading, seed or 0)
             report_notes(chosen)
             return command(signal=chosen, **options)
 
@@ -64,22 +93,45 @@ def signal_options(default_synthetic: bool = True) -> Callable[[Command], Comman
 
 
 def choose_signal(name: str, reading: dict[str, Any], seed: int = 0) -> Signal:
+    _refuse_unused({"unit", "nominal_hz"} & set(reading), "--frequency", "this is a signal")
     if name != SYNTHETIC:
-        return load_signal(name, **reading)
-    _refuse_unused([option for option in reading if option in _READING], "the signal is synthetic")
-    return _synthetic(seed, **reading)
+        return load_signal(name, timezone=chosen_zone(), **reading)
+    _refuse_unused([option for option in reading if option in _READING], "a signal file", "the signal is synthetic")
+    return _placed(synthetic_signal(reading.get("hours", 1.0), seed), reading)
 
 
-def report_notes(signal: Signal) -> None:
-    for note in signal.notes:
+def choose_frequency(name: str, reading: dict[str, Any], seed: int = 0, product: Product | None = None) -> Frequency:
+    """A product's curve tells the grid's nominal frequency, unless the user does."""
+    _refuse_unused({"scale"} & set(reading), "--signal", "this is frequency, whose unit --unit gives")
+    if product and product.curve:
+        reading = {"nominal_hz": product.curve.nominal_hz} | reading
+    if name != SYNTHETIC:
+        return load_frequency(name, timezone=chosen_zone(), **reading)
+    unused = [option for option in reading if option in _READING and option != "nominal_hz"]
+    _refuse_unused(unused, "a frequency file", "the frequency is synthetic")
+    grid, nominal_hz = (product or Product).grid, reading.get("nominal_hz", NOMINALS_HZ[0])
+    return _placed(synthetic_frequency(reading.get("hours", 1.0), seed, grid=grid, nominal_hz=nominal_hz), reading)
+
+
+def report_notes(samples: Timeline) -> None:
+    for note in samples.notes:
         click.echo(f"Note: {note}", err=True)
 
 
-def _refuse_unused(options: Iterable[str], reason: str) -> None:
-    for option in options:
-        raise InputError(f"--{option.replace('_', '-')} applies to a signal file, but {reason}.")
+def _product(options: dict[str, Any]) -> Product:
+    if isinstance(fleet := options["fleet"], Fleet):
+        return product_named(fleet.settings.product, fleet.settings)
+    return product_named(options.get("product") or "regd", ProductSettings(curve=options.get("curve") or ""))
 
 
-def _synthetic(seed: int, day: str | None = None, start: str = "00:00", hours: float = 1.0) -> Signal:
-    signal = synthetic_signal(hours, seed)
-    return replace(signal, time_s=signal.time_s + parse_start(start)).window(day=day)
+def _refuse_unused(options: Iterable[str], use: str, reason: str) -> None:
+    for option in sorted(options):
+        raise InputError(f"--{option.replace('_', '-')} applies to {use}, but {reason}.")
+
+
+def _placed(samples: AnyTimeline, reading: dict[str, Any]) -> AnyTimeline:
+    """Synthetic samples from --start on --day, in --timezone."""
+    start_s, zone = parse_start(reading.get("start", "00:00")), chosen_zone()
+    if "day" not in reading:
+        return replace(samples, time_s=samples.time_s + start_s, zone=zone)
+    return samples.at_instants(instant_at(parse_day(reading["day"]), start_s, zone) + samples.time_s, zone)

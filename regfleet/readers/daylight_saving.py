@@ -1,44 +1,37 @@
-"""The days on which the clocks change."""
+"""The days on which the clocks change, in files that may name no zone."""
 
-import datetime as dt
+from typing import NamedTuple
 
-from common.markets.signal import DAY_S, HOUR_S
+from common.markets.clock import DAY_S, HOUR_S, Zone, clock_changes, parse_zone
+from regfleet.readers.zones import EASTERN
 
-EPOCH = dt.date(1970, 1, 1)
-
-
-def spring_day(year: int) -> dt.date:
-    """The day of 23 hours in PJM's time zone, by the rule in force since 2007: the second Sunday of March."""
-    return _sunday_from(dt.date(year, 3, 8))
+# Most zones with daylight saving change on the days of one of these.
+_USUAL_ZONES = (EASTERN, "Europe/Berlin")
 
 
-def autumn_day(year: int) -> dt.date:
-    """The day of 25 hours: the first Sunday of November."""
-    return _sunday_from(dt.date(year, 11, 1))
+class Change(NamedTuple):
+    """When the clocks reach the wall time `wall_s`, they are set ahead by `shift_s`."""
+
+    wall_s: float
+    shift_s: float
 
 
-def eastern_time(utc: dt.datetime) -> dt.datetime:
-    """PJM's wall clock at a naive UTC time. zoneinfo would need a database that Windows lacks."""
-    begins = dt.datetime.combine(spring_day(utc.year), dt.time(7))
-    ends = dt.datetime.combine(autumn_day(utc.year), dt.time(6))
-    return utc - dt.timedelta(hours=4 if begins <= utc < ends else 5)
+def changes_between(first_s: float, last_s: float, zone: Zone | None) -> list[Change]:
+    """Between two wall times. Where the zone is unknown, PJM's stands in."""
+    changes = clock_changes(first_s, last_s, zone or parse_zone(EASTERN))
+    found = [Change(change_s + before_s, after_s - before_s) for change_s, before_s, after_s in changes]
+    return [change for change in found if first_s <= change.wall_s <= last_s]
 
 
-def is_clock_change(expected_s: float, found_s: float, first_day: dt.date | None) -> bool:
-    """Whether a jump from the expected time is daylight saving: an hour, in the small hours of a fitting Sunday.
+def is_clock_change(expected_s: float, found_s: float, dated: bool) -> bool:
+    """Whether a jump from the expected wall time is daylight saving: an hour, in the small hours of a fitting day.
 
-    That admits Europe's dates too. Without a date only a step back counts, since a step forward may be a gap.
+    Without a date only a step back counts, since a step forward may be a gap.
     """
     days, clock_s = divmod(expected_s, DAY_S)
-    if abs(abs(found_s - expected_s) - HOUR_S) > 0.01 or not any(0 <= clock_s - h * HOUR_S < 60 for h in (1, 2, 3)):
+    if abs(abs(found_s - expected_s) - HOUR_S) > 0.01 or not (HOUR_S <= clock_s < 5 * HOUR_S and clock_s % HOUR_S < 60):
         return False
-    if first_day is None:
+    if not dated:
         return found_s < expected_s
-    day = first_day + dt.timedelta(days)
-    if found_s > expected_s:
-        return day in (spring_day(day.year), _sunday_from(dt.date(day.year, 3, 25)))
-    return day in (autumn_day(day.year), _sunday_from(dt.date(day.year, 10, 25)))
-
-
-def _sunday_from(day: dt.date) -> dt.date:
-    return day + dt.timedelta(6 - day.weekday())
+    changes = (changes_between(days * DAY_S, (days + 1) * DAY_S, parse_zone(name)) for name in _USUAL_ZONES)
+    return any((change.shift_s > 0) == (found_s > expected_s) for found in changes for change in found)

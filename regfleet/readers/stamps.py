@@ -21,9 +21,10 @@ _MONTHS = "january february march april may june july august september october n
 _MONTH_NUMBERS = {name[:size]: number for number, name in enumerate(_MONTHS.split(), 1) for size in (3, 4, 9)}
 _WEEKDAY = re.compile(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,?\s+")
 _CLOCK = re.compile(
-    r"(\d{1,4}):([0-5]\d)(?::([0-5]\d))?([.,]\d+)?\s*(?:([ap])\.?m\.?)?\s*(?:z|utc|gmt|[a-z]{1,3}t)?(?:[-+]\d\d:?(?:\d\d)?)?"
+    r"(\d{1,4}):([0-5]\d)(?::([0-5]\d))?([.,]\d+)?\s*(?:([ap])\.?m\.?)?\s*"
+    r"(?:z|utc|gmt|mez|mesz|[a-z]{1,3}t)?\s?(?:[-+]\d\d?:?(?:\d\d)?)?"
 )
-_UTC = re.compile(r":\d\d([.,]\d+)?\s*([ap]m\s*)?(z|utc|gmt|(utc|gmt)?\+00(:?00)?)$", re.IGNORECASE)
+_COMPACT = re.compile(r"((?:19|20)\d{6})[T_ -]?([0-2]\d)([0-5]\d)([0-5]\d)(?:\.0+)?Z?")
 
 
 class WrittenDate(NamedTuple):
@@ -42,11 +43,15 @@ Stamp = tuple[WrittenDate | None, float | None]
 def parse_stamp(cell: object) -> Stamp | None:
     """A cell's date and its seconds since midnight, either of which may be absent. None if it has neither.
 
-    An offset from UTC is ignored, since runs and prices go by the wall clock.
+    They are those of the wall clock. `zones.written_offset_s` reads an offset from UTC.
     """
+    if isinstance(cell, int | float) and 1e13 < cell < 1e14:
+        cell = str(cell)
     if isinstance(cell, str):
         colon = cell.find(":")
         if colon < 0:
+            if compact := _COMPACT.fullmatch(cell.strip()):
+                return parse_stamp(compact.expand(r"\1 \2:\3:\4"))
             date = _written_date(cell)
             return date and _dated(date, None)
         split = max(colon - 2, 0)
@@ -67,11 +72,6 @@ def parse_stamp(cell: object) -> Stamp | None:
     if isinstance(cell, dt.timedelta):
         return None, cell.total_seconds()
     return None
-
-
-def is_utc(cell: object) -> bool:
-    """Whether a timestamp says of itself that it is in UTC."""
-    return isinstance(cell, str) and bool(_UTC.search(tidy(cell)))
 
 
 def parse_date(cell: object) -> Stamp | None:

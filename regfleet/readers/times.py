@@ -79,10 +79,12 @@ def read_times(
     heading: object = "",
     timezone: Zone | None = None,
     date_order: str | None = None,
+    as_written: bool = False,
 ) -> Times:
     """`place` names the cell with that index, and `dates` are the cells of a separate column of dates, if any.
 
     The zone is the one in the cells, else in the `heading`, else `timezone`. Raises InputError with every bad cell.
+    A column of ends gives the beginnings too, unless it is wanted `as_written`.
     """
     days = _filled_down(dates) if dates else [""] * len(cells)
     stamps = [read_stamp(cell, day, heading) for cell, day in zip(cells, days, strict=True)]
@@ -102,7 +104,7 @@ def read_times(
     written = heading_zone([heading])
     zone = written or timezone
     by_hour = _counts_hours(heading) and all(parse_date(cell) is None for cell in cells[:50])
-    ending = is_ending(heading) or (by_hour and _runs_from_one(cells, clock_s, heading, place))
+    ending = not as_written and (is_ending(heading) or (by_hour and _runs_from_one(cells, clock_s, heading, place)))
 
     if len(cells) and not np.isnan(offsets_s).all():
         instants_s, zone = _by_offsets(midnights_s + clock_s, offsets_s, zone, place, dated)

@@ -37,11 +37,16 @@ _IN_HEADINGS = {
 _LIKELY = (EASTERN, "Europe/Berlin", "Europe/London", "Europe/Helsinki", "America/Chicago", "America/Los_Angeles")
 _SUFFIX = re.compile(r":\d\d(?:[.,]\d+)?\s*(?:[ap]\.?m\.?)?\s*([a-z]{1,4})?\s?(?:([-+])(\d\d?):?(\d\d)?)?$")
 _HEADING_OFFSET = re.compile(r"(?:utc|gmt)\s?[-+−]\d\d?(?::?\d\d)?")
+_STATED = re.compile(
+    r"\b(?:time[ _]?zone|zeitzone|(?:times|timestamps)(?: are)?(?: given)? in)\b\W*(.{1,30})", re.IGNORECASE
+)
 _HEADING_NAME = re.compile(r"\b[A-Z][a-z]+/[A-Z][A-Za-z_]+")
 
 
 def written_offset_s(cell: object) -> float | None:
     """How far ahead of UTC a timestamp says that it is: by `Z`, `-04:00`, `+0100` or a name such as `CEST`."""
+    if isinstance(cell, str) and cell.endswith("Z"):
+        return 0.0
     if not isinstance(cell, str) or not (match := _SUFFIX.search(tidy(cell).lower())):
         return None
     name, sign, hours, minutes = match.groups()
@@ -62,6 +67,12 @@ def heading_zone(cells: Iterable[object]) -> Zone | None:
     if local := next((_IN_HEADINGS[name] for name in names if name in _IN_HEADINGS), None):
         return parse_zone(local)
     return UTC if any(name.endswith(("utc", "gmt")) for name in names) else None
+
+
+def title_zone(rows: Iterable[Iterable[object]]) -> Zone | None:
+    """The zone that a line above a table states: `Time zone: UTC`, `All times are in CET`."""
+    lines = (" ".join(map(str, row)) for row in rows)
+    return heading_zone(stated[1] for line in lines if (stated := _STATED.search(line)))
 
 
 def zone_of_offsets(instants_s: FloatArray, offsets_s: FloatArray, preferred: Zone | None) -> Zone | None:

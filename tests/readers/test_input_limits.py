@@ -8,8 +8,10 @@ import pytest
 import xlsxwriter
 
 from common.fleet import fleet_file, module_table
-from regfleet.readers import prices, steps
-from regfleet.readers.signal import columns, load
+from regfleet.readers import steps
+from regfleet.readers.prices import load as prices
+from regfleet.readers.samples import columns, sheets
+from regfleet.readers.signal import load
 from tests.support.input_files import clock, refusal, wave, write
 
 
@@ -54,7 +56,7 @@ def test_a_stray_cell_in_the_far_corner_is_refused_before_memory_is_asked_for(tm
 
 
 def test_an_endless_line_is_refused(tmp_path):
-    assert "row 1 is above the limit" in refusal(load.load_signal, write(tmp_path / "a.csv", "0," * 600_000))
+    assert "row 1 is above the limit" in refusal(load.load_signal, write(tmp_path / "a.csv", "0," * 2_100_000))
 
 
 def test_too_many_samples_are_refused(tmp_path, monkeypatch):
@@ -65,9 +67,9 @@ def test_too_many_samples_are_refused(tmp_path, monkeypatch):
 @pytest.mark.parametrize(
     ("module", "limit", "read"),
     [
-        (load, "MAX_SAMPLES", load.load_signal),
+        (sheets, "MAX_SAMPLES", load.load_signal),
         (prices, "MAX_PRICE_ROWS", prices.load_prices),
-        (steps, "MAX_SAMPLES", steps.read_steps),
+        (steps.load, "MAX_SAMPLES", steps.read_steps),
     ],
 )
 def test_too_many_rows_are_refused_before_they_are_parsed(tmp_path, monkeypatch, module, limit, read):

@@ -114,11 +114,11 @@ def test_daylight_saving_hours_are_those_of_the_wall_clock(load, first_utc, hour
     assert words in prices.notes[-1]
 
 
-def test_five_minute_prices_are_averaged_by_the_hour(load):
+def test_five_minute_prices_are_kept_and_also_averaged_by_the_hour(load):
     times = [HOURS[0] + dt.timedelta(minutes=5 * i) for i in range(24)]
     prices = load(export(times, range(24), [2] * 24, spell=str))
     assert as_lists(prices) == (HOURS[:2], [5.5, 17.5], [2, 2])
-    assert "averaged" in prices.notes[0]
+    assert prices.series["capability"].per_mw_h.tolist() == list(range(24))
 
 
 def test_a_missing_hour_is_reported_and_not_made_up(load):

@@ -100,12 +100,6 @@ def test_the_date_may_have_its_own_column(load):
     assert (signal.day, signal.time_s.tolist()) == (BEGIN.date(), SECONDS)
 
 
-@pytest.mark.parametrize(("zone", "noted"), [("Z", True), ("+00:00", True), (" UTC", True), ("-04:00", False)])
-def test_times_that_are_marked_as_utc_are_kept_with_a_note(load, zone, noted):
-    signal = load(stamped(lambda time: time.isoformat() + zone))
-    assert (signal.time_s.tolist(), any("UTC" in note for note in signal.notes)) == (SECONDS, noted)
-
-
 def test_local_time_is_preferred_to_utc(load):
     rows = [[time + dt.timedelta(hours=4), time, value] for time, value in stamped(lambda time: time)[1:]]
     assert load([["datetime_utc", "datetime_ept", "regd"], *rows]).time_s.tolist() == SECONDS

@@ -1,227 +1,137 @@
-"""Hourly regulation prices, from PJM Data Miner's export as a workbook or as CSV."""
+"""Find a price file's layout, and join its sheets into one series for each price."""
 
-import datetime as dt
 import itertools
 import os
-from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from common.errors import InputError
-from common.files.numbers import AmbiguousNumberError, decimal_mark, is_total, parse_quantity
-from common.files.problems import listing, quoted
-from common.files.tables import Row, Table, filled_rows, is_blank, open_tables
-from common.files.text import MB, key, tidy, words
-from common.markets.clock import parse_zone, to_instants_s
-from common.numerics.arrays import FloatArray
-from regfleet.readers.daylight_saving import autumn_day, eastern_time, spring_day
+from common.files.tables import Row, Table, filled_rows, open_tables
+from common.files.text import MB
+from common.markets.clock import HOUR_S, Zone, clock_changes, format_instant, format_time, local_day, parse_zone
+from regfleet.readers.prices import fcr, gb, pjm, plain
 from regfleet.readers.prices.series import Prices, PriceSeries
-from regfleet.readers.stamps import WrittenDate, is_utc, parse_date, parse_stamp, settle_dates
+from regfleet.readers.prices.sheet import Options, Part, Periods, Sheet
 
 MAX_PRICE_BYTES = 500 * MB
 MAX_PRICE_ROWS = 2_000_000
 _HEADING_ROWS = 50
-_HOUR = dt.timedelta(hours=1)
-_PRICE_WORDS = {"capability": {"ccp", "rmccp", "capability"}, "performance": {"pcp", "rmpcp", "performance"}}
-_PRICE_UNITS = {"", "$", "usd", "/mw", "/mwh", "$/mw", "$/mwh", "usd/mw", "usd/mwh"}
-# An export of all ancillary services has rows for reserves and for sub-zones too.
-_WANTED = {"service": {"reg", "regulation"}, "locale": {"pjmrto", "rto"}}
-_NEEDED = "datetime_beginning_ept, reg_ccp (the capability price) and reg_pcp (the performance price)"
 
 
-class _Price(NamedTuple):
-    time: dt.datetime
-    row: int
-    usd_per_mw: tuple[float, ...]
+class _Layout(NamedTuple):
+    """`missing` lists what a row of headings lacks of the three things that the layout `needs`."""
+
+    missing: Callable[[Row], list[str]]
+    read: Callable[[Sheet], Part]
+    needs: str
+
+
+_LAYOUTS = [_Layout(module.missing, module.read, module.NEEDS) for module in (pjm, fcr, gb, plain)]
 
 
 def load_prices(
     path: str | os.PathLike[str],
     *,
     date_order: str | None = None,
-    timezone: str | None = None,
+    timezone: Zone | str | None = None,
     country: str | None = None,
 ) -> Prices:
-    """Load Data Miner's regulation market results. Prices for parts of an hour are averaged.
+    """Load the prices of PJM's regulation, of FCR, or of DC, DM and DR, as their operator exports them.
 
-    `date_order` (mdy, dmy or swapped) settles dates such as 01/08/2022. Raises InputError with every bad cell.
+    `date_order` (mdy, dmy or swapped) settles dates such as 01/08/2022, and `timezone` is the zone of times that name
+    none. `country` chooses among FCR's prices, and is Germany by default. Raises InputError with every bad cell.
     """
     name = os.fspath(path)
+    options = Options(date_order, None if timezone is None else parse_zone(timezone), country)
     notes: list[str] = []
+    lacking: list[tuple[list[str], _Layout]] = []
     with open_tables(path, MAX_PRICE_BYTES, max_rows=MAX_PRICE_ROWS) as tables:
-        found = [(table, rows, _find_columns(rows)) for table in tables for rows in [filled_rows(table)]]
-        complete = [(table, rows, columns) for table, rows, columns in found if not _missing(columns)]
-        if not complete:
-            missing = min((_missing(columns) for _, _, columns in found), key=len, default=["time"])
-            raise InputError(f"{name}: no column is headed as the {' or the '.join(missing)}. It needs {_NEEDED}.")
-        parts = [_read(table, rows, columns, date_order, notes) for table, rows, columns in complete]
-    rows = list(itertools.chain(*sorted(parts)))
-    hours = _hourly(name, rows, notes)
-    notes += _calendar_notes([hour for hour, _ in hours])
-    zone = parse_zone("America/New_York")
-    wall_s = np.array([(row.time - dt.datetime(1970, 1, 1)).total_seconds() for row in rows])
-    start_s, kept = np.unique(to_instants_s(wall_s, zone), return_index=True)
-    end_s = start_s + np.diff(start_s).min(initial=3600)
-    usd = np.array([row.usd_per_mw for row in rows])[kept].T
-    series = {role: PriceSeries(start_s, end_s, usd[i]) for i, role in enumerate(_PRICE_WORDS)}
-    return Prices(name, "pjm", "USD", zone, series, tuple(dict.fromkeys(notes)))
+        parts = [part for table in tables if (part := _read(table, options, notes, lacking))]
+    if not parts:
+        raise _unknown_layout(name, lacking)
+    first = parts[0]
+    if other := next((p for p in parts if (p.market, p.currency) != (first.market, first.currency)), None):
+        raise InputError(f"{name}: it holds the prices of two markets, {first.market} and {other.market}. Keep one.")
+    if country is not None and first.market != "fcr":
+        raise InputError(f"--country applies to FCR's prices, but those in {name} are not.")
+    names = dict.fromkeys(each for part in parts for each in part.series)
+    series = {
+        each: _joined(name, [part.series[each] for part in parts if each in part.series], first.zone, notes)
+        for each in names
+    }
+    notes += _calendar_notes(next(iter(series.values())), first)
+    assumed = any(part.zone_assumed for part in parts)
+    return Prices(name, first.market, first.currency, first.zone, series, tuple(dict.fromkeys(notes)), assumed)
 
 
-def _role(heading: object) -> str | None:
-    names = set(words(heading))
-    for role, known in _PRICE_WORDS.items():
-        if (names & known or key(heading).removeprefix("reg") in known) and not names & {"score", "credit"}:
-            return role
-    if key(heading) in _WANTED:
-        return key(heading)
-    if key(heading) in ("date", "day"):
-        return "date"
-    if names & {"datetime", "time", "timestamp", "hour"} or key(heading).startswith("datetime"):
-        if names & {"ending", "end"} or "ending" in key(heading):
-            return None
-        return "utc" if key(heading).endswith(("utc", "gmt")) or "utc" in names else "time"
+def _read(table: Table, options: Options, notes: list[str], lacking: list[tuple[list[str], _Layout]]) -> Part | None:
+    """None if no row near the top has a layout's headings. What each of them lacks is added to `lacking`."""
+    rows = filled_rows(table)
+    above: list[Row] = []
+    for _, heading in itertools.islice(rows, _HEADING_ROWS):
+        for layout in _LAYOUTS:
+            if missing := layout.missing(heading):
+                lacking.append((missing, layout))
+                continue
+            below = list(itertools.islice(rows, MAX_PRICE_ROWS + 1))
+            if len(below) > MAX_PRICE_ROWS:
+                raise InputError(f"{table.place}: it has more than {MAX_PRICE_ROWS:,} rows, the limit. Split it.")
+            return layout.read(Sheet(table, heading, above, below, options, notes))
+        above.append(heading)
     return None
 
 
-def _find_columns(rows: Iterator[tuple[int, Row]]) -> dict[str, int]:
-    """The columns of the first row that has all the needed headings, or else of the one that has most."""
-    best: dict[str, int] = {}
-    for _, row in itertools.islice(rows, _HEADING_ROWS):
-        columns = {role: c for c, cell in reversed(list(enumerate(row))) if (role := _role(cell))}
-        if not {"time", "utc"} & set(columns) and "date" in columns:
-            columns["time"] = columns.pop("date")
-        if not _missing(columns):
-            return columns
-        best = max(best, columns, key=len)
-    return best
+def _unknown_layout(name: str, lacking: list[tuple[list[str], _Layout]]) -> InputError:
+    for missing, layout in lacking:
+        if len(missing) == 1 and layout is not _LAYOUTS[-1]:
+            return InputError(f"{name}: no column is headed as the {missing[0]}. {layout.needs}.")
+    needs = "".join(f"\n  {layout.needs}." for layout in _LAYOUTS)
+    return InputError(f"{name}: no row has the headings of a price file.{needs}")
 
 
-def _missing(columns: dict[str, int]) -> list[str]:
-    missing = [] if {"time", "utc"} & set(columns) else ["hour's beginning"]
-    return missing + [f"{role} price" for role in _PRICE_WORDS if role not in columns]
+def _joined(name: str, parts: list[Periods], zone: Zone, notes: list[str]) -> PriceSeries:
+    """In order of time, and without rows that repeat. Periods with no end last as long as their day's shortest."""
+    start_s = np.concatenate([part.start_s for part in parts])
+    order = np.argsort(start_s, kind="stable")
+    start_s, per_mw_h = start_s[order], np.concatenate([part.per_mw_h for part in parts])[order]
+    rows = np.concatenate([part.rows for part in parts])[order]
+    end_s = np.concatenate([part.start_s * np.nan if part.end_s is None else part.end_s for part in parts])[order]
+    repeats = np.r_[False, start_s[1:] == start_s[:-1]]
+    if len(clashes := np.flatnonzero(repeats[1:] & (per_mw_h[1:] != per_mw_h[:-1]))):
+        i = clashes[0]
+        when = format_instant(start_s[i], zone)
+        raise InputError(f"{name}: rows {rows[i]} and {rows[i + 1]} give different prices for {when}.")
+    notes += ["Price rows that repeat an earlier one were left out."] * bool(repeats.any())
+    start_s, end_s, per_mw_h, rows = (column[~repeats] for column in (start_s, end_s, per_mw_h, rows))
+    end_s = np.where(np.isnan(end_s), start_s + _lengths_s(start_s), end_s)
+    if len(wrong := np.flatnonzero((end_s <= start_s) | (end_s > np.append(start_s[1:], np.inf)))):
+        i = wrong[0]
+        problem = "does not end after it begins" if end_s[i] <= start_s[i] else f"overlaps that of row {rows[i + 1]}"
+        raise InputError(f"{name}: row {rows[i]}: the period from {format_instant(start_s[i], zone)} {problem}.")
+    return PriceSeries(start_s, end_s, per_mw_h)
 
 
-def _read(
-    table: Table, rows: Iterator[tuple[int, Row]], columns: dict[str, int], date_order: str | None, notes: list[str]
-) -> list[_Price]:
-    records = _records(table, rows, columns, notes)
-    clock = "time" if "time" in columns else "utc"
-    mark = decimal_mark((cells[role] for _, cells in records for role in _PRICE_WORDS), table.separator)
-    problems: list[str] = []
-    dates: dict[WrittenDate, int] = {}
-    read = []
-    for number, cells in records:
-        when = _when(cells[clock], cells.get("date"))
-        if when is None:
-            # Such as a row of units, a total or a footer.
-            if is_total(cells.values()) or not any(parse_quantity(cells[role]) for role in _PRICE_WORDS):
-                continue
-            problems.append(
-                f"{table.cell(number, columns[clock])} is {_shown(cells[clock])}, but it must be a date and time."
-            )
-        usd = tuple(
-            _price(cells[r], mark, f"{table.cell(number, columns[r])}: the {r} price", problems) for r in _PRICE_WORDS
-        )
-        if when:
-            dates.setdefault(when[0], number)
-            read.append((*when, number, usd))
-    if problems or not read:
-        raise InputError(listing(problems, 20) or f"{table.place}: there are no rows of prices.")
-    places = [f"{table.place}: row {number}" for number in dates.values()]
-    mend = "Write the dates as YYYY-MM-DD, or use the export as it was downloaded."
-    days, inferred = settle_dates(list(dates), places, date_order, mend)
-    midnights = {date: dt.datetime.combine(day, dt.time()) for date, day in zip(dates, days, strict=True)}
-    prices = [_Price(midnights[date] + dt.timedelta(seconds=round(s)), number, usd) for date, s, number, usd in read]
-    if prices[0].time > prices[-1].time:
-        prices.reverse()
-    if clock == "utc" or any(is_utc(cells[clock]) for _, cells in records[:_HEADING_ROWS]):
-        prices = [price._replace(time=eastern_time(price.time)) for price in prices]
-        inferred.append("The price file's times are in UTC, and were changed to Eastern time.")
-    notes += inferred
-    return prices
+def _lengths_s(start_s: np.ndarray) -> np.ndarray:
+    """An hour, or less among rows that are closer: a file may go from hours to five minutes, as PJM's did."""
+    apart_s = np.diff(start_s)
+    shortest_s = apart_s.min(initial=HOUR_S)
+    _, hour, counts = np.unique(start_s // HOUR_S, return_inverse=True, return_counts=True)
+    return np.where((counts[hour] == 1) & (start_s % HOUR_S == 0), HOUR_S, shortest_s)
 
 
-def _records(
-    table: Table, rows: Iterator[tuple[int, Row]], columns: dict[str, int], notes: list[str]
-) -> list[tuple[int, dict[str, object]]]:
-    """The cells that matter, in the rows for regulation in the whole of PJM."""
-    records = [
-        (number, {role: row[c] if c < len(row) else "" for role, c in columns.items()} | {"first": row[0]})
-        for number, row in itertools.islice(rows, MAX_PRICE_ROWS + 1)
-    ]
-    if len(records) > MAX_PRICE_ROWS:
-        raise InputError(f"{table.place}: it has more than {MAX_PRICE_ROWS:,} rows, the limit. Split it.")
-    for role, wanted in _WANTED.items():
-        keys = {
-            cell: next(iter(wanted.intersection(words(cell))), key(cell))
-            for cell in {cells.get(role, "") for _, cells in records}
-        }
-        if wanted & set(keys.values()):
-            others = [cells for _, cells in records if keys[cells[role]] not in {*wanted, ""}]
-            records = [(number, cells) for number, cells in records if keys[cells[role]] in {*wanted, ""}]
-            if others := [cells for cells in others if _when(cells.get("time", cells.get("utc")), cells.get("date"))]:
-                notes.append(f"Price rows of another {role}, such as {_shown(others[0][role])}, were left out.")
-    return records
-
-
-def _when(clock: object, date: object) -> tuple[WrittenDate, float] | None:
-    """From one cell, or from a date and a time of day in two."""
-    day, clock_s = parse_date(clock) or parse_stamp(clock) or (None, None)
-    if day is None and clock_s is not None and (dated := parse_date(date)):
-        day = dated[0]
-    return None if day is None else (day, clock_s or 0.0)
-
-
-def _price(cell: object, mark: str | None, place: str, problems: list[str]) -> float:
-    try:
-        quantity = parse_quantity(cell, mark)
-    except AmbiguousNumberError as error:
-        problems.append(f"{place} is {_shown(cell)}, {error}.")
-        return 0.0
-    if quantity and quantity.unit.lower() in _PRICE_UNITS and abs(quantity.value) <= 1e6:
-        return quantity.value
-    problems.append(f"{place} is {_shown(cell)}, but it must be a number in $/MW. Mend it, or delete the row.")
-    return 0.0
-
-
-def _shown(cell: object) -> str:
-    return "empty" if is_blank(cell) else quoted(tidy(str(cell)))
-
-
-def _hourly(name: str, prices: list[_Price], notes: list[str]) -> list[tuple[dt.datetime, FloatArray]]:
-    """The mean of each hour's rows. A time may come twice only in the hour that the autumn repeats."""
-    seen: dict[tuple[dt.datetime, bool], _Price] = {}
-    hours: dict[tuple[dt.datetime, bool], list[tuple[float, ...]]] = defaultdict(list)
-    for price in prices:
-        hour = price.time.replace(minute=0, second=0)
-        again = (price.time, False) in seen and hour.hour == 1 and hour.date() == autumn_day(hour.year)
-        earlier = seen.setdefault((price.time, again), price)
-        if earlier is price:
-            hours[hour, again].append(price.usd_per_mw)
-        elif earlier.usd_per_mw == price.usd_per_mw:
-            notes.append("Price rows that repeat an earlier one were left out.")
-        else:
-            raise InputError(f"{name}: rows {earlier.row} and {price.row} give different prices for {price.time}.")
-    if (most := max(map(len, hours.values()))) > 1:
-        short = sum(len(rows) < most for rows in hours.values())
-        fewer = f" {short:,} of the hours had fewer." if short else ""
-        notes.append(f"The price file has {most} rows an hour, which were averaged.{fewer}")
-    return [(hour, np.mean(rows, axis=0)) for (hour, _), rows in hours.items()]
-
-
-def _calendar_notes(hours: list[dt.datetime]) -> list[str]:
-    notes, gaps = [], []
-    ordered = sorted(hours)
-    for before, after in itertools.pairwise(ordered):
-        day = after.date()
-        if before == after:
-            notes.append(f"{day} is a daylight-saving day: the prices have the hour from 01:00 twice.")
-        elif (day, before.hour, after - before) == (spring_day(day.year), 1, 2 * _HOUR):
-            notes.append(f"{day} is a daylight-saving day: the prices have no hour from 02:00.")
-        elif after - before > _HOUR:
-            gaps.append((before + _HOUR, (after - before) // _HOUR - 1))
-    if gaps:
-        notes.append(f"Hours with no price: {sum(n for _, n in gaps):,}, the first from {gaps[0][0]:%Y-%m-%d %H:%M}.")
+def _calendar_notes(series: PriceSeries, part: Part) -> list[str]:
+    start_s, end_s, zone = series.start_s, series.end_s, part.zone
+    notes = []
+    changes = clock_changes(start_s[0], end_s[-1], zone) if (end_s - start_s).max() <= HOUR_S else []
+    for change_s, before_s, after_s in changes:
+        if start_s[0] < change_s < end_s[-1] and series.index(np.array([change_s])) >= 0:
+            hour = format_time(change_s + min(before_s, after_s), None)[:5]
+            effect = f"the hour from {hour} twice" if after_s < before_s else f"no hour from {hour}"
+            notes.append(f"{local_day(change_s, zone)} is a daylight-saving day: the prices have {effect}.")
+    if len(gaps := np.flatnonzero(start_s[1:] > end_s[:-1])):
+        hours = (start_s[gaps + 1] - end_s[gaps]).sum() / HOUR_S
+        first = format_instant(end_s[gaps[0]], zone)[:16]
+        notes.append(f"Hours with no price: {round(hours, 2):,g}, the first from {first}.")
     return notes

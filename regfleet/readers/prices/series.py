@@ -49,6 +49,7 @@ class Prices:
     | pjm      | USD        | America/New_York | capability, performance                           |
     | fcr      | EUR        | Europe/Berlin    | fcr                                               |
     | gb       | GBP        | Europe/London    | those of dc-low, dc-high … dr-high that it holds  |
+    | own      | as headed  | as named         | price                                             |
 
     `zone` is the market's own. `zone_assumed` says that the file named none, and its times were taken to be in it.
     """

@@ -1,6 +1,7 @@
-"""Find, from the first rows of a table, where its data begin and which columns hold time and signal."""
+"""Find, from the first rows of a table, where its data begin and which columns hold time and values."""
 
 import itertools
+import math
 import re
 from collections import Counter
 from dataclasses import dataclass, field
@@ -11,50 +12,47 @@ from common.files.problems import quoted
 from common.files.tables import Row, Table, column_letters, is_blank
 from common.files.text import key, tidy, words
 from common.markets.signal import CLIP_LIMIT
-from regfleet.readers.stamps import WrittenDate, is_utc, parse_date, parse_stamp
+from regfleet.readers.samples.cells import CELL_UNITS, read_number
+from regfleet.readers.samples.subject import REGA_NAMES, REGD_NAMES, Reading, Subject
+from regfleet.readers.stamps import WrittenDate, parse_date, parse_stamp
 
-CELL_UNITS = ("", "%", "mw", "kw", "pu", "s")
-_TIME_WORDS = {"time", "timestamp", "datetime", "date", "t", "ts", "epoch", "unix", "elapsed", "zeit", "ept", "utc"}
+_TIME_WORDS = {
+    *("time", "timestamp", "datetime", "date", "dtm", "t", "ts", "epoch", "unix", "elapsed", "ept", "utc"),
+    *("zeit", "zeitstempel", "datum"),
+}
 _UNIT_WORDS = {
     **dict.fromkeys(("s", "sec", "secs", "second", "seconds"), 1.0),
     **dict.fromkeys(("ms", "milliseconds"), 1e-3),
     **dict.fromkeys(("min", "mins", "minute", "minutes"), 60.0),
     **dict.fromkeys(("h", "hr", "hrs", "hour", "hours"), 3600.0),
 }
-REGD_NAMES = ("regd", "dynamic")
-REGA_NAMES = ("rega", "traditional")
 _PLAIN_NAMES = ("signal", "value")
 _CLOCK_LIKE = re.compile(r"\d:\d\d:\d\d")
 _NOT_A_HEADING = re.compile(r"[-+]?(nan|inf(inity)?)|n/?a|null|none|unapproved|#.*[!?]|#n/a|.*\d[.,]\d+", re.IGNORECASE)
 
 
-class NoSignalError(InputError):
+class NoSamplesError(InputError):
     """The table holds something else, such as a workbook's notes."""
-
-
-@dataclass(frozen=True)
-class Hints:
-    """What the user's options say about a table. `names` are those of the signal that is wanted."""
-
-    column: str | None
-    names: tuple[str, ...]
-    has_step: bool
-    has_scale: bool
 
 
 @dataclass
 class Layout:
-    """Columns count from 0 and rows from 1. With `days`, each of the `values` columns holds one day."""
+    """Columns count from 0 and rows from 1. With `days`, each of the `values` columns holds one day.
+
+    `above` are all the rows before the data, and `data` its first rows. `numbers` are the first values.
+    """
 
     first_row: int
     heading_row: int
     headings: list[Row]
-    decimal_mark: str | None
+    above: list[Row]
+    data: list[Row]
+    decimal_mark: str
     values: list[int] = field(default_factory=list)
+    numbers: list[float] = field(default_factory=list)
     days: list[WrittenDate] = field(default_factory=list)
     time: int | None = None
     time_is_number: bool = False
-    time_is_utc: bool = False
     date: int | None = None
     notes: list[str] = field(default_factory=list)
 
@@ -70,39 +68,44 @@ class Layout:
         return next((_UNIT_WORDS[word] for word in reversed(names) if word in _UNIT_WORDS), None)
 
 
-def find_layout(table: Table, head: list[tuple[int, Row]], hints: Hints) -> Layout:
+def find_layout(table: Table, head: list[tuple[int, Row]], reading: Reading) -> Layout:
     """`head` is the first rows that hold anything, with their numbers."""
     width = max((len(row) for _, row in head), default=0)
     rows = [row + [""] * (width - len(row)) for _, row in head]
-    kinds = [[_kind(cell) for cell in row] for row in rows]
+    kinds = [[cell_kind(cell) for cell in row] for row in rows]
     body = [i for i, row in enumerate(kinds) if {"number", "clock", "stamp"} & set(row) and not is_total(rows[i])]
     if not body:
-        raise NoSignalError(f"{table.place}: there are no rows of signal values.")
+        raise NoSamplesError(f"{table.place}: there are no rows of {reading.subject.noun} values.")
     # Titles and export details come first, so the later rows show what each column holds.
     shape = [_commonest([kinds[i][c] for i in body[len(body) // 2 :]]) for c in range(width)]
-    first = _first_data_row(rows, kinds, shape)
+    first = _first_data_row(rows, kinds, shape, reading.subject)
     data = [rows[i] for i in body if i >= first]
-    headings = _headings(head[: first + 1], rows)
     mark = decimal_mark(itertools.chain.from_iterable(data), table.separator)
-    layout = Layout(head[first][0], head[first - 1][0], headings, mark)
+    # Without --scale, 1,000 cannot be a thousand.
+    mark = mark or ("," if table.separator == ";" else "." if reading.scaled else "")
+    mark *= not reading.subject.measured
+    layout = Layout(
+        head[first][0], head[first - 1][0], _headings(head[: first + 1], rows), rows[:first], rows[first:], mark
+    )
     numbers = {c: _numbers(data, c, mark) for c in range(width) if shape[c] == "number"}
-    _find_time(table, layout, shape, numbers, hints.has_step)
-    if layout.time is not None and data:
-        layout.time_is_utc = bool({"utc", "gmt"} & set(layout.words(layout.time))) or is_utc(data[0][layout.time])
-    elif layout.time is None and not hints.has_step:
+    _find_time(table, layout, shape, numbers, reading.step_s is not None)
+    if layout.time is None and reading.step_s is None:
         _refuse_unread_times(table, layout, shape, rows[first])
     others = [c for c in range(width) if c not in (layout.time, layout.date)]
     if not _find_days(layout, others, numbers):
-        layout.values = [_signal_column(table, layout, others, numbers, hints)]
-    elif hints.column is not None:
+        layout.values = [_value_column(table, layout, others, numbers, reading)]
+    elif reading.column is not None:
         raise InputError(f"{table.place}: its columns are days, so choose one with --day, not with --column.")
+    layout.numbers = numbers.get(layout.values[0], [])
     return layout
 
 
-def _kind(cell: object) -> str:
+def cell_kind(cell: object) -> str:
     if is_blank(cell):
         return "blank"
-    if (quantity := parse_quantity(cell)) and quantity.unit.lower() in CELL_UNITS:
+    quantity = parse_quantity(cell)
+    # 20190809000015 is a timestamp.
+    if quantity and quantity.unit.lower() in CELL_UNITS and not (quantity.value > 1e13 and parse_stamp(cell)):
         return "number"
     if stamp := parse_stamp(cell):
         return "clock" if stamp[0] is None else "date" if stamp[1] is None else "stamp"
@@ -114,11 +117,11 @@ def _commonest(kinds: list[str]) -> str:
     return max(counts, key=lambda kind: (counts[kind], kind != "text"), default="blank")
 
 
-def _numbers(rows: list[Row], column: int, mark: str | None) -> list[float]:
-    return [quantity.value for row in rows if (quantity := parse_quantity(row[column], mark or "."))]
+def _numbers(rows: list[Row], column: int, mark: str) -> list[float]:
+    return [number for row in rows if math.isfinite(number := read_number(row[column], mark))]
 
 
-def _first_data_row(rows: list[Row], kinds: list[list[str]], shape: list[str]) -> int:
+def _first_data_row(rows: list[Row], kinds: list[list[str]], shape: list[str], subject: Subject) -> int:
     timed = [c for c, kind in enumerate(shape) if kind in ("clock", "stamp")]
     numeric = [c for c, kind in enumerate(shape) if kind == "number"]
 
@@ -134,8 +137,7 @@ def _first_data_row(rows: list[Row], kinds: list[list[str]], shape: list[str]) -
         """A first sample with a bad cell must be reported, not mistaken for a heading."""
         if len(numeric) == 1 and not timed:
             return bool(_NOT_A_HEADING.fullmatch(str(row[numeric[0]]).strip())) and not parse_stamp(row[numeric[0]])
-        values = [quantity.value for c in numeric if (quantity := parse_quantity(row[c]))]
-        return any(0 < abs(value) < 1 for value in values)
+        return any(subject.is_typical(read_number(row[c], "")) for c in numeric)
 
     first = next((i for i, row in enumerate(kinds) if is_data(row)), len(rows) - 1)
     # A date or a number in a title fits the data's shape too, but a row of headings still follows it.
@@ -166,7 +168,11 @@ def _find_time(
     timed = [c for c, kind in enumerate(shape) if kind in ("clock", "stamp")]
     named = [c for c in numbers if _names_time(layout.words(c))] if len(numbers) > 1 else []
     dates = [c for c, kind in enumerate(shape) if kind == "date"]
-    dates += [c for c in named if "date" in layout.words(c) and all(n == int(n) and parse_date(n) for n in numbers[c])]
+    dates += [
+        c
+        for c in named
+        if {"date", "datum"} & set(layout.words(c)) and all(n == int(n) and parse_date(n) for n in numbers[c])
+    ]
     named = [c for c in named if c not in dates]
     if timed:
         layout.time = min(timed, key=lambda c: bool({"utc", "gmt"} & set(layout.words(c))))
@@ -189,9 +195,16 @@ def _find_time(
                     "Give the sample period with --step-s."
                 )
             del numbers[c]
-        elif is_first and not layout.words(c) and (values[-1] > CLIP_LIMIT or max(steps) < 1.01 * min(steps)):
+        elif layout.time is None and not layout.words(c) and _counts_time(values, steps, is_first):
             layout.time, layout.time_is_number = c, True
             del numbers[c]
+
+
+def _counts_time(values: list[float], steps: set[float], is_first: bool) -> bool:
+    """Whether a rising column with no heading is time. In any column, that goes for seconds since 1970."""
+    is_frequency = 45 < values[0] < values[-1] < values[0] + 1 < 66
+    is_even = max(steps) < 1.01 * min(steps)
+    return values[0] > 5e8 or (is_first and (is_even or (values[-1] > CLIP_LIMIT and not is_frequency)))
 
 
 def _refuse_unread_times(table: Table, layout: Layout, shape: list[str], row: Row) -> None:
@@ -224,14 +237,15 @@ def _find_days(layout: Layout, columns: list[int], numbers: dict[int, list[float
     return False
 
 
-def _signal_column(
-    table: Table, layout: Layout, columns: list[int], numbers: dict[int, list[float]], hints: Hints
+def _value_column(
+    table: Table, layout: Layout, columns: list[int], numbers: dict[int, list[float]], reading: Reading
 ) -> int:
+    subject = reading.subject
     candidates = list(numbers) or [c for c in columns if layout.words(c)]
     if not candidates:
-        raise NoSignalError(f"{table.place}: there is no column of signal values.")
+        raise NoSamplesError(f"{table.place}: there is no column of {subject.noun} values.")
     listed = ", ".join(layout.label(c) for c in candidates[:8])
-    if (choice := hints.column) is not None:
+    if (choice := reading.column) is not None:
         chosen = [c for c in columns if any(key(row[c]) == key(choice) for row in layout.headings)]
         chosen += [c for c in columns if column_letters(c) == choice.strip().upper()]
         if not chosen:
@@ -242,20 +256,23 @@ def _signal_column(
         if not layout.words(last) and all(n == int(n) for c in (last - 1, last) for n in numbers.get(c, [0.5])):
             raise InputError(
                 f"{table.cell(layout.first_row, last)} has no heading. If commas are both the separator and the "
-                "decimal mark, save the file with semicolons. Otherwise choose the signal with --column."
+                f"decimal mark, save the file with semicolons. Otherwise choose the {subject.noun} with --column."
             )
-    for name in hints.names + _PLAIN_NAMES:
-        matches = [c for c in columns if name in "".join(layout.words(c)) and c in candidates]
-        exact = [c for c in matches if "".join(layout.words(c)) == name]
-        if len(matches := exact or matches) == 1:
-            if len(candidates) > 1:
-                layout.notes.append(f"The signal is column {layout.label(matches[0])}. --column chooses another.")
-            return matches[0]
+    named = [[c for c in candidates if name in "".join(layout.words(c))] for name in subject.names + _PLAIN_NAMES]
+    exact = [[c for c in candidates if name == "".join(layout.words(c))] for name in subject.names + _PLAIN_NAMES]
+    choices = [same or alike for same, alike in zip(exact, named, strict=True)]
+    if subject.measured:
+        typical = [c for c in numbers if sum(map(subject.is_typical, numbers[c])) > len(numbers[c]) / 2]
+        choices = [[c for c in choice if c in typical] for choice in choices] + choices + [typical]
+    if chosen := next((choice for choice in choices if len(choice) == 1), []):
+        if len(candidates) > 1:
+            layout.notes.append(f"The {subject.noun} is column {layout.label(chosen[0])}. --column chooses another.")
+        return chosen[0]
     if len(candidates) > 1:
         raise InputError(
-            f"{table.place}: row {layout.first_row}: the signal could be any of the columns {listed}. "
+            f"{table.place}: {table.row(layout.first_row)}: the {subject.noun} could be any of the columns {listed}. "
             "Choose one with --column."
         )
-    if hints.names == REGA_NAMES and any(name in "".join(layout.words(candidates[0])) for name in REGD_NAMES):
+    if subject.names == REGA_NAMES and any(name in "".join(layout.words(candidates[0])) for name in REGD_NAMES):
         raise InputError(f"{table.place}: RegA is wanted, but the file's only signal is {listed}.")
     return candidates[0]

@@ -1,7 +1,6 @@
 """Stream a table's rows into arrays, a block at a time, so that no file is ever held as Python objects."""
 
 import itertools
-import math
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
@@ -11,18 +10,20 @@ import numpy as np
 from numpy.typing import NDArray
 
 from common.errors import InputError
-from common.files.numbers import is_total, parse_quantity, percent
+from common.files.numbers import is_total
 from common.files.problems import quoted
 from common.files.tables import Row, Table, is_blank
-from common.files.text import tidy
-from common.markets.signal import MAX_SAMPLES
+from common.files.text import key, tidy
+from common.markets.timeline import MAX_SAMPLES
 from common.numerics.arrays import FloatArray
-from regfleet.readers.signal.layout import CELL_UNITS, Hints, Layout, find_layout
-from regfleet.readers.stamps import Stamp, WrittenDate, parse_date, parse_stamp
+from regfleet.readers.samples.cells import UNREADABLE, read_numbers, stamp_runs
+from regfleet.readers.samples.layout import Layout, find_layout
+from regfleet.readers.samples.sideways import is_sideways
+from regfleet.readers.samples.subject import Reading
+from regfleet.readers.stamps import WrittenDate, parse_date, parse_stamp
+from regfleet.readers.zones import written_offset_s
 
 IntArray = NDArray[np.int32]
-# A cell that holds something other than a number. An empty cell is NaN.
-UNREADABLE = np.inf
 _HEAD_ROWS = 120
 _HEAD_CELLS = 20_000
 _BLOCK_CELLS = 32_000
@@ -33,7 +34,11 @@ _MOST_EMPTY_ROWS = 2_000_000
 
 @dataclass
 class Columns:
-    """A table's data rows. `clock` is NaN without a time column; `date_index` is −1 for a row with no date."""
+    """A table's data rows. `clock` is NaN without a time column; `date_index` is −1 for a row with no date.
+
+    `values` has a row for each value column. `dates` maps each distinct date to the row that first has it, and
+    `offsets_s` each row at which the times' offset from UTC changes to that offset.
+    """
 
     table: Table
     layout: Layout
@@ -41,23 +46,39 @@ class Columns:
     clock: FloatArray
     date_index: IntArray
     dates: dict[WrittenDate, int]
+    offsets_s: dict[int, float]
     values: FloatArray
     texts: dict[tuple[int, int], str]
     notes: list[str]
 
 
-def read_columns(table: Table, hints: Hints) -> Columns:
-    """`values` gets a row for each value column. `dates` maps each distinct date to the row that first has it."""
+@dataclass
+class Head:
+    """A table whose first rows have been read, and have shown its layout. `rows` go on from its first sample."""
+
+    table: Table
+    layout: Layout
+    rows: Iterator[Row]
+    width: int
+
+
+def read_head(table: Table, reading: Reading) -> Head:
     rows = table.rows()
     head = _head(rows)
-    layout = find_layout(table, head, hints)
-    # Without --scale, 1,000 cannot be a thousand.
-    mark = layout.decimal_mark or ("," if table.separator == ";" else "." if hints.has_scale else "")
-    reader = _Reader(table, layout, mark)
+    if is_sideways([row for _, row in head]):
+        table = table.turned()
+        rows = table.rows()
+        head = _head(rows)
+    layout = find_layout(table, head, reading)
     held = dict(head)
     rows = itertools.chain((held.get(n, []) for n in range(layout.first_row, head[-1][0] + 1)), rows)
-    number, size = layout.first_row, max(1, _BLOCK_CELLS // max(8, len(head[-1][1])))
-    while block := list(itertools.islice(rows, size)):
+    return Head(table, layout, rows, len(head[-1][1]))
+
+
+def read_columns(head: Head) -> Columns:
+    reader = _Reader(head.table, head.layout)
+    number, size = head.layout.first_row, max(1, _BLOCK_CELLS // max(8, head.width))
+    while block := list(itertools.islice(head.rows, size)):
         reader.add(block, number)
         number += len(block)
     return reader.finish()
@@ -79,8 +100,9 @@ def _head(rows: Iterator[Row]) -> list[tuple[int, Row]]:
 class _Reader:
     table: Table
     layout: Layout
-    mark: str
-    blocks: list[tuple[IntArray, FloatArray, IntArray, FloatArray]] = field(default_factory=list)
+    # The bytes of rows, clock, date_index and values. They grow in place, whereas joining blocks would copy them.
+    buffers: list[bytearray] = field(default_factory=lambda: [bytearray() for _ in range(4)])
+    offsets_s: dict[int, float] = field(default_factory=dict)
     date_indexes: dict[WrittenDate | None, int] = field(default_factory=lambda: {None: -1})
     dates: dict[WrittenDate, int] = field(default_factory=dict)
     texts: dict[tuple[int, int], str] = field(default_factory=dict)
@@ -100,7 +122,7 @@ class _Reader:
         cells: list[Sequence[Any]] = list(itertools.zip_longest(*block, fillvalue=""))
         cells += [[""] * len(block)] * (1 + max(*layout.values, layout.time or 0, layout.date or 0) - len(cells))
         numbers = np.arange(first_row, first_row + len(block), dtype=np.int32)
-        values = np.array([self._numbers(cells[c]) for c in layout.values])
+        values = np.array([read_numbers(cells[c], layout.decimal_mark) for c in layout.values])
         clock, date_index = self._times(cells, numbers)
         keep = np.ones(len(block), dtype=bool)
         timed = layout.time is not None or layout.date is not None
@@ -111,20 +133,27 @@ class _Reader:
         for k, i in np.argwhere(np.isinf(values) & keep)[: _MOST_TEXTS_KEPT - len(self.texts)]:
             self.texts[first_row + int(i), layout.values[k]] = str(cells[layout.values[k]][i])
         self._check_width(cells, values, first_row)
-        self.blocks.append((numbers[keep], clock[keep], date_index[keep], values[:, keep]))
+        for buffer, part in zip(self.buffers, (numbers, clock, date_index, values.T), strict=True):
+            buffer.extend(part[keep].tobytes())
 
     def finish(self) -> Columns:
-        if not any(len(block[0]) for block in self.blocks):
-            raise self._bad_time() if self.footer else InputError(f"{self.table.place}: there are no signal values.")
-        rows, clock, date_index, values = (np.concatenate(part, axis=-1) for part in zip(*self.blocks, strict=True))
+        if not self.buffers[0]:
+            raise self._bad_time() if self.footer else InputError(f"{self.table.place}: there are no values.")
+        rows, date_index = (np.frombuffer(buffer, np.int32) for buffer in self.buffers[::2])
+        clock, values = np.frombuffer(self.buffers[1]), np.frombuffer(self.buffers[3]).reshape(len(rows), -1).T
         notes = list(self.layout.notes)
         if self.footer:
-            notes.append(f"Row {self.footer[0][0]} has no time and ends the data, so it was left out.")
+            notes.append(
+                f"{self.table.row(self.footer[0][0]).capitalize()} has no time and ends the data, so it was left out."
+            )
         if self.layout.headings and self.layout.heading_row + 1 < rows[0]:
             self.empty_rows = [self.layout.heading_row + 1]
         if self.layout.time is None and self.empty_rows and self.empty_rows[0] < rows[-1]:
-            notes.append(f"Empty rows, the first being row {self.empty_rows[0]}, were not counted as samples.")
-        return Columns(self.table, self.layout, rows, clock, date_index, self.dates, values, self.texts, notes)
+            notes.append(
+                f"Empty rows, the first being {self.table.row(self.empty_rows[0])}, were not counted as samples."
+            )
+        times = (clock, date_index, self.dates, self.offsets_s)
+        return Columns(self.table, self.layout, rows, *times, values, self.texts, notes)
 
     def _keeps(self, row: Row, number: int, timed: bool) -> bool:
         """Whether a row with no time or no number still stands for a sample."""
@@ -135,7 +164,8 @@ class _Reader:
         headings = ([cell for cell in heading if not is_blank(cell)] for heading in self.layout.headings)
         if [tidy(str(cell)) for cell in filled] in ([tidy(str(cell)) for cell in cells] for cells in headings):
             return False
-        if str(filled[0]).startswith("# "):
+        # Elexon's files begin with HDR and end with FTR.
+        if str(filled[0]).startswith("# ") or key(filled[0]) in ("hdr", "ftr"):
             return False
         if timed or is_total(row):
             cells = defaultdict(str, enumerate(row))
@@ -171,51 +201,33 @@ class _Reader:
     def _times(self, cells: list[Sequence[Any]], numbers: IntArray) -> tuple[FloatArray, IntArray]:
         """Each row's clock, infinite where its time or date cannot be read, and the index of its date."""
         layout = self.layout
-        clock = np.full(len(numbers), np.nan)
-        stamps: list[Stamp | None] = []
+        clock, date_index = np.full(len(numbers), np.nan), np.full(len(numbers), -1, dtype=np.int32)
         if layout.time is not None and layout.time_is_number:
-            clock = np.nan_to_num(self._numbers(cells[layout.time]), nan=UNREADABLE, posinf=UNREADABLE)
+            clock = np.nan_to_num(read_numbers(cells[layout.time], layout.decimal_mark), nan=np.inf, posinf=np.inf)
         elif layout.time is not None:
-            stamps = list(map(parse_stamp, cells[layout.time]))
+            starts, sizes, past_s = stamp_runs(cells[layout.time])
+            firsts, rows = [cells[layout.time][i] for i in starts.tolist()], numbers[starts].tolist()
+            stamps = list(map(parse_stamp, firsts))
             # Spreadsheets write midnight as the date alone.
-            clock = np.array([(stamp[1] or 0.0) if stamp else UNREADABLE for stamp in stamps])
+            clock = np.repeat([(stamp[1] or 0.0) if stamp else UNREADABLE for stamp in stamps], sizes) + past_s
+            for row, stamp, ahead_s in zip(rows, stamps, map(written_offset_s, firsts), strict=True):
+                if stamp and ahead_s is not None and ahead_s != next(reversed(self.offsets_s.values()), None):
+                    self.offsets_s[row] = ahead_s
+            if layout.date is None and not layout.days:
+                indexes = [self._index(stamp and stamp[0], row) for stamp, row in zip(stamps, rows, strict=True)]
+                date_index[:] = np.repeat(indexes, sizes)
         if layout.date is not None:
-            known = {cell: parse_date(cell) for cell in set(cells[layout.date])}
-            stamps = [known[cell] for cell in cells[layout.date]]
-            clock[[stamp is None for stamp in stamps]] = UNREADABLE
-        if not stamps or layout.days:
-            return clock, np.full(len(numbers), -1, dtype=np.int32)
-        dates = [stamp[0] if stamp else None for stamp in stamps]
-        for date in dict.fromkeys(dates):
-            if date and date not in self.dates:
-                self.date_indexes[date] = len(self.dates)
-                self.dates[date] = int(numbers[dates.index(date)])
-        return clock, np.fromiter(map(self.date_indexes.__getitem__, dates), np.int32, len(dates))
+            begin = 0
+            for cell, run in itertools.groupby(cells[layout.date]):
+                span = slice(begin, begin + len(list(run)))
+                if stamp := parse_date(cell):
+                    date_index[span] = self._index(stamp[0], int(numbers[begin]))
+                else:
+                    clock[span] = UNREADABLE
+                begin = span.stop
+        return clock, date_index
 
-    def _numbers(self, cells: Sequence[Any]) -> FloatArray:
-        kinds = set(map(type, cells))
-        plain = cells if kinds <= {float, int} else None
-        if kinds == {str} and "_" not in (text := "\n".join(cells)):
-            if "," not in text and (self.mark != "," or "." not in text):
-                plain = cells
-            elif self.mark != "." and "." not in text:
-                plain = text.replace(",", ".").split("\n")
-        if plain is not None and len(plain) == len(cells):
-            try:
-                values = np.fromiter(map(float, plain), np.float64, len(cells))
-            except ValueError:
-                pass
-            else:
-                values[~np.isfinite(values)] = UNREADABLE
-                return values
-        return np.fromiter(map(self._number, cells), np.float64, len(cells))
-
-    def _number(self, cell: object) -> float:
-        if type(cell) is float and math.isfinite(cell):
-            return cell
-        if is_blank(cell):
-            return math.nan
-        quantity = parse_quantity(cell, self.mark or ("," if "," in str(cell) else "."))
-        if quantity is None or quantity.unit.lower() not in CELL_UNITS:
-            return UNREADABLE
-        return percent(quantity.value) if quantity.unit == "%" else quantity.value
+    def _index(self, date: WrittenDate | None, row: int) -> int:
+        if date and date not in self.dates:
+            self.date_indexes[date], self.dates[date] = len(self.dates), row
+        return self.date_indexes[date]

@@ -1,0 +1,1 @@
+"""Read a recording of the grid's frequency."""

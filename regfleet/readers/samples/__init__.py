@@ -1,0 +1,1 @@
+"""Tables of samples in time, as the readers of signals and of frequency share them: layout, columns, times, gaps."""
