@@ -1,39 +1,36 @@
 """The aggregator's logic, with no I/O and no clock: the signal and telemetry in, setpoints and finished steps out."""
 
+import functools
 import math
 from collections import Counter
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
 
-from aggregator.basepoint import BasepointPlan
-from aggregator.forecast.forecaster import Forecaster
+from aggregator.basepoint import store_of
+from aggregator.curves.dispatch import CurveDispatch
+from aggregator.orders import Orders
+from aggregator.roster import Roster
+from aggregator.row import Row
+from aggregator.shortfall import Attempt, explain
+from aggregator.signal_dispatch import SignalDispatch, site_forecasts
 from aggregator.site_record import SiteRecord
-from aggregator.split import split
-from common.bus.messages import Setpoint, Telemetry
+from common.bus.messages import Setpoint, SiteView, Telemetry
 from common.fleet.settings import Settings
+from common.markets.catalog import product_named
+from common.markets.energy.plan import EnergyPlan
+from common.markets.energy.rule import Store
+from common.markets.schedule import Schedule
+
+__all__ = ["AggregatorCore", "Row"]
 
 # A mismatch below this share of the bid is rounding.
 _NEGLIGIBLE = 1e-8
 
 
-@dataclass(slots=True)
-class Row:
-    """One finished step. `site_kw` is in the order of the core's sites, and `shortfall_kw` is by reason."""
-
-    time_s: float
-    signal: float
-    basepoint_kw: float
-    target_kw: float
-    delivered_kw: float
-    site_kw: list[float]
-    estimated: list[str]
-    shortfall_kw: dict[str, float]
-
-
 class AggregatorCore:
     """Call `begin_step`, feed the answers to each site's `hear`, then call `end_step`.
 
-    `now_s` is a monotonic clock in seconds, and `time_s` is the signal's wall clock.
+    `now_s` is a monotonic clock in seconds, and `time_s` is the instant on the signal's clock. `orders` may be
+    replaced between steps. `bid_kw` is that of the latest step. `live` lets forecasts be fitted in the background.
     """
 
     def __init__(
@@ -41,19 +38,31 @@ class AggregatorCore:
     ) -> None:
         self.boot, self.settings, self.bid_kw, self.step_s = boot, settings, bid_kw, step_s
         self.sites = {name: SiteRecord(name, boot, step_s) for name in names}
+        self.orders = Orders(Schedule.constant(bid_kw, settings.product))
         self.step = -1
-        self.basepoint = BasepointPlan(settings, bid_kw, step_s)
-        self.announce = False  # this step settled the next basepoint
-        needs_forecast = settings.forecast_steps or settings.dispatch_forecast
-        self.forecaster = Forecaster(step_s, background=live) if needs_forecast else None
-        self._live, self._way, self._forecast_steps = live, settings.site_split, settings.forecast_steps
+        self.plan = self.basepoint = EnergyPlan(settings, step_s)
+        self.announce = False  # this step changed what the basepoint topic must say
+        self._roster = Roster(self.sites, boot, step_s)
+        self._by_signal, self._by_curve = SignalDispatch(settings, step_s, live), CurveDispatch(settings)
+        self.forecaster = self._by_signal.forecaster
         self._lifetime_s = settings.expiry_steps * step_s
-        self._began_s = self._time_s = self._signal = self._dispatched_kw = self._held_kw = self._sent_kw = 0.0
-        self._following: list[Telemetry] = []
-        self._expected_kw: dict[str, float] = {}
+        self._began_s = self._time_s = self._signal = self._dispatched_kw = self._sent_kw = 0.0
+        self._paused = False
+        self._store: Store | None = None
+        self._setpoints: dict[str, Setpoint] = {}
+        self._is_local = functools.cache(lambda name: product_named(name, settings).curve is not None)
+
+    @property
+    def available(self) -> list[Telemetry]:
+        """The sites that could be given a share in the latest step."""
+        return self._roster.offers
 
     def admit(self, name: str) -> SiteRecord:
         return self.sites.setdefault(name, SiteRecord(name, self.boot, self.step_s))
+
+    def forget(self, name: str) -> None:
+        """Drop a retired site, between steps."""
+        self.sites.pop(name, None)
 
     def rival(self, now_s: float) -> str:
         """The boot of another aggregator that more sites follow, if there is one. A tie goes to the lower id."""
@@ -63,109 +72,155 @@ class AggregatorCore:
         return "" if leader == self.boot else leader
 
     def begin_step(self, signal: float, time_s: float, now_s: float) -> dict[str, Setpoint]:
-        """The setpoint for every site that can be reached."""
+        """The setpoint for every site that can be reached. A product that answers frequency ignores `signal`."""
         self.step += 1
-        self._began_s, self._time_s, self._signal = now_s, time_s, signal
-        followers: list[SiteRecord] = []
-        setpoints: dict[str, Setpoint] = {}
-        self._following, self._expected_kw, self._held_kw = [], {}, 0.0
-        for site in self.sites.values():
-            if site.telemetry and site.follows(now_s):
-                followers.append(site)
-                self._following.append(site.telemetry)
-                continue
-            held_kw = self._expected_kw[site.name] = site.estimate_kw(now_s)
-            self._held_kw += held_kw
-            if now_s < site.fresh_until_s:
-                # Asked for what it delivers anyway, it can answer and rejoin without moving the fleet.
-                setpoints[site.name] = site.command(self.step, held_kw, [], self._lifetime_s)
-        if self.settings.basepoint:
-            self.announce = self.basepoint.advance(time_s, self._following)
-        dispatched, ahead = self._look_ahead(signal) if self.forecaster else (signal, [])
-        self._dispatched_kw = dispatched * self.bid_kw + self.basepoint.power_kw
-        powers_kw = self._split(self._dispatched_kw - self._held_kw, followers)
-        self._sent_kw = sum(powers_kw)
-        forecasts_kw = self._site_forecasts(ahead) if ahead else [ahead] * len(followers)
-        for site, power_kw, forecast_kw in zip(followers, powers_kw, forecasts_kw, strict=True):
-            setpoints[site.name] = site.command(self.step, power_kw, forecast_kw, self._lifetime_s)
-        return setpoints
+        orders, roster, plan = self.orders, self._roster, self.plan
+        self._began_s, self._time_s, self._signal, self._paused = now_s, time_s, signal, orders.paused
+        self._store, self._setpoints = None, {}
+        roster.call(orders, self._is_local(orders.schedule.at(time_s).product), now_s)
+        self.announce = plan.advance(time_s, orders.schedule, roster.frequency_hz, self._tradable)
+        self.bid_kw = plan.bid_kw
+        for site in roster.resting:
+            self._command(site, 0.0)
+        for site in roster.rejoining:
+            # Asked for what it delivers anyway, it can answer and rejoin without moving the fleet.
+            held = roster.held.get(site.name)
+            self._command(site, *((held.baseline_kw, held.curve) if held else (roster.flat_kw[site.name], b"")))
+        if orders.paused:
+            for site in roster.sharing + roster.blind:
+                self._command(site, 0.0)
+        elif plan.curve:
+            self._by_curve.sell(plan.curve, self.bid_kw, plan.power_kw)
+            self._send_curves()
+        else:
+            self._send_powers()
+        for name, modules in orders.modules_out.items():
+            if name in self._setpoints:
+                self._setpoints[name].modules_out = modules
+        roster.note(self.step, self._setpoints)
+        return self._setpoints
 
     def end_step(self) -> Row:
         """Close the step with what each site measured since it began, or else with the estimate."""
+        frequency_hz = self._roster.measured_hz(self._began_s)
         site_kw, estimated = [], []
         for site in self.sites.values():
             if site.telemetry and site.received_s > self._began_s:
                 site_kw.append(site.telemetry.power_kw)
+                if self.plan.curve:  # its setpoint is what it has read off its curve
+                    site.setpoint_kw = site.telemetry.setpoint_kw
             else:
-                site_kw.append(self._expected_kw.get(site.name, site.setpoint_kw))
+                site_kw.append(self._roster.estimate_kw(site, self._setpoints.get(site.name), frequency_hz))
                 estimated.append(site.name)
-        basepoint_kw, delivered_kw = self.basepoint.power_kw, sum(site_kw)
-        target_kw = self._signal * self.bid_kw + basepoint_kw
-        missed = abs(target_kw - delivered_kw) > _NEGLIGIBLE * self.bid_kw
-        shortfall_kw = self._explain(target_kw, delivered_kw) if missed else {}
-        return Row(self._time_s, self._signal, basepoint_kw, target_kw, delivered_kw, site_kw, estimated, shortfall_kw)
+        row = self.row(self._time_s, frequency_hz, site_kw, estimated)
+        self._roster.spend(estimated, row, self.step_s)
+        return row
+
+    def row(self, time_s: float, frequency_hz: float, site_kw: list[float], estimated: list[str]) -> Row:
+        """A moment within the step, at which the sites delivered this."""
+        plan, signal, share = self.plan, self._signal, self._signal
+        if curve := plan.product.curve:
+            signal = share = curve.at(frequency_hz)
+            if plan.curve and plan.curve is not curve:
+                share = plan.curve.at(frequency_hz)
+        target_kw, delivered_kw = 0.0 if self._paused else share * self.bid_kw + plan.power_kw, sum(site_kw)
+        missed = abs(target_kw - delivered_kw) > _NEGLIGIBLE * (self.bid_kw or 1.0)
+        store = self._store
+        return Row(
+            time_s=time_s,
+            signal=signal,
+            basepoint_kw=plan.power_kw,
+            target_kw=target_kw,
+            delivered_kw=delivered_kw,
+            site_kw=site_kw,
+            estimated=estimated,
+            shortfall_kw=self._explain(target_kw, delivered_kw, frequency_hz) if missed else {},
+            bid_kw=self.bid_kw,
+            product=plan.product.name,
+            frequency_hz=frequency_hz,
+            stored_kwh=plan.stored_kwh,
+            stored_low_kwh=plan.low_kwh,
+            stored_high_kwh=plan.high_kwh,
+            soc=store.cells_kwh / store.capacity_kwh if store and store.capacity_kwh else self._roster.soc(),
+        )
+
+    def views(self, row: Row, now_s: float) -> dict[str, SiteView]:
+        """Each site in the step that has just ended, with the reason why it had no share, if it had none."""
+        estimated, views = set(row.estimated), {}
+        for site, power_kw in zip(self.sites.values(), row.site_kw, strict=False):
+            views[site.name] = self._roster.annotated(site.name, site.view(power_kw, site.name in estimated, now_s))
+        return views
 
     def stop(self) -> dict[str, Setpoint]:
         """A last setpoint of zero for every site that has ever been heard."""
         self.step += 1
-        heard = (site for site in self.sites.values() if site.telemetry)
-        return {site.name: site.command(self.step, 0.0, [], self._lifetime_s) for site in heard}
+        self._setpoints = {}
+        for site in self.sites.values():
+            if site.telemetry:
+                self._command(site, 0.0).modules_out = self.orders.modules_out.get(site.name, ())
+        return self._setpoints
 
     def close(self) -> None:
         if self.forecaster:
             self.forecaster.close()
 
-    def _look_ahead(self, signal: float) -> tuple[float, list[float]]:
-        """The value to dispatch, and the forecast of the steps after it."""
-        assert self.forecaster is not None
-        blind = self.settings.dispatch_forecast and self.step > 0
-        values = self.forecaster.predict(self._forecast_steps + 1) if blind else [signal]
-        self.forecaster.observe(signal)
-        return values[0], values[1:] if blind else self.forecaster.predict(self._forecast_steps)
+    def _tradable(self) -> Store:
+        """What the fleet holds. While it is paused it has no power for a new trade."""
+        self._store = self._store or store_of(self._roster.counted())
+        return self._store._replace(discharge_kw=0.0, charge_kw=0.0) if self._paused else self._store
 
-    def _split(self, request_kw: float, followers: Sequence[SiteRecord]) -> list[float]:
-        reshare = self.settings.reshare
-        if self._live:
-            for site in followers:
-                site.judge()
-        if not (self._live and any(site.cap_sign * request_kw > 0 for site in followers)):
-            return split(request_kw, self._following, self._way, reshare)
-        caps_kw = [site.cap_kw(request_kw) for site in followers]
-        powers_kw = split(request_kw, self._following, self._way, reshare, caps_kw)
-        if abs(sum(powers_kw)) >= abs(request_kw) * (1 - 1e-6):
-            return powers_kw
-        # The others cannot make up for the capped sites, so those are asked for the rest after all.
-        limits_kw = [(t.discharge if request_kw > 0 else t.charge).limit_kw for t in self._following]
-        spare_kw = [math.copysign(limit, request_kw) - power for limit, power in zip(limits_kw, powers_kw, strict=True)]
-        part = min((request_kw - sum(powers_kw)) / sum(spare_kw), 1.0) if sum(spare_kw) else 0.0
-        return [power + part * spare for power, spare in zip(powers_kw, spare_kw, strict=True)]
+    def _command(
+        self, site: SiteRecord, power_kw: float, curve: bytes = b"", forecast_kw: list[float] | None = None
+    ) -> Setpoint:
+        setpoint = self._setpoints[site.name] = site.command(self.step, power_kw, forecast_kw or [], self._lifetime_s)
+        if curve:
+            setpoint.curve, setpoint.autonomy_s = curve, self.settings.autonomy_s
+        return setpoint
 
-    def _site_forecasts(self, ahead: list[float]) -> list[list[float]]:
-        """Each following site's part of the forecast, in proportion to its limit in that direction."""
-        fleet_kw = [value * self.bid_kw + self.basepoint.power_kw - self._held_kw for value in ahead]
-        out_kw = sum(site.discharge.limit_kw for site in self._following) or 1.0
-        in_kw = sum(site.charge.limit_kw for site in self._following) or 1.0
-        parts = [(site.discharge.limit_kw / out_kw, site.charge.limit_kw / in_kw) for site in self._following]
-        return [[kw * (out if kw > 0 else into) for kw in fleet_kw] for out, into in parts]
+    def _send_powers(self) -> None:
+        roster, baseline_kw = self._roster, self.plan.power_kw
+        others_kw = roster.others_kw(roster.frequency_hz)
+        dispatched, ahead = self._by_signal.look_ahead(self._signal)
+        self._dispatched_kw = dispatched * self.bid_kw + baseline_kw
+        request_kw = self._dispatched_kw - others_kw
+        powers_kw = self._by_signal.split(request_kw, roster.offers, self._caps_kw([request_kw]))
+        self._sent_kw = sum(powers_kw)
+        if ahead:
+            ahead_kw = [value * self.bid_kw + baseline_kw - others_kw for value in ahead]
+            forecasts_kw = site_forecasts(ahead_kw, roster.offers)
+        else:
+            forecasts_kw = [ahead] * len(powers_kw)
+        for site, power_kw, forecast_kw in zip(roster.sharing, powers_kw, forecasts_kw, strict=True):
+            self._command(site, power_kw, b"", forecast_kw)
 
-    def _explain(self, target_kw: float, delivered_kw: float) -> dict[str, float]:
-        """Share the step's mismatch among its causes, the most basic first."""
-        wanted_kw = abs(target_kw - self._held_kw)
-        able = [site.discharge if target_kw > self._held_kw else site.charge for site in self._following]
-        power_limit_kw = sum(capability.power_limit_kw for capability in able)
-        all_follow = len(able) == len(self.sites)
-        admitted = any("too_small" in site.telemetry.reasons for site in self.sites.values() if site.telemetry)
-        small = "too_small" if self.settings.reshare else "not_reshared"
-        causes = (
-            ("power_limit" if all_follow else "sites_missing", wanted_kw - power_limit_kw),
-            ("soc_limit", min(wanted_kw, power_limit_kw) - sum(capability.limit_kw for capability in able)),
-            ("forecast_error", abs(target_kw - self._dispatched_kw)),
-            (small, abs(self._dispatched_kw - self._held_kw - self._sent_kw)),
-            ("not_delivered" if self._live and not admitted else small, math.inf),
-        )
-        left_kw, shortfall_kw = abs(target_kw - delivered_kw), dict[str, float]()
-        for reason, most_kw in causes:
-            if (part_kw := min(left_kw, most_kw)) > _NEGLIGIBLE * self.bid_kw:
-                shortfall_kw[reason] = shortfall_kw.get(reason, 0.0) + part_kw
-                left_kw -= part_kw
-        return shortfall_kw
+    def _send_curves(self) -> None:
+        roster, dispatch = self._roster, self._by_curve
+        if roster.blind:
+            blind = [site.telemetry for site in roster.blind if site.telemetry]
+            baselines_kw = dispatch.baselines_kw(blind, roster.offers, roster.others_kw(math.nan))
+            for site, power_kw in zip(roster.blind, baselines_kw, strict=True):
+                roster.flat_kw[site.name] = self._command(site, power_kw, dispatch.flat(power_kw)).power_kw
+        if roster.sharing:
+            flat_kw, caps_kw = sum(roster.flat_kw.values()), self._caps_kw([1.0, -1.0])
+            shares = dispatch.split(roster.offers, roster.lines, flat_kw, roster.frequency_hz, caps_kw)
+            for site, curve, power_kw in zip(roster.sharing, *shares, strict=True):
+                self._command(site, power_kw, curve)
+
+    def _caps_kw(self, requests_kw: Sequence[float]) -> list[float] | None:
+        """For each request in turn, every sharing site's cap. None if no site is held below its limit."""
+        sites = self._roster.capped
+        if not (sites and self.settings.reshare and any(s.cap_sign * kw > 0 for s in sites for kw in requests_kw)):
+            return None
+        return [site.cap_kw(request_kw) for request_kw in requests_kw for site in self._roster.sharing]
+
+    def _explain(self, target_kw: float, delivered_kw: float, frequency_hz: float) -> dict[str, float]:
+        roster = self._roster
+        if self._paused:
+            return {"sites_missing" if roster.flat_kw or roster.lines else "not_delivered": abs(delivered_kw)}
+        dispatched_kw, sent_kw = self._dispatched_kw, self._sent_kw
+        if self.plan.curve:
+            dispatched_kw = target_kw
+            sent_kw = sum(roster.estimate_kw(s, self._setpoints[s.name], frequency_hz) for s in roster.sharing)
+        missing = len(roster.sharing) < len(self.sites) - len(self.orders.sites_out & self.sites.keys())
+        attempt = Attempt(dispatched_kw, roster.others_kw(frequency_hz), sent_kw, roster.offers, missing)
+        return explain(target_kw, delivered_kw, attempt, self.settings.reshare, _NEGLIGIBLE * (self.bid_kw or 1.0))

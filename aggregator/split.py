@@ -5,14 +5,14 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from common.bus.messages import Telemetry
+from common.bus.messages import Capability, Telemetry
 from common.fleet.settings import SplitName
 from common.numerics.arrays import FloatArray, Records
 from common.numerics.jit import kernel, kernel_inline
 from common.numerics.sharing import PARTY, share
 
 # Offers are cleared to within this price, in $/kWh. What is tied within it is filled site by site.
-_PRICE_TOLERANCE = 1e-9
+PRICE_TOLERANCE = 1e-9
 
 
 def split(
@@ -34,13 +34,17 @@ def split(
         return powers_kw
     parties = np.zeros(len(able), PARTY)
     parties["low_kw"], parties["high_kw"] = lows_kw, highs_kw
-    if way == "power":
-        parties["weight"] = [site.rated_kw for site in sites]
-    else:
-        parties["weight"] = [c.room_kwh if way == "capacity" else c.limit_kw for c in able]
+    parties["weight"] = weights(sites, able, way)
     share(parties, abs(request_kw), reshare or way == "available")
     powers_kw = parties["power_kw"].tolist()
     return powers_kw if request_kw > 0 else [-power_kw for power_kw in powers_kw]
+
+
+def weights(sites: Sequence[Telemetry], able: Sequence[Capability], way: SplitName) -> list[float]:
+    """What a proportional split goes by."""
+    if way == "power":
+        return [site.rated_kw for site in sites]
+    return [c.room_kwh if way == "capacity" else c.limit_kw for c in able]
 
 
 def warm_up(way: SplitName) -> None:
@@ -68,7 +72,7 @@ def _split_offers(terms: FloatArray, book: FloatArray, request_kw: float) -> Non
 
 
 @kernel_inline
-def _offered_kw(book: FloatArray, first: int, end: int, price: float) -> float:
+def offered_kw(book: FloatArray, first: int, end: int, price: float) -> float:
     """The most that the offer in points `first` to `end` delivers at a price."""
     low, high = first, end
     while low < high:
@@ -90,7 +94,7 @@ def _supply_kw(parties: Records, book: FloatArray, sizes: Records, price: float)
     """Write into each party's `weight` what it offers at a price. Returns the sum."""
     total_kw, first = 0.0, 0
     for i, p in enumerate(parties):
-        p.weight = min(_offered_kw(book, first, first + sizes[i] // 16, price), p.high_kw)
+        p.weight = min(offered_kw(book, first, first + sizes[i] // 16, price), p.high_kw)
         total_kw, first = total_kw + p.weight, first + sizes[i] // 16
     return total_kw
 
@@ -100,9 +104,9 @@ def _clear(parties: Records, book: FloatArray, sizes: Records, request_kw: float
     """Find the one price at which the offers meet the request."""
     low, high = math.inf, -math.inf
     for k in range(1, len(book), 2):
-        low, high = min(low, book[k] - _PRICE_TOLERANCE), max(high, book[k])
+        low, high = min(low, book[k] - PRICE_TOLERANCE), max(high, book[k])
     for _ in range(100):
-        if not high - low > _PRICE_TOLERANCE:
+        if not high - low > PRICE_TOLERANCE:
             break
         price = 0.5 * (low + high)
         if _supply_kw(parties, book, sizes, price) < request_kw:

@@ -42,6 +42,8 @@ class Follower:
         self.expire(now_s)
         if setpoint.agent_boot != self._boot:
             self.rival_agent_s = now_s + self._lifetime_s
+            # Another agent has been given the site meanwhile, so a curve must not go on fighting it.
+            self.expires_s = min(self.expires_s, self._release_s) if not self.aggregator_boot else self.expires_s
         elif self.aggregator_boot and setpoint.aggregator_boot != self.aggregator_boot:
             self.rival_aggregator_s = now_s + self._lifetime_s
         elif setpoint.step > self.step and self._oldest_echo <= setpoint.echo <= self._number:

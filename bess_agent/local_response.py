@@ -10,12 +10,17 @@ from common.bus.messages import Telemetry
 
 class LocalResponse:
     def __init__(self, follower: Follower) -> None:
+        self.frequency_hz: float | None = None
         self._follower, self._vote = follower, Vote()
-        self._frequency_hz: float | None = None
+
+    @property
+    def active(self) -> bool:
+        """Whether a curve is in force."""
+        return bool(self._follower.setpoint and self._follower.setpoint.curve)
 
     def request_kw(self, readings_hz: Sequence[float], now_s: float) -> float:
         """What the site owes now. With no curve or no believable frequency, that is the setpoint's plain power."""
-        frequency_hz = self._frequency_hz = self._vote.count(readings_hz, now_s)
+        frequency_hz = self.frequency_hz = self._vote.count(readings_hz, now_s)
         setpoint = self._follower.setpoint
         if setpoint is None or now_s >= self._follower.expires_s:
             return 0.0
@@ -24,9 +29,9 @@ class LocalResponse:
     def report(self, telemetry: Telemetry) -> Telemetry:
         """Add what the aggregator must know of it."""
         follower = self._follower
-        telemetry.frequency_hz, telemetry.autonomy_s = self._frequency_hz, follower.autonomy_s
+        telemetry.frequency_hz, telemetry.autonomy_s = self.frequency_hz, follower.autonomy_s
         if follower.setpoint and follower.setpoint.curve:
-            if self._frequency_hz is None:
+            if self.frequency_hz is None:
                 telemetry.reasons.append("no_frequency")
             if not follower.aggregator_boot:
                 telemetry.curve = follower.setpoint.curve

@@ -1,36 +1,111 @@
 """An agent and its simulated battery on a clock that counts steps."""
 
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
 from bess_agent.core import AgentCore
 from bess_agent.devices.plant import PlantDevice
 from bess_agent.devices.plants import PlantChoice, make_device
 from bess_agent.devices.realistic import RealisticPlant
 from bess_agent.ledger.audit import Audit
-from common.bus.messages import Setpoint, Telemetry
+from bess_agent.local_response import LocalResponse
+from common.bus.messages import Setpoint, Telemetry, Truth
 from common.fleet.fleet import Site
 from common.fleet.settings import Settings
 
+# More units than this would not change the vote.
+_MOST_VOTERS = 3
+
+
+class Grid(NamedTuple):
+    """How a site is shown frequency: a value every `tick_s`, of which every `ticks`-th ends a sample."""
+
+    first_hz: float
+    tick_s: float
+    ticks: int = 1
+    trace: bool = False  # keep every module's power
+
+
+@dataclass
+class Trail:
+    """What happened within a step on frequency. The power is that of each tick, and the rest is of each sample."""
+
+    power_kw: list[float] = field(default_factory=list)
+    truths: list[Truth] = field(default_factory=list)
+    module_kw: list[list[float]] = field(default_factory=list)
+
+
+@dataclass
+class Answer(Telemetry):
+    """Both as one message."""
+
+    trail: Trail | None = None
+
 
 class LockStepAgent:
-    def __init__(self, site: Site, settings: Settings, step_s: float, boot: str, plant: PlantChoice = "ideal") -> None:
-        self.core = AgentCore(site, settings, step_s, boot, lock_step=True)
+    def __init__(
+        self,
+        site: Site,
+        settings: Settings,
+        step_s: float,
+        boot: str,
+        plant: PlantChoice = "ideal",
+        grid: Grid | None = None,
+    ) -> None:
+        self.core = AgentCore(site, settings, step_s, boot, outlasts_s=step_s)
+        self.trail = Trail()
         self._step_s, self._now_s = step_s, 0.0
-        self._battery = make_device(plant, site, lambda: self._now_s)
+        self._grid, self._voters = grid or Grid(math.nan, step_s), min(len(site.modules), _MOST_VOTERS)
+        self._response = LocalResponse(self.core.follower)
+        self._battery = make_device(plant, site, lambda: self._now_s, settings.model)
         made = self._battery.plant if isinstance(self._battery, PlantDevice) else None
         self._audit = Audit(site, settings, made) if isinstance(made, RealisticPlant) else None
         self.core.observe(self._battery.read(), 0.0)
-        self.latest = self.core.telemetry(0.0)
+        self._response.request_kw([self._grid.first_hz] * self._voters, 0.0)
+        self.latest = self._report(None)
 
-    def answer(self, setpoint: Setpoint) -> Telemetry:
-        """Run one step. A repeated or stray setpoint gets the latest answer again, and is not applied."""
-        core = self.core
-        if core.follower.accept(setpoint, self._now_s):
-            self._battery.apply(core.dispatch(self._now_s), setpoint.lifetime_s)
-            self._now_s += self._step_s
-            core.observe(self._battery.read(), self._now_s)
-            self.latest = core.telemetry(self._now_s)
-            if self._audit:
-                self.latest.truth = self._audit.take(self._step_s)
+    def answer(self, setpoint: Setpoint, frequencies_hz: Sequence[float] = ()) -> Telemetry:
+        """Run one step, with a tick for each frequency if there are any.
+
+        A repeated or stray setpoint gets the latest answer again, and is not applied.
+        """
+        return self.run(frequencies_hz) if self.core.follower.accept(setpoint, self._now_s) else self.latest
+
+    def run(self, frequencies_hz: Sequence[float] = ()) -> Telemetry:
+        """Run one step on whatever is in force."""
+        if frequencies_hz:
+            truth = self._run_ticks(frequencies_hz)
+        else:
+            self._hold(None, self._step_s)
+            truth = self._audit.take(self._step_s) if self._audit else None
+        self.latest = self._report(truth)
         return self.latest
+
+    def _report(self, truth: Truth | None) -> Telemetry:
+        telemetry = self._response.report(self.core.telemetry(self._now_s))
+        telemetry.lock_step, telemetry.truth = True, truth
+        return telemetry
+
+    def _run_ticks(self, frequencies_hz: Sequence[float]) -> Truth | None:
+        trail, ledger, (_, tick_s, ticks, trace) = Trail([], [], []), self.core.ledger, self._grid
+        for tick, hz in enumerate(frequencies_hz, 1):
+            self._hold(self._response.request_kw([hz] * self._voters, self._now_s), tick_s)
+            trail.power_kw.append(ledger.power_kw)
+            if tick % ticks == 0:
+                if self._audit:
+                    trail.truths.append(self._audit.take(ticks * tick_s))
+                if trace:
+                    trail.module_kw.append(ledger.modules["power_kw"].tolist())
+        self.trail = trail
+        return trail.truths[-1] if trail.truths else None
+
+    def _hold(self, request_kw: float | None, seconds: float) -> None:
+        core = self.core
+        self._battery.apply(core.dispatch(self._now_s, request_kw), core.hold_s)
+        self._now_s += seconds
+        core.observe(self._battery.read(), self._now_s)
 
 
 def warm_up(site: Site, settings: Settings, step_s: float, plant: PlantChoice = "ideal") -> None:

@@ -8,6 +8,7 @@ import numpy as np
 
 from bess_agent.core import AgentCore
 from bess_agent.devices.device import Device
+from bess_agent.local_response import LocalResponse
 from bess_agent.state import StateFile
 from common.bus import wire
 from common.bus.endpoint import Endpoint
@@ -21,6 +22,12 @@ from common.fleet.fleet import Site
 _PATIENCE = 1.25
 # A new agent listens this long before it zeroes the device, in case another agent is in command.
 _LISTEN_STEPS = 2
+# In real time: how often frequency is looked at while a curve is in force.
+_TICK_S = 0.01
+# In steps. The answer to a curve waits this long, so that the power it reports is already that curve's.
+_REPORT_AFTER = 0.5
+# A request that moves by less than this share of the site's rating waits for the next step.
+_WORTH_A_WRITE = 2e-4
 _ANNOUNCE_EVERY_S = 60.0
 _STOP_ATTEMPTS = 3
 _AT_ZERO = 0.01  # of a module's rating
@@ -48,6 +55,10 @@ class AgentService:
             will=(topics.status(site.name), wire.encode(Status(core.boot, False))),
             retry_s=self._step_s / 4 / clock.speed,
         )
+        self._response = LocalResponse(core.follower)
+        self._request_kw = 0.0
+        self._least_move_kw = _WORTH_A_WRITE * sum(module.power_kw for module in site.modules)
+        self._tick_at_s = self._report_at_s = math.inf
         self._drops = wire.Drops()
         self._reason_log = ReasonLog(log, f"Site {site.name}")
         self._announced = 0
@@ -59,10 +70,15 @@ class AgentService:
         """Serve until `stop()`. However it ends, the batteries are brought to zero and the state is saved."""
         try:
             while not stop():
-                messages = self._link.poll(self._clock.real_wait_s(self._step_at_s))
-                accepted = sum(self._receive(message) for message in messages)
+                due_s = min(self._step_at_s, self._tick_at_s, self._report_at_s)
+                accepted = sum(self._receive(message) for message in self._link.poll(self._clock.real_wait_s(due_s)))
                 if self._announce() or accepted or self._clock() >= self._step_at_s:
-                    self._step(_PATIENCE if accepted else 1.0)
+                    self._step(bool(accepted))
+                elif self._clock() >= self._tick_at_s:
+                    self._tick()
+                if self._clock() >= self._report_at_s:
+                    self._core.observe(self._device.read(), self._clock())
+                    self._report()
         finally:
             self._shut_down()
 
@@ -91,10 +107,37 @@ class AgentService:
             return new
         return False
 
-    def _step(self, wait_steps: float) -> None:
+    def _step(self, accepted: bool) -> None:
         core, follower, now_s = self._core, self._core.follower, self._clock()
+        follower.expire(now_s)
+        self._tick_at_s = math.inf
+        if self._response.active:
+            self._tick(refresh=True)
+            self._driving = True
+            self._report_at_s = min(self._report_at_s, now_s + accepted * _REPORT_AFTER * self._step_s)
+        else:
+            self._apply_setpoint(now_s)
+            self._report()
+        self._state.save_if_due(core.ledger, now_s)
+        wait_s = (_PATIENCE if accepted else 1.0) * self._step_s
+        self._step_at_s = min(now_s + wait_s, follower.expires_s if self._driving else math.inf)
+
+    def _tick(self, refresh: bool = False) -> None:
+        """Answer the frequency of this moment. Nothing here waits for a unit or the broker."""
+        core, now_s = self._core, self._clock()
+        request_kw = self._response.request_kw(self._device.frequency_hz(urgent=True).tolist(), now_s)
+        moved_kw = abs(request_kw - self._request_kw)
+        if refresh or moved_kw > self._least_move_kw or (moved_kw and not request_kw):
+            self._request_kw = request_kw
+            core.observe(self._device.read(), now_s)
+            hold_s = min(core.follower.expires_s - now_s, core.hold_s)
+            self._device.send(core.dispatch(now_s, request_kw), hold_s if hold_s > 0 else core.hold_s)
+        self._tick_at_s = now_s + _TICK_S * self._clock.speed
+
+    def _apply_setpoint(self, now_s: float) -> None:
+        core, follower = self._core, self._core.follower
         core.observe(self._device.read(), now_s)
-        power_kw = core.dispatch(now_s)
+        power_kw = core.dispatch(now_s, self._response.request_kw(self._device.frequency_hz().tolist(), now_s))
         # Without a setpoint the device is zeroed until that is seen to hold, and then left alone: were a second agent
         # in command of the same hardware, writing zeros for ever would fight it.
         zeroing = not follower.setpoint and (self._driving or now_s >= max(self._zero_from_s, follower.rival_agent_s))
@@ -106,16 +149,14 @@ class AgentService:
         core.observe(self._device.read(), self._clock())
         if zeroing:
             self._zero_from_s = math.inf if self._at_zero() else now_s
-        self._report()
-        self._state.save_if_due(core.ledger, now_s)
-        self._step_at_s = min(now_s + wait_steps * self._step_s, follower.expires_s if self._driving else math.inf)
 
     def _at_zero(self) -> bool:
         modules = self._core.ledger.modules
         return bool((np.abs(modules["power_kw"]) <= _AT_ZERO * modules["rated_kw"]).all())
 
     def _report(self, *reasons: str) -> None:
-        telemetry = self._core.telemetry(self._clock())
+        self._report_at_s = math.inf
+        telemetry = self._response.report(self._core.telemetry(self._clock()))
         telemetry.reasons += [*self._state.reasons, *reasons]
         telemetry.dropped = self._drops.total + self._core.follower.refused
         self._link.publish(self._topics.telemetry(self._site.name), wire.encode(telemetry))

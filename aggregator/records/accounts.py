@@ -1,34 +1,32 @@
 """The figures of a run (docs/simulation.md), kept as it goes and in bounded memory."""
 
-import datetime as dt
 from collections import defaultdict
+from collections.abc import Callable
 from dataclasses import astuple
 from typing import Any
 
-import numpy as np
-
-from aggregator.core import AggregatorCore, Row
+from aggregator.core import AggregatorCore
+from aggregator.row import Row
 from aggregator.site_record import SiteRecord
 from common.bus.messages import MODULE_STATE, Totals
-from common.markets.regd import HourScore, hourly_scores, overall_score
-from common.markets.signal import format_time
+from common.markets.scorecard import Scorecard
 
 FORMAT = 1
-_SCORE_EVERY_S = 6 * 3600
 # Shortfalls below this share of the throughput get no hint.
 _WORTH_A_HINT = 1e-4
 
 
 class Accounts:
-    def __init__(self, core: AggregatorCore, day: dt.date | None) -> None:
+    """`label` writes an instant. `row_s` is the time that a row stands for, if not the core's step."""
+
+    def __init__(self, core: AggregatorCore, label: Callable[[float], str], row_s: float | None = None) -> None:
         self.steps = 0
-        self._core, self._day = core, day
+        self._core, self._row_s = core, row_s or core.step_s
+        self.scorecard = Scorecard(core.settings, self._row_s, label)
+        self._largest_bid_kw = 0.0
         # Sums of power over steps. They become energies in `summary`.
         self._throughput_kw = self._mismatch_kw = self._traded_kw = self._net_kw = 0.0
         self._shortfall_kw: defaultdict[str, float] = defaultdict(float)
-        self._scored: list[HourScore] = []
-        self._unscored: list[tuple[float, float, float]] = []
-        self._most_unscored = max(round(_SCORE_EVERY_S / core.step_s), 100)
 
     def add(self, row: Row) -> None:
         self.steps += 1
@@ -38,27 +36,25 @@ class Accounts:
         self._net_kw += row.basepoint_kw
         for reason, power_kw in row.shortfall_kw.items():
             self._shortfall_kw[reason] += power_kw
-        self._unscored.append((row.time_s, row.signal, row.delivered_kw - row.basepoint_kw))
-        if len(self._unscored) >= self._most_unscored:
-            self._retire_hours()
+        if row.bid_kw > self._largest_bid_kw:
+            self._largest_bid_kw = row.bid_kw
+        self.scorecard.add(row)
 
     def summary(self) -> dict[str, Any]:
         """Everything in summary.json that follows from the steps and the sites' totals."""
-        core, hours = self._core, self._core.step_s / 3600
+        core, hours = self._core, self._row_s / 3600
         sites = list(core.sites.values())
-        scores = self._scored + self._open_hours()
         shortfall_kwh = {reason: power_kw * hours for reason, power_kw in self._shortfall_kw.items()}
         figures = self._figures(sites, self._throughput_kw * hours, self._mismatch_kw * hours)
         return {
             "format": FORMAT,
             "strategy": core.settings.strategy,
-            "bid_kw": core.bid_kw,
+            "bid_kw": self._largest_bid_kw or core.bid_kw,
             "steps": self.steps,
-            "step_s": core.step_s,
+            "step_s": self._row_s,
             **figures,
             "forecast_mae": core.forecaster.mae if core.forecaster else None,
-            "score": overall_score(scores),
-            "hourly_scores": [self._hour(hour) for hour in scores],
+            **self.scorecard.summary(),
             "shortfall_kwh": shortfall_kwh,
             "basepoint_traded_kwh": self._traded_kw * hours,
             "basepoint_net_kwh": self._net_kw * hours,
@@ -86,6 +82,7 @@ class Accounts:
             "throughput_kwh": totals.throughput_kwh if throughput_kwh is None else throughput_kwh,
             "loss_kwh": totals.loss_kwh,
             "aging_usd": totals.aging_usd,
+            "calendar_usd": totals.calendar_usd,
             "mismatch_kwh": mismatch_kwh,
             "total_usd": priced_usd + totals.aging_usd,
             "efficiency": totals.efficient_kwh / totals.module_kwh if totals.module_kwh else None,
@@ -96,27 +93,11 @@ class Accounts:
             "stored_change_kwh": sum((last.soc - first.soc) * last.energy_kwh for first, last in ends),
         }
 
-    def _open_hours(self) -> list[HourScore]:
-        if not self._unscored:
-            return []
-        time_s, signal, response_kw = np.array(self._unscored).T
-        return hourly_scores(time_s, signal, response_kw, self._core.bid_kw, self._core.step_s)
-
-    def _retire_hours(self) -> None:
-        """Keep the scores of hours that later steps cannot change, and forget their steps."""
-        needed = len(self._unscored) - round(7200 / self._core.step_s) - 2
-        hours = self._open_hours()
-        keep_from = min([hour.first_step for hour in hours if hour.first_step + hour.steps > needed] + [needed])
-        self._scored += [hour for hour in hours if hour.first_step < keep_from]
-        del self._unscored[:keep_from]
-
-    def _hour(self, hour: HourScore) -> dict[str, Any]:
-        parts = {name: getattr(hour, name) for name in ("score", "accuracy", "delay", "precision", "samples")}
-        return {"hour": format_time(hour.hour_s, self._day), **parts}
-
     def _hints(self, shortfall_kwh: dict[str, float], throughput_kwh: float) -> list[str]:
         manage = "--basepoint trades energy to keep the fleet near mid charge."
-        if self._core.settings.basepoint:
+        if self._core.plan.curve:
+            manage = "A lower bid leaves trades more power, and a longer --trade-margin-s makes them act sooner."
+        elif self._core.settings.basepoint:
             manage = "A lower bid leaves the basepoint more power, and a shorter --recovery-s makes it act sooner."
         hints = {
             "soc_limit": "{:,.0f} kWh were missed because modules were full or empty. " + manage,

@@ -12,13 +12,16 @@ from common.bus.endpoint import Endpoint
 from common.bus.topics import Topics
 from common.errors import InputError
 from common.fleet.fleet import Fleet
+from common.markets.frequency import Frequency
 from common.markets.signal import Signal
 from regfleet.cli.broker import kind_option
 from regfleet.cli.link_options import link_options
 from regfleet.cli.live_options import speed_option
 from regfleet.cli.market_options import market_options
 from regfleet.cli.run_options import run_options
+from regfleet.cli.schedule_option import schedule_option
 from regfleet.cli.signal_options import signal_options
+from regfleet.cli.timezone_option import chosen_zone
 from regfleet.hosting.broker import Kind
 
 if TYPE_CHECKING:
@@ -41,14 +44,16 @@ _DASHBOARD_SPEED = 10.0
     help="The simulated batteries: the controller's own model, or slow and unequal inverters with imperfect meters.",
 )
 @speed_option(None, f"Pace the run at this multiple of real time. With --dashboard it is {_DASHBOARD_SPEED:g}.")
-@signal_options()
 @run_options()
+@signal_options()
+@schedule_option
 @market_options()
 @kind_option
 @link_options(required=False)
 def command(
     fleet: Fleet,
-    signal: Signal,
+    signal: Signal | Frequency,
+    schedule: Path | None,
     market: "Market | None",
     endpoint: Endpoint | None,
     topics: Topics,
@@ -66,6 +71,7 @@ def command(
     from rich.progress import MofNCompleteColumn, Progress
 
     from regfleet.cli.summary_table import print_summary
+    from regfleet.readers.schedule import load_schedule
     from regfleet.simulation import distributed
     from regfleet.simulation.exchange import Exchange, InProcess
     from regfleet.simulation.run import Job, run
@@ -75,7 +81,10 @@ def command(
     if trace and out is None:
         raise InputError("--trace writes modules.csv, so it needs --out.")
     signals.signal(signals.SIGTERM, signals.default_int_handler)
-    job = Job(fleet, signal, out, trace, market, overwrite, plant=plant)
+    if schedule and click.get_current_context().params["bid_kw"] is not None:
+        raise InputError("--schedule gives the bid, so it cannot go with --bid-kw.")
+    sold = load_schedule(schedule, signal, fleet.settings.product, chosen_zone()) if schedule else None
+    job = Job(fleet, signal, out, trace, market, overwrite, plant=plant, schedule=sold)
     errors = Console(stderr=True)
     if not in_process:
         distributed.require_fit(job)
@@ -84,7 +93,7 @@ def command(
     with contextlib.ExitStack() as stack:
         exchange: Exchange
         if in_process:
-            exchange = InProcess(fleet, signal.step_s, plant)
+            exchange = InProcess(job)
         else:
             speed = speed or (_DASHBOARD_SPEED if dashboard else None)
             exchange = stack.enter_context(distributed.over_broker(job, endpoint, topics, broker_kind, speed))

@@ -6,17 +6,20 @@ import time
 from collections.abc import Callable, Iterator
 
 from aggregator.announcer import Announcer, will
-from aggregator.core import AggregatorCore, Row
+from aggregator.core import AggregatorCore
+from aggregator.row import Row
 from aggregator.sources import Replay
+from bess_agent.lock_step import Answer, Trail
 from common.bus import wire
 from common.bus.endpoint import Endpoint
 from common.bus.link import Link
 from common.bus.messages import Setpoint, Status, Telemetry, new_boot
 from common.bus.topics import Topics
 from common.errors import InputError, RunError
+from common.markets.scorecard import Scorecard
 from regfleet.hosting.broker import Kind, running_broker
 from regfleet.simulation.children import Children
-from regfleet.simulation.run import Job
+from regfleet.simulation.job import Job
 from regfleet.simulation.site_process import Orders
 
 MAX_SITES = 64
@@ -41,12 +44,13 @@ class OverBroker:
         self._names = {topics.telemetry(name): name for name in self.agent_boots}
         self._drops = wire.Drops()
         self._timeout_s = _ANSWER_TIMEOUT_S if job.fleet.settings.solver == "builtin" else _SOLVER_TIMEOUT_S
-        self._pace_s = job.signal.step_s / speed if speed else 0.0
+        self._pace_s = job.pace.step_s / speed if speed else 0.0
         period_s = self._pace_s or _UNPACED_OVERVIEW_S
         self._announcer = Announcer(
-            self._link, topics, self.boot, Replay(job.signal), job.fleet.require_bid_kw(), period_s
+            self._link, topics, self.boot, Replay(job.signal), job.sold.largest_bid_kw, period_s
         )
         self._due_s = 0.0
+        self._trails: dict[str, Trail] = {}
 
     def greet(self) -> dict[str, Telemetry]:
         greetings = self._collect(-1, {}, _START_TIMEOUT_S)
@@ -54,10 +58,13 @@ class OverBroker:
         self._due_s = time.monotonic()
         return greetings
 
-    def answer(self, setpoints: dict[str, Setpoint]) -> dict[str, Telemetry]:
-        return self._collect(next(iter(setpoints.values())).step, setpoints, self._timeout_s)
+    def answer(self, setpoints: dict[str, Setpoint], step: int) -> dict[str, Telemetry]:
+        return self._collect(step, setpoints, self._timeout_s)
 
-    def publish(self, core: AggregatorCore, row: Row) -> None:
+    def trails(self) -> list[Trail]:
+        return [self._trails[name] for name in self.agent_boots]
+
+    def publish(self, core: AggregatorCore, row: Row, scorecard: Scorecard) -> None:
         announcer = self._announcer
         announcer.score.add(row.signal, row.delivered_kw - row.basepoint_kw)
         if core.announce:
@@ -85,12 +92,14 @@ class OverBroker:
                 )
             for message in self._link.poll(0.1, most=len(self._names) - len(answers)):
                 try:
-                    telemetry, name = wire.decode(Telemetry, message.payload), self._names.get(message.topic, "")
+                    telemetry, name = wire.decode(Answer, message.payload), self._names.get(message.topic, "")
                 except wire.BadMessage as error:
                     self._drops.add(message.topic, error)
                     continue
                 if telemetry.step == step and telemetry.agent_boot == self.agent_boots.get(name):
                     answers[name] = telemetry
+                    if telemetry.trail:
+                        self._trails[name] = telemetry.trail
             connected_s = now_s if self._link.connected else connected_s
             if now_s - began_s > 0.05:
                 self._check(now_s - connected_s, now_s - began_s > timeout_s, answers)
@@ -154,10 +163,10 @@ def over_broker(
         exchange = stack.enter_context(contextlib.closing(OverBroker(job, endpoint, topics, speed)))
         children = stack.enter_context(Children())
         exchange.checks = [*checks, children.check]
-        settings, step_s, boots = job.fleet.settings, job.signal.step_s, exchange.agent_boots
+        settings, boots = job.fleet.settings, exchange.agent_boots
         children.start(
             [
-                Orders(site, settings, step_s, boots[site.name], exchange.boot, endpoint, topics, job.plant)
+                Orders(site, settings, job.pace, job.grid, boots[site.name], exchange.boot, endpoint, topics, job.plant)
                 for site in job.fleet.sites
             ]
         )

@@ -2,11 +2,12 @@
 
 from typing import Protocol
 
-from aggregator.core import AggregatorCore, Row
-from bess_agent.devices.plants import PlantChoice
-from bess_agent.lock_step import LockStepAgent
+from aggregator.core import AggregatorCore
+from aggregator.row import Row
+from bess_agent.lock_step import LockStepAgent, Trail
 from common.bus.messages import Setpoint, Telemetry, new_boot
-from common.fleet.fleet import Fleet
+from common.markets.scorecard import Scorecard
+from regfleet.simulation.job import Job
 
 
 class Exchange(Protocol):
@@ -16,11 +17,15 @@ class Exchange(Protocol):
         """Every site's telemetry before the first step."""
         ...
 
-    def answer(self, setpoints: dict[str, Setpoint]) -> dict[str, Telemetry]:
+    def answer(self, setpoints: dict[str, Setpoint], step: int) -> dict[str, Telemetry]:
         """Every site's answer to its setpoint."""
         ...
 
-    def publish(self, core: AggregatorCore, row: Row) -> None:
+    def trails(self) -> list[Trail]:
+        """What each site did within that step, in the fleet's order."""
+        ...
+
+    def publish(self, core: AggregatorCore, row: Row, scorecard: Scorecard) -> None:
         """Show a finished step to whoever may be watching."""
         ...
 
@@ -28,17 +33,22 @@ class Exchange(Protocol):
 class InProcess:
     """Calls the agents directly."""
 
-    def __init__(self, fleet: Fleet, step_s: float, plant: PlantChoice = "ideal") -> None:
-        self.boot = new_boot()
+    def __init__(self, job: Job) -> None:
+        self.boot, self._pace = new_boot(), job.pace
         self._agents = {
-            site.name: LockStepAgent(site, fleet.settings, step_s, new_boot(), plant) for site in fleet.sites
+            site.name: LockStepAgent(site, job.fleet.settings, job.pace.step_s, new_boot(), job.plant, job.grid)
+            for site in job.fleet.sites
         }
 
     def greet(self) -> dict[str, Telemetry]:
         return {name: agent.latest for name, agent in self._agents.items()}
 
-    def answer(self, setpoints: dict[str, Setpoint]) -> dict[str, Telemetry]:
-        return {name: agent.answer(setpoints[name]) for name, agent in self._agents.items()}
+    def answer(self, setpoints: dict[str, Setpoint], step: int) -> dict[str, Telemetry]:
+        frequencies_hz = self._pace.frequencies_hz(step)
+        return {name: agent.answer(setpoints[name], frequencies_hz) for name, agent in self._agents.items()}
 
-    def publish(self, core: AggregatorCore, row: Row) -> None:
+    def trails(self) -> list[Trail]:
+        return [agent.trail for agent in self._agents.values()]
+
+    def publish(self, core: AggregatorCore, row: Row, scorecard: Scorecard) -> None:
         """Nobody can watch a run without a broker."""

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from common.errors import InputError
 
-_RESULTS = ("summary.json", "steps.csv", "modules.csv", "report.html")
+_RESULTS = ("summary.json", "steps.csv", "modules.csv", "trades.csv", "report.html")
 
 
 def check(out: str | os.PathLike[str], overwrite: bool) -> Path:

@@ -1,95 +1,112 @@
-"""Keeps a simulation's steps as arrays, and writes them to steps.csv and modules.csv as they come."""
+"""Keeps a simulation's samples as arrays, and writes them to steps.csv, modules.csv and trades.csv as they come."""
 
 import contextlib
 import csv
 import math
-import tempfile
+from collections.abc import Mapping
 from pathlib import Path
-from typing import Any, TextIO
+from typing import TYPE_CHECKING, Any, TextIO
 
 import numpy as np
 
-from aggregator.core import Row
 from aggregator.records import steps_file
+from aggregator.row import Row
 from common.bus.messages import MODULE_STATE, Telemetry
 from common.files.spreadsheet import as_text
-from common.fleet.fleet import Fleet
-from common.markets.signal import Signal, format_time
-from common.numerics.arrays import FloatArray
+from common.markets.energy.rule import Trade
+from common.markets.frequency import Frequency
+from common.markets.scorecard import Scorecard
+from regfleet.simulation.columns import Columns
 from regfleet.simulation.result import History, Result
+
+if TYPE_CHECKING:
+    from regfleet.simulation.job import Job
 
 _MOST_SNAPSHOTS = 1800
 _MOST_SNAPSHOT_RECORDS = 220_000
-_LARGEST_IN_MEMORY_BYTES = 256 << 20
-
-
-def _table(rows: int, columns: int) -> FloatArray:
-    """A table of zeros. A large one lives in a temporary file, so that a long run cannot exhaust the memory."""
-    if rows * columns * 8 <= _LARGEST_IN_MEMORY_BYTES:
-        return np.zeros((rows, columns))
-    with tempfile.TemporaryFile() as file:
-        return np.asarray(np.memmap(file, np.float64, "w+", shape=(rows, columns)))
+_ALWAYS = ("basepoint_kw", "target_kw", "delivered_kw", "bid_kw", "soc")
+_ON_FREQUENCY = ("signal", "stored_kwh", "stored_low_kwh", "stored_high_kwh")
 
 
 class Recorder(contextlib.ExitStack):
     """Closes its files on leaving the block, so an interrupted run keeps the rows that it finished."""
 
-    def __init__(self, fleet: Fleet, signal: Signal, folder: Path | None, trace: bool) -> None:
+    def __init__(self, job: "Job", folder: Path | None) -> None:
         super().__init__()
-        self._fleet, self._signal = fleet, signal
-        self._names = [site.name for site in fleet.sites]
-        modules = [f"{site.name}/{module.name}" for site in fleet.sites for module in site.modules]
-        steps = len(signal)
-        self._powers_kw = _table(steps, 3 + len(fleet.sites))
-        self._module_kw = _table(steps, len(modules)) if trace else None
-        self._stride = math.ceil(steps / max(min(_MOST_SNAPSHOTS, _MOST_SNAPSHOT_RECORDS // len(modules)), 2))
-        snapshots = np.arange((steps - 1) % self._stride, steps, self._stride)
+        self._job, self._folder, self._label = job, folder, job.signal.label
+        self._names = [site.name for site in job.fleet.sites]
+        modules = [f"{site.name}/{module.name}" for site in job.fleet.sites for module in site.modules]
+        self._local = isinstance(job.signal, Frequency)
+        self._kept = _ALWAYS + _ON_FREQUENCY * self._local
+        self._columns = self.enter_context(Columns(len(self._kept), len(self._names)))
+        self._module_kw = self.enter_context(Columns(0, len(modules))) if job.trace else None
+        samples = len(job.signal)
+        stride = math.ceil(samples / max(min(_MOST_SNAPSHOTS, _MOST_SNAPSHOT_RECORDS // len(modules)), 2))
+        snapshots = np.arange((samples - 1) % stride, samples, stride)
         self._history = History(snapshots, np.zeros((len(snapshots), len(modules)), MODULE_STATE))
-        self._history_bytes = self._history.modules.view(np.uint8).reshape(-1).data
-        self._format = steps_file.StepsFormat(self._names, signal.day)
-        self._steps = self._open(folder / steps_file.NAME) if folder else None
-        self._modules = self._open(folder / "modules.csv") if folder and trace else None
+        self._due = [math.inf, *reversed(snapshots.tolist())]
+        self._format = steps_file.StepsFormat(self._names, self._label)
+        self._steps = self._open(steps_file.NAME, self._format.header)
+        self._modules = self._open("modules.csv", "") if job.trace else None
         self._module_line = "%s" + ",%.4f" * len(modules) + "\n"
-        if self._steps:
-            self._steps.write(self._format.header)
         if self._modules:
             csv.writer(self._modules, lineterminator="\n").writerow(["time", *map(as_text, modules)])
+        self._trades: list[Trade] = []
+        self._trades_file = self._open(steps_file.TRADES, steps_file.TRADES_HEADER) if self._local else None
 
-    def add(self, step: int, row: Row, answers: dict[str, Telemetry]) -> None:
-        self._powers_kw[step] = (row.basepoint_kw, row.target_kw, row.delivered_kw, *row.site_kw)
+    def add(self, row: Row) -> None:
+        numbers = [row.basepoint_kw, row.target_kw, row.delivered_kw, row.bid_kw, row.soc]
+        if self._local:
+            numbers += row.signal, row.stored_kwh, row.stored_low_kwh, row.stored_high_kwh
+        self._columns.add(numbers + row.site_kw)
         if self._steps:
             self._steps.write(self._format.line(row))
-        snapshot = (len(self._powers_kw) - 1 - step) % self._stride == 0
-        if not snapshot and self._module_kw is None:
-            return
-        states = b"".join([answers[name].modules for name in self._names])
-        if snapshot:
-            start = step // self._stride * len(states)
-            self._history_bytes[start : start + len(states)] = states
-        if self._module_kw is not None:
-            self._module_kw[step] = np.frombuffer(states, MODULE_STATE)["power_kw"]
-            if self._modules:
-                time = format_time(row.time_s, self._signal.day)
-                self._modules.write(self._module_line % (time, *self._module_kw[step].tolist()))
+
+    def add_modules(self, time_s: float, module_kw: list[float]) -> None:
+        assert self._module_kw is not None
+        self._module_kw.add(module_kw)
+        if self._modules:
+            self._modules.write(self._module_line % (self._label(time_s), *module_kw))
+
+    def add_trade(self, trade: Trade) -> None:
+        if trade.power_kw:
+            self._trades.append(trade)
+            self._trades_file = self._trades_file or self._open(steps_file.TRADES, steps_file.TRADES_HEADER)
+            if self._trades_file:
+                self._trades_file.write(steps_file.trade_line(trade, self._label))
+
+    def end_step(self, samples: int, answers: Mapping[str, Telemetry]) -> None:
+        """Take the snapshots that are due once this many samples are done."""
+        while self._due[-1] < samples:
+            self._due.pop()
+            states = b"".join([answers[name].modules for name in self._names])
+            self._history.modules[-len(self._due)] = np.frombuffer(states, MODULE_STATE)
 
     def flush(self) -> None:
-        for file in (self._steps, self._modules):
+        for file in (self._steps, self._modules, self._trades_file):
             if file:
                 file.flush()
 
-    def result(self, summary: dict[str, Any]) -> Result:
-        basepoint_kw, target_kw, delivered_kw = self._powers_kw[:, :3].T
+    def result(self, summary: dict[str, Any], scorecard: Scorecard) -> Result:
+        singles, site_kw = self._columns.arrays()
+        columns, given = dict(zip(self._kept, singles, strict=True)), self._job.signal
         return Result(
-            self._fleet,
-            self._signal,
-            summary,
-            basepoint_kw,
-            target_kw,
-            delivered_kw,
-            self._powers_kw[:, 3:],
-            self._module_kw,
-            self._history,
+            fleet=self._job.fleet,
+            signal=given.as_signal(columns.pop("signal")) if isinstance(given, Frequency) else given,
+            summary=summary,
+            site_kw=site_kw,
+            module_kw=None if self._module_kw is None else self._module_kw.arrays()[1],
+            history=self._history,
+            frequency_hz=given.hz if isinstance(given, Frequency) else None,
+            trades=self._trades,
+            schedule=self._job.sold,
+            scorecard=scorecard,
+            **columns,
         )
 
-    def _open(self, path: Path) -> TextIO:
-        return self.enter_context(path.open("x", encoding="utf-8", newline=""))
+    def _open(self, name: str, header: str) -> TextIO | None:
+        if self._folder is None:
+            return None
+        file = self.enter_context((self._folder / name).open("x", encoding="utf-8", newline=""))
+        file.write(header)
+        return file

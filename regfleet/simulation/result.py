@@ -4,6 +4,9 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from common.fleet.fleet import Fleet
+from common.markets.energy.rule import Trade
+from common.markets.schedule import Schedule
+from common.markets.scorecard import Scorecard
 from common.markets.signal import Signal
 from common.numerics.arrays import FloatArray, Records
 
@@ -22,10 +25,13 @@ class History:
 
 @dataclass(frozen=True, eq=False)
 class Result:
-    """A finished run. Arrays have a row per step, and positive power is discharge.
+    """A finished run. Arrays have a row per sample, and positive power is discharge.
 
     `summary` is the content of summary.json. `site_kw` has a column for each of `site_names`. `module_kw` has one for
     each of `module_names` (`<site>/<module>`), and is None unless the run was traced.
+
+    `signal` is the request per unit of `bid_kw`. `frequency_hz` and the stored energy with its band are None unless the
+    product answers frequency. `trades` are the baselines other than 0, with their times as instants.
     """
 
     fleet: Fleet = field(repr=False)
@@ -37,6 +43,15 @@ class Result:
     site_kw: FloatArray
     module_kw: FloatArray | None
     history: History = field(repr=False)
+    bid_kw: FloatArray | None = field(default=None, repr=False)
+    soc: FloatArray | None = field(default=None, repr=False)
+    frequency_hz: FloatArray | None = field(default=None, repr=False)
+    stored_kwh: FloatArray | None = field(default=None, repr=False)
+    stored_low_kwh: FloatArray | None = field(default=None, repr=False)
+    stored_high_kwh: FloatArray | None = field(default=None, repr=False)
+    trades: list[Trade] = field(default_factory=list, repr=False)
+    schedule: Schedule | None = field(default=None, repr=False)
+    scorecard: Scorecard | None = field(default=None, repr=False)  # not public API
 
     @property
     def time_s(self) -> FloatArray:

@@ -2,90 +2,56 @@
 
 import contextlib
 import gc
-import os
 import time
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING
 
-from aggregator import split
+import numpy as np
+
 from aggregator.core import AggregatorCore
+from aggregator.orders import Orders
 from aggregator.records.accounts import Accounts
-from bess_agent.devices.plants import PlantChoice, check_plant
-from bess_agent.lock_step import warm_up
-from common.errors import InputError, RunError
+from aggregator.row import Row
+from common.bus.messages import MODULE_STATE, Telemetry
+from common.errors import RunError
 from common.files.writing import write_json
-from common.fleet.fleet import Fleet
-from common.markets.signal import Signal, format_time
+from common.markets.clock import zone_name
 from regfleet.simulation import out_dir
 from regfleet.simulation.exchange import Exchange, InProcess
+from regfleet.simulation.job import Job
 from regfleet.simulation.recorder import Recorder
 from regfleet.simulation.result import Result
 from regfleet.simulation.true_figures import TrueFigures
 
-if TYPE_CHECKING:
-    from regfleet.money.market import Market
+__all__ = ["Job", "run", "run_in_process"]
 
 _PROGRESS_EVERY_S = 0.1
 
 
-@dataclass(frozen=True)
-class Job:
-    """A run's inputs. `progress` is called now and then with the number of finished steps."""
-
-    fleet: Fleet
-    signal: Signal
-    out: str | os.PathLike[str] | None = None
-    trace: bool = False
-    market: "Market | None" = None
-    overwrite: bool = False
-    progress: Callable[[int], None] | None = None
-    plant: PlantChoice = "ideal"
-
-    def prepare(self) -> None:
-        """Refuse what can be refused before anything starts, then compile the kernels once for all processes."""
-        check_plant(self.plant)
-        self.fleet.require_bid_kw()
-        self.fleet.require_modules(*self.fleet.sites)
-        if not len(self.signal):
-            raise InputError(f"{self.signal.source}: the signal has no samples.")
-        if self.market:
-            self.market.check(self.signal)
-        if self.out is not None:
-            out_dir.check(self.out, self.overwrite)
-        largest = max(self.fleet.sites, key=lambda site: len(site.modules))
-        warm_up(largest, self.fleet.settings, self.signal.step_s, self.plant)
-        split.warm_up(self.fleet.settings.site_split)
-
-
 def run_in_process(job: Job) -> Result:
     job.prepare()
-    return run(job, InProcess(job.fleet, job.signal.step_s, job.plant))
+    return run(job, InProcess(job))
 
 
 def run(job: Job, exchange: Exchange) -> Result:
     """Run a prepared job. Earlier results are touched only once every site has answered."""
-    fleet, signal = job.fleet, job.signal
-    names = [site.name for site in fleet.sites]
-    core = AggregatorCore(names, fleet.settings, fleet.require_bid_kw(), signal.step_s, exchange.boot)
-    for name, telemetry in exchange.greet().items():
-        core.sites[name].hear(telemetry, 0.0)
+    greetings = exchange.greet()
     folder = None if job.out is None else out_dir.claim(job.out, job.overwrite)
-    accounts, truth = Accounts(core, signal.day), TrueFigures(fleet.settings, signal.step_s)
     try:
-        with contextlib.closing(core), Recorder(fleet, signal, folder, job.trace) as recorder, _rare_collections():
-            started_s = time.perf_counter()
-            _run_steps(job, core, exchange, accounts, truth, recorder)
-            seconds_per_step = (time.perf_counter() - started_s) / len(signal)
-        result = recorder.result(accounts.summary() | _context(job) | {"seconds_per_step": seconds_per_step})
-        result.summary["plant"] = {"name": "own" if callable(job.plant) else job.plant} | truth.summary()
+        with Recorder(job, folder) as recorder, _rare_collections():
+            result = _Run(job, exchange, recorder).finish(greetings)
         if job.market:
-            from regfleet.money.settlement import settle
+            from regfleet.money.settlement import Books, settle_periods
 
-            result.summary["money"] = settle(result, job.market)
+            assert result.scorecard is not None
+            books = Books.of(result.summary, result.basepoint_kw, result.delivered_kw, job.signal.step_s)
+            sold = result.scorecard.periods()
+            result.summary["money"] = settle_periods(sold, job.signal, job.market, job.fleet.settings, books)
         if folder:
-            _write(result, folder)
+            from regfleet.report import write_report
+
+            write_json(folder / "summary.json", result.summary)
+            write_report(result, folder / "report.html")
     except OSError as error:
         raise RunError(f"{folder or 'The temporary folder'}: writing failed: {error.strerror}.") from error
     return result
@@ -102,26 +68,92 @@ def _rare_collections() -> Iterator[None]:
         gc.set_threshold(*before)
 
 
-def _run_steps(
-    job: Job, core: AggregatorCore, exchange: Exchange, accounts: Accounts, truth: TrueFigures, recorder: Recorder
-) -> None:
-    values, times_s, step_s = job.signal.values, job.signal.time_s, job.signal.step_s
-    report_at_s = 0.0
-    for step in range(len(values)):
-        answers = exchange.answer(core.begin_step(values.item(step), times_s.item(step), step * step_s))
-        for name, telemetry in answers.items():
-            core.sites[name].hear(telemetry, (step + 1) * step_s)
-        row = core.end_step()
-        accounts.add(row)
-        if job.plant == "realistic":
-            truth.add(row, answers.values())
-        recorder.add(step, row, answers)
-        exchange.publish(core, row)
-        if time.monotonic() >= report_at_s or step == len(values) - 1:
-            report_at_s = time.monotonic() + _PROGRESS_EVERY_S
-            recorder.flush()
-            if job.progress:
-                job.progress(step + 1)
+class _Run:
+    def __init__(self, job: Job, exchange: Exchange, recorder: Recorder) -> None:
+        fleet, signal = job.fleet, job.signal
+        self._job, self._exchange, self._recorder, self._pace = job, exchange, recorder, job.pace
+        self._names, self._instants_s = [site.name for site in fleet.sites], signal.instants_s
+        self._core = AggregatorCore(
+            self._names, fleet.settings, job.sold.largest_bid_kw, job.pace.step_s, exchange.boot
+        )
+        self._core.orders = Orders(job.sold)
+        self._accounts = Accounts(self._core, signal.label, signal.step_s)
+        self._truth = TrueFigures(fleet.settings, signal.step_s)
+
+    def finish(self, greetings: Mapping[str, Telemetry]) -> Result:
+        job = self._job
+        for name, telemetry in greetings.items():
+            self._core.sites[name].hear(telemetry, 0.0)
+        if job.watch:
+            job.watch(greetings)
+        with contextlib.closing(self._core):
+            started_s = time.perf_counter()
+            self._run_steps()
+            seconds_per_step = (time.perf_counter() - started_s) / len(job.signal)
+        summary = self._accounts.summary() | _context(job) | {"seconds_per_step": seconds_per_step}
+        summary["plant"] = {"name": "own" if callable(job.plant) else job.plant} | self._truth.summary()
+        return self._recorder.result(summary, self._accounts.scorecard)
+
+    def _run_steps(self) -> None:
+        job, core, exchange, recorder, pace = self._job, self._core, self._exchange, self._recorder, self._pace
+        values, samples, sample_s = job.signal.values, len(job.signal), pace.sample_s
+        report_at_s, first = 0.0, 0
+        for step, end in enumerate(map(int, pace.firsts[1:])):
+            signal = values.item(first) if pace.hz is None else 0.0
+            answers = exchange.answer(core.begin_step(signal, self._instants_s.item(first), first * sample_s), step)
+            for name, telemetry in answers.items():
+                core.sites[name].hear(telemetry, end * sample_s)
+            row = core.end_step()
+            if pace.hz is None:
+                self._record_step(row, answers)
+            else:
+                self._record_samples(row, step, first, end)
+            if core.plan.booked:
+                recorder.add_trade(core.plan.booked)
+            recorder.end_step(end, answers)
+            exchange.publish(core, row, self._accounts.scorecard)
+            if job.watch:
+                job.watch(answers)
+            first = end
+            if time.monotonic() >= report_at_s or end == samples:
+                report_at_s = time.monotonic() + _PROGRESS_EVERY_S
+                recorder.flush()
+                if job.progress:
+                    job.progress(end)
+
+    def _record_step(self, row: Row, answers: Mapping[str, Telemetry]) -> None:
+        self._accounts.add(row)
+        self._recorder.add(row)
+        if self._job.plant == "realistic":
+            self._truth.add(row, [answer.truth for answer in answers.values() if answer.truth])
+        if self._job.trace:
+            states = np.frombuffer(b"".join([answers[name].modules for name in self._names]), MODULE_STATE)
+            self._recorder.add_modules(row.time_s, states["power_kw"].tolist())
+
+    def _record_samples(self, last: Row, step: int, first: int, end: int) -> None:
+        """A row for each sample of the step. The aggregator's own shows the last."""
+        trails, hz, ticks = self._exchange.trails(), self._job.signal.values, self._pace.ticks
+        last.time_s = self._instants_s.item(end - 1)
+        if ticks > 1:
+            self._record_ticks(last, step, first, [trail.power_kw for trail in trails])
+        for index, sample in enumerate(range(first, end)):
+            row = last
+            if sample < end - 1:
+                site_kw = [trail.power_kw[(index + 1) * ticks - 1] for trail in trails]
+                row = self._core.row(self._instants_s.item(sample), hz.item(sample), site_kw, [])
+            self._accounts.add(row)
+            self._recorder.add(row)
+            if trails[0].truths:
+                self._truth.add(row, [trail.truths[index] for trail in trails])
+            if self._job.trace:
+                self._recorder.add_modules(row.time_s, [kw for trail in trails for kw in trail.module_kw[index]])
+
+    def _record_ticks(self, row: Row, step: int, first: int, sites_kw: list[list[float]]) -> None:
+        """A tick's power is measured at its end, when the frequency is the next tick's. It is stamped at its middle."""
+        start_s, tick_s = self._instants_s.item(first), self._pace.tick_s
+        ends_hz = [*self._pace.frequencies_hz(step)[1:], *self._pace.frequencies_hz(step + 1)[:1]]
+        for tick, (hz, *site_kw) in enumerate(zip(ends_hz, *sites_kw, strict=False), 1):
+            self._accounts.scorecard.add_fine(start_s + (tick - 0.5) * tick_s, hz, sum(site_kw) - row.basepoint_kw)
 
 
 def _context(job: Job) -> dict[str, object]:
@@ -131,15 +163,9 @@ def _context(job: Job) -> dict[str, object]:
         "signal": {
             "source": signal.source,
             "synthetic": signal.synthetic,
-            "start": format_time(signal.time_s[0], signal.day),
-            "end": format_time(signal.time_s[-1] + signal.step_s, signal.day),
+            "start": signal.label(signal.instants_s.item(0)),
+            "end": signal.label(signal.instants_s.item(-1) + signal.step_s),
+            "zone": zone_name(signal.zone),
             "notes": list(signal.notes),
         },
     }
-
-
-def _write(result: Result, folder: Path) -> None:
-    from regfleet.report import write_report
-
-    write_json(folder / "summary.json", result.summary)
-    write_report(result, folder / "report.html")

@@ -19,6 +19,8 @@ from common.fleet.settings import Settings
 
 if TYPE_CHECKING:
     from bess_agent.devices.plants import PlantChoice
+    from bess_agent.lock_step import Grid
+    from regfleet.simulation.pace import Pace
 
 _GREET_EVERY_S = 0.5
 
@@ -29,7 +31,8 @@ class Orders:
 
     site: Site
     settings: Settings
-    step_s: float
+    pace: "Pace"
+    grid: "Grid | None"
     boot: str
     aggregator_boot: str
     endpoint: Endpoint
@@ -38,14 +41,14 @@ class Orders:
 
 
 def serve(orders: Orders, finished: threading.Event) -> None:
-    from bess_agent.lock_step import LockStepAgent, warm_up
+    from bess_agent.lock_step import Answer, LockStepAgent, warm_up
     from common.numerics.jit import forgo_blas
 
     forgo_blas()
     site, topics = orders.site, orders.topics
     if orders.settings.solver == "builtin":
-        warm_up(site, orders.settings, orders.step_s, orders.plant)
-    agent = LockStepAgent(site, orders.settings, orders.step_s, orders.boot, orders.plant)
+        warm_up(site, orders.settings, orders.pace.step_s, orders.plant)
+    agent = LockStepAgent(site, orders.settings, orders.pace.step_s, orders.boot, orders.plant, orders.grid)
     status_topic, telemetry_topic = topics.status(site.name), topics.telemetry(site.name)
     names = [module.name for module in site.modules]
     goodbye = wire.encode(Status(orders.boot, False, names))
@@ -59,7 +62,10 @@ def serve(orders: Orders, finished: threading.Event) -> None:
                 drops.add(message.topic, error)
                 continue
             if setpoint.aggregator_boot == orders.aggregator_boot:
-                link.publish(telemetry_topic, wire.encode(agent.answer(setpoint)))
+                answer = agent.answer(setpoint, orders.pace.frequencies_hz(setpoint.step))
+                link.publish(
+                    telemetry_topic, wire.encode(Answer(**vars(answer), trail=agent.trail) if orders.grid else answer)
+                )
         if link.connections != announced:
             announced = link.connections
             link.publish(status_topic, wire.encode(Status(orders.boot, True, names)), retain=True)

@@ -2,8 +2,8 @@
 
 from collections.abc import Iterable
 
-from aggregator.core import Row
-from common.bus.messages import Telemetry, Truth
+from aggregator.row import Row
+from common.bus.messages import Truth
 from common.fleet.settings import Settings
 
 
@@ -13,9 +13,9 @@ class TrueFigures:
         self._throughput_kwh = self._mismatch_kwh = 0.0
         self._latest: list[Truth] = []
 
-    def add(self, row: Row, answers: Iterable[Telemetry]) -> None:
+    def add(self, row: Row, truths: Iterable[Truth]) -> None:
         # Sorted, so that the sums do not depend on the order in which the answers arrived.
-        self._latest = sorted((answer.truth for answer in answers if answer.truth), key=lambda truth: truth.loss_kwh)
+        self._latest = sorted(truths, key=lambda truth: truth.loss_kwh)
         power_kw = sum(truth.power_kw for truth in self._latest)
         self._throughput_kwh += abs(power_kw) * self._hours
         self._mismatch_kwh += abs(row.target_kw - power_kw) * self._hours

@@ -16,7 +16,7 @@ class Bench:
 
     def __init__(self, strategy="marginal"):
         self.fleet = fleet_of(*[[{}, {}]] * 3, bid_kw=200, strategy=strategy, table_step=0.1)
-        self.core = AggregatorCore(["s0", "s1", "s2"], self.fleet.settings, 200, 2.0, "first", live=True)
+        self.core = AggregatorCore(["s0", "s1", "s2"], self.fleet.settings, 200, 2.0, "first")
         self.agents, self.muted, self.most_kw, self.now_s = {}, set(), {}, 0.0
         for name in self.core.sites:
             self.boot(name, "one")
@@ -122,7 +122,7 @@ def test_totals_go_on_across_an_agents_restart():
 def test_a_second_aggregator_yields_to_the_one_that_sites_follow():
     bench = Bench()
     bench.step(0.5)
-    second = AggregatorCore(bench.agents, bench.fleet.settings, 200, 2.0, "a-second", live=True)
+    second = AggregatorCore(bench.agents, bench.fleet.settings, 200, 2.0, "a-second")
     for name, agent in bench.agents.items():
         second.sites[name].hear(agent.latest, bench.now_s)
     assert (bench.core.rival(bench.now_s), second.rival(bench.now_s)) == ("", "first")

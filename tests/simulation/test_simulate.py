@@ -87,7 +87,7 @@ def test_an_interrupted_run_says_why_keeps_its_rows_and_leaves_no_process(victim
 def test_the_trace_adds_up_and_every_output_says_that_the_signal_is_synthetic(tmp_path):
     result = in_process("--fleet", "m5bat", "--hours", 0.1, "--trace", "--out", tmp_path)
     steps, modules = (list(csv.reader((tmp_path / f"{n}.csv").read_text().splitlines())) for n in ("steps", "modules"))
-    assert steps[0] == ["time", "signal", "basepoint_kw", "target_kw", "delivered_kw", "m5bat_kw"]
+    assert steps[0][:6] == ["time", "signal", "basepoint_kw", "target_kw", "delivered_kw", "m5bat_kw"]
     assert (modules[0][:2], len(modules)) == (["time", "m5bat/Pb1"], 181)
     delivered_kw = np.array(modules)[1:, 1:].astype(float).sum(axis=1)
     assert delivered_kw == pytest.approx([float(row[4]) for row in steps[1:]], abs=1e-3)

@@ -1,0 +1,155 @@
+"""The part that each site plays in a step, and what those without a share are expected to deliver."""
+
+import math
+from collections.abc import Mapping, Sequence
+
+from aggregator.curves.frequency import CrossCheck, median_hz
+from aggregator.curves.held import Held, HeldCurves, Inheritance, Line
+from aggregator.orders import Orders
+from aggregator.row import Row
+from aggregator.site_record import SiteRecord
+from common.bus.curve import power_at
+from common.bus.messages import Setpoint, SiteView, Telemetry
+
+_MOST_REASONS = 32
+
+
+class Roster:
+    """`call` sorts the sites that can be reached into four lists.
+
+    `sharing` sites split the target. `blind` ones have no frequency to go by, and hold a baseline. `resting` ones are
+    sent zero. `rejoining` ones report, but have not answered their last setpoints.
+    """
+
+    def __init__(self, sites: Mapping[str, SiteRecord], boot: str, step_s: float) -> None:
+        self.sharing: list[SiteRecord] = []
+        self.blind: list[SiteRecord] = []
+        self.resting: list[SiteRecord] = []
+        self.rejoining: list[SiteRecord] = []
+        self.capped: list[SiteRecord] = []  # the sharing sites that deliver less than they are asked
+        self.offers: list[Telemetry] = []  # of the sharing sites
+        self.frequency_hz = math.nan  # as last reported
+        # What the sites without a share deliver: powers that do not depend on frequency, and curves.
+        self.flat_kw: dict[str, float] = {}
+        self.held: dict[str, Held] = {}
+        self.lines: list[Line] = []
+        self._sites = sites
+        self._reasons: dict[str, str] = {}
+        self._cross_check, self._held_curves, self._inheritance = CrossCheck(), HeldCurves(boot, step_s), Inheritance()
+        self._inherited: Line | None = None
+        self._local = False
+
+    def call(self, orders: Orders, local: bool, now_s: float) -> None:
+        """Begin a step. `local` says whether the product is answered from the sites' own frequency."""
+        followers: list[SiteRecord] = []
+        absent: list[SiteRecord] = []
+        for site in self._sites.values():
+            (followers if site.follows(now_s) else absent).append(site)
+        self._local, self._reasons = local, {}
+        self._count_absent(absent, bool(followers), now_s)
+        self.frequency_hz = self._cross_check.frequency_hz(followers) if local or self.lines else math.nan
+        self.sharing, self.blind, self.resting, self.rejoining, self.capped, self.offers = [], [], [], [], [], []
+        for site in followers:
+            assert site.telemetry is not None
+            if self._rests(site, orders):
+                self.resting.append(site)
+            elif local and self._is_blind(site.name, site.telemetry):
+                self.blind.append(site)
+            else:
+                self.sharing.append(site)
+                self.offers.append(site.telemetry)
+                site.judge()
+                if site.cap_sign:
+                    self.capped.append(site)
+        for site in absent:
+            rests = self._rests(site, orders) or orders.paused
+            if now_s < site.fresh_until_s:
+                (self.resting if rests else self.rejoining).append(site)
+
+    def note(self, step: int, setpoints: Mapping[str, Setpoint]) -> None:
+        self._held_curves.note(step, setpoints)
+
+    def counted(self) -> list[Telemetry]:
+        """The sites whose energy serves the product: those that share it, and those that go on by themselves."""
+        if not (self.held or self.blind):
+            return self.offers
+        blind = [site.telemetry for site in self.blind if site.telemetry]
+        return [*self.offers, *blind, *(held.telemetry for held in self.held.values())]
+
+    def soc(self) -> float:
+        stored_kwh = capacity_kwh = 0.0
+        for site in self.counted():
+            stored_kwh, capacity_kwh = stored_kwh + site.soc * site.energy_kwh, capacity_kwh + site.energy_kwh
+        return stored_kwh / capacity_kwh if capacity_kwh else math.nan
+
+    def others_kw(self, frequency_hz: float) -> float:
+        """What the sites without a share deliver at a frequency, which is taken as nominal if it is NaN."""
+        if not (self.flat_kw or self.lines):
+            return 0.0
+        return sum(self.flat_kw.values()) + sum(line.at(frequency_hz) for line in self.lines)
+
+    def measured_hz(self, since_s: float) -> float:
+        """The frequency that the sites have reported since then, or NaN."""
+        if not (self._local or self.lines):
+            return math.nan
+        disputed = self._cross_check.disputed
+        return median_hz(
+            [
+                hz
+                for site in self._sites.values()
+                if site.telemetry and site.received_s > since_s and (hz := site.telemetry.frequency_hz)
+                if site.name not in disputed
+            ]
+        )
+
+    def estimate_kw(self, site: SiteRecord, sent: Setpoint | None, frequency_hz: float) -> float:
+        """What a site delivers in this step if it does as expected."""
+        if held := self.held.get(site.name):
+            return held.line().at(frequency_hz)
+        if self._inherited and (unknown := self._inheritance.unknown) and site.name in unknown:
+            return self._inherited.at(frequency_hz) / len(unknown)
+        if site.name in self.flat_kw or sent is None:
+            return self.flat_kw.get(site.name, 0.0)
+        return power_at(sent.curve, frequency_hz) if sent.curve and not math.isnan(frequency_hz) else sent.power_kw
+
+    def spend(self, estimated: Sequence[str], row: Row, step_s: float) -> None:
+        """Book the energy that the unheard sites have probably given, to know when their curves will fail them."""
+        if self.held and estimated:
+            for name, power_kw in zip(self._sites, row.site_kw, strict=False):
+                if held := self.held.get(name):
+                    held.spent_kwh += power_kw * step_s / 3600
+
+    def annotated(self, name: str, view: SiteView) -> SiteView:
+        reason = self._reasons.get(name) or ("autonomous" if name in self.held else "")
+        if reason == "site_out":  # whatever is wrong with it is being seen to
+            view.health, view.reasons = "ok" if view.health == "degraded" else view.health, [reason]
+        elif reason:
+            view.health = "degraded" if view.health == "ok" else view.health
+            view.reasons = list(dict.fromkeys([reason, *view.reasons]))[:_MOST_REASONS]
+        return view
+
+    def _count_absent(self, absent: Sequence[SiteRecord], broker_works: bool, now_s: float) -> None:
+        self.held = self._held_curves.update(absent, broker_works, now_s)
+        self._inherited = self._inheritance.update(self._sites, self.held, now_s)
+        self.flat_kw = {site.name: site.estimate_kw(now_s) for site in absent if site.name not in self.held}
+        self.lines = [held.line() for held in self.held.values()]
+        if self._inherited:
+            self.lines.append(self._inherited)
+
+    def _rests(self, site: SiteRecord, orders: Orders) -> bool:
+        # An agent of the first release states no autonomy. It knows neither curves nor modules that are out.
+        old = site.telemetry is not None and site.telemetry.autonomy_s is None
+        if site.name in orders.sites_out:
+            self._reasons[site.name] = "site_out"
+        elif old and self._local:
+            self._reasons[site.name] = "no_local_response"
+        elif old and orders.modules_out.get(site.name):
+            self._reasons[site.name] = "held_out"
+        return site.name in self._reasons
+
+    def _is_blind(self, name: str, telemetry: Telemetry) -> bool:
+        if telemetry.frequency_hz is None:
+            self._reasons[name] = "no_frequency"
+        elif name in self._cross_check.disputed:
+            self._reasons[name] = "frequency_disputed"
+        return name in self._reasons
