@@ -5,6 +5,7 @@ import threading
 import time
 from collections.abc import Iterator
 
+from common.bus.certificates import chain_expiry_s
 from common.bus.endpoint import Endpoint
 from common.bus.link import Link
 from common.bus.messages import new_boot
@@ -21,6 +22,8 @@ _POLL_S = 0.1
 def serving(endpoint: Endpoint, topics: Topics, host: str = "127.0.0.1", port: int = 0) -> Iterator[str]:
     """Run the dashboard on threads for the length of the block, and yield its URL. Port 0 takes a free one."""
     board = Board(topics, str(endpoint))
+    if expires_s := chain_expiry_s(endpoint.cert_file):
+        board.certificates_expire_s["dashboard"] = expires_s
     link = Link(endpoint, f"regfleet-viewer-{new_boot()}", board.subscriptions)
     stop = threading.Event()
     with Server(board, host, port) as server:

@@ -10,7 +10,7 @@ import numpy as np
 
 from common.bus import wire
 from common.bus.link import Incoming
-from common.bus.messages import MAX_SITE_MODULES, MODULE_STATE, FleetTelemetry, Status, Telemetry
+from common.bus.messages import LEARNED_STATE, MAX_SITE_MODULES, MODULE_STATE, FleetTelemetry, Status, Telemetry
 from common.bus.topics import Topics
 from common.numerics.arrays import Records
 
@@ -18,12 +18,15 @@ MAX_SITES = 10_000
 MAX_MODULES = 200_000
 _LONGEST_NAME = 64
 _MOST_POINTS = 600
+# Stored energy moves slowly, so it is kept for one step in so many, and for that much longer.
+STORE_EVERY_STEPS = 30
 _STALE_PERIODS = 3
 _USUAL_PERIOD_S, _LONGEST_PERIOD_S = 2.0, 3600.0
 # However fast a rehearsal runs, a busy machine may pause for a second or two.
 _LEAST_STALE_S = 3.0
 _EVICT_EVERY_S = 1.0
 _SHOWN_STATE = np.dtype([("power_kw", "f4"), ("soc", "f4"), ("flags", "f4")])
+_SHOWN_LEARNED = np.dtype([(name, "f4") for name in LEARNED_STATE.names or ()])
 
 
 class Point(NamedTuple):
@@ -32,6 +35,15 @@ class Point(NamedTuple):
     target_kw: float
     delivered_kw: float
     estimated: bool
+    frequency_hz: float | None
+    after_gap: bool
+
+
+class StorePoint(NamedTuple):
+    heard_s: float
+    stored_kwh: float | None
+    low_kwh: float | None
+    high_kwh: float | None
     after_gap: bool
 
 
@@ -67,6 +79,14 @@ class SiteState:
     telemetry: Telemetry | None = None
     modules: Records = field(default_factory=lambda: np.zeros(0, _SHOWN_STATE))
     module_names: list[str] = field(default_factory=list)
+    learned: Records = field(default_factory=lambda: np.zeros(0, _SHOWN_LEARNED))  # a row for each module, or none
+    certificate_expires_s: float | None = None
+
+    @property
+    def names(self) -> list[str]:
+        """A name for each of `modules`. They are numbered until the agent's status has told their names."""
+        count = len(self.modules)
+        return self.module_names if len(self.module_names) == count else [f"#{i + 1}" for i in range(count)]
 
     @property
     def size(self) -> int:
@@ -89,10 +109,12 @@ class Board:
         self.aggregator = Speaker()
         self.fleet: FleetTelemetry | None = None
         self.points: deque[Point] = deque(maxlen=_MOST_POINTS)
+        self.store_points: deque[StorePoint] = deque(maxlen=_MOST_POINTS // 2)
+        self.certificates_expire_s: dict[str, float] = {}  # those that the dashboard itself uses
         self.sites: dict[str, SiteState] = {}
         self.drops = wire.Drops()
         self._topics = topics
-        self._modules = 0
+        self._modules = self._steps = 0
         self._evict_at_s = -math.inf
 
     @property
@@ -137,24 +159,38 @@ class Board:
         if speaker.yields_to(fleet.aggregator_boot, fleet.step, now_s, self.stale_s):
             estimated = any(site.estimated and site.power_kw for site in fleet.sites.values())
             after_gap = not speaker.fresh(now_s, self.stale_s)
-            self.points.append(Point(now_s, fleet.time, fleet.target_kw, fleet.delivered_kw, estimated, after_gap))
+            powers_kw = fleet.target_kw, fleet.delivered_kw
+            self.points.append(Point(now_s, fleet.time, *powers_kw, estimated, fleet.frequency_hz, after_gap))
+            self._steps = 0 if after_gap else self._steps + 1
+            if self._steps % STORE_EVERY_STEPS == 0:
+                band_kwh = fleet.stored_low_kwh, fleet.stored_high_kwh
+                self.store_points.append(StorePoint(now_s, fleet.stored_kwh, *band_kwh, after_gap))
             self.fleet, self.aggregator = fleet, Speaker(fleet.aggregator_boot, fleet.step, now_s)
 
     def _hear_site(self, name: str, telemetry: Telemetry, now_s: float) -> None:
         rows = np.frombuffer(telemetry.modules, MODULE_STATE)
         if len(rows) > MAX_SITE_MODULES:
             raise wire.BadMessage("oversized", f"more than {MAX_SITE_MODULES} modules")
+        if len(telemetry.learned) not in (0, len(rows) * LEARNED_STATE.itemsize):
+            raise wire.BadMessage("invalid", "the learned values are not a row for each module")
         site = self.sites.get(name) or SiteState()
         if site.speaker.yields_to(telemetry.agent_boot, telemetry.number, now_s, self.stale_s):
             modules = rows[["power_kw", "soc", "flags"]].astype(_SHOWN_STATE)
+            learned = _learned(telemetry, site, len(rows))
             telemetry.modules = telemetry.charge.offer = telemetry.discharge.offer = b""
+            telemetry.learned = telemetry.curve = b""
             speaker = Speaker(telemetry.agent_boot, telemetry.number, now_s)
-            self._keep(name, SiteState(speaker, telemetry, modules, site.module_names), now_s)
+            self._keep(
+                name, replace(site, speaker=speaker, telemetry=telemetry, modules=modules, learned=learned), now_s
+            )
 
     def _hear_status(self, name: str, status: Status, now_s: float) -> None:
         site = self.sites.get(name) or SiteState()
         site.speaker.take(status)
-        self._keep(name, replace(site, module_names=status.modules or site.module_names), now_s)
+        # A will names no modules, and may name no certificate.
+        expires_s = status.certificate_expires_s or (None if status.online else site.certificate_expires_s)
+        names = status.modules or site.module_names
+        self._keep(name, replace(site, module_names=names, certificate_expires_s=expires_s), now_s)
 
     def _keep(self, name: str, site: SiteState, now_s: float) -> None:
         if not self._fits(name, site) and now_s >= self._evict_at_s:
@@ -177,3 +213,11 @@ class Board:
     def _forget(self, name: str) -> None:
         if held := self.sites.pop(name, None):
             self._modules -= held.size
+
+
+def _learned(telemetry: Telemetry, site: SiteState, modules: int) -> Records:
+    """An agent need not repeat its learned values in every message, so they hold for as long as it runs."""
+    if not telemetry.learned and telemetry.agent_boot == site.speaker.boot and len(site.learned) == modules:
+        return site.learned
+    values = np.frombuffer(telemetry.learned, "<f8")
+    return np.where(np.abs(values) <= 1e15, values, np.nan).astype("f4").view(_SHOWN_LEARNED)

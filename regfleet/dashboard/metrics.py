@@ -1,27 +1,45 @@
 """Prometheus metrics. A value that has gone stale is left out, so that no graph or alert takes it for the present."""
 
+import itertools
+import math
 from collections.abc import Iterable, Iterator
 
 from prometheus_client import CollectorRegistry, generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
+from common.bus.messages import LEARNED, FleetTelemetry
+from regfleet.dashboard import present
 from regfleet.dashboard.board import Board
-from regfleet.dashboard.view import HEALTHS, SiteNow, sites_now
+from regfleet.dashboard.present import HEALTHS, SiteNow, sites_now
 
 CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
+# A module has a dozen series, and a scrape must stay quick however large the fleet is.
+MOST_MODULES = 1000
 _DROP_KINDS = ("oversized", "malformed", "version", "invalid", "unexpected")
 # A metric's name, with the field of the message that it comes from and its help.
 _FLEET = {
     "fleet_bid_kw": ("bid_kw", "Regulation capacity that was bid."),
-    "fleet_signal": ("signal", "The regulation signal, from -1 to 1."),
+    "fleet_signal": ("signal", "The request per unit of the bid, from -1 to 1."),
     "fleet_signal_synthetic": ("synthetic", "1 if the signal is synthetic."),
     "fleet_basepoint_kw": ("basepoint_kw", "The basepoint. Positive is discharge."),
-    "fleet_target_kw": ("target_kw", "Signal times bid, plus basepoint."),
+    "fleet_target_kw": ("target_kw", "What the fleet set out to deliver, with the basepoint."),
     "fleet_delivered_kw": ("delivered_kw", "Power of all sites, with estimates for silent ones."),
-    "fleet_score": ("score", "PJM's 2013 performance score over the last hour."),
+    "fleet_score": ("score", "The product's score over the last hour."),
+    "fleet_frequency_hz": ("frequency_hz", "The grid's frequency, as the sites measure it."),
+    "fleet_stored_kwh": ("stored_kwh", "Energy that can be discharged, at the meter."),
+    "fleet_stored_low_kwh": ("stored_low_kwh", "The least stored energy that the product allows."),
+    "fleet_stored_high_kwh": ("stored_high_kwh", "The most stored energy that the product allows."),
+    "fleet_paused": ("paused", "1 while an operator has paused the fleet."),
     "aggregator_busy_seconds": ("busy_s", "Processor time of the aggregator's last step."),
     "aggregator_dropped_messages_total": ("dropped", "Messages that the aggregator dropped."),
+}
+_HEADROOM = {
+    "kw": ("power_kw", "The most power that the fleet can deliver."),
+    "minutes": ("minutes", "For how long it can hold the coming bid, or its most power if that is less."),
+    "firm_kw": ("firm_kw", "The most power that it can hold for as long as is needed."),
+    "needed_kw": ("needed_kw", "The power that the bids of now and the coming hour need."),
+    "needed_minutes": ("needed_minutes", "For how long that power is needed."),
 }
 _SITE_TOTALS = {
     "throughput_kwh": "Energy that the site moved.",
@@ -35,7 +53,8 @@ _Samples = Iterable[tuple[list[str], float | None]]
 def exposition(board: Board, now_s: float) -> bytes:
     """The metrics in Prometheus's text format. The board is locked while it is read, but not for the formatting."""
     with board.lock:
-        families = [*_fleet_families(board, now_s), *_site_families(sites_now(board, now_s), now_s)]
+        sites = sites_now(board, now_s)
+        families = [*_fleet_families(board, sites, now_s), *_site_families(sites, now_s), *_module_families(sites)]
     registry = CollectorRegistry(auto_describe=False)
     registry.register(_Collected(families))
     return generate_latest(registry)
@@ -53,26 +72,43 @@ def _family(name: str, meaning: str, labels: list[str], samples: _Samples) -> Me
     kind = CounterMetricFamily if name.endswith("_total") else GaugeMetricFamily
     family = kind(f"regfleet_{name}", meaning, labels=labels)
     for values, number in samples:
-        if number is not None:
+        if number is not None and math.isfinite(number):
             family.add_metric(values, float(number))
     return family
 
 
-def _fleet_families(board: Board, now_s: float) -> Iterator[Metric]:
-    def single(name: str, meaning: str, number: float | None) -> Metric:
-        return _family(name, meaning, [], [([], number)])
+def _single(name: str, meaning: str, number: float | None) -> Metric:
+    return _family(name, meaning, [], [([], number)])
 
+
+def _fleet_families(board: Board, sites: list[SiteNow], now_s: float) -> Iterator[Metric]:
     fleet = board.fleet if board.fresh(board.aggregator, now_s) else None
-    yield single("broker_up", "1 while the dashboard is connected to the broker.", not board.broker_problem)
-    yield single("aggregator_up", "1 while the aggregator's telemetry is fresh.", fleet is not None)
-    yield single("aggregator_age_seconds", "Age of its last telemetry.", board.aggregator.age_s(now_s))
+    yield _single("broker_up", "1 while the dashboard is connected to the broker.", not board.broker_problem)
+    yield _single("aggregator_up", "1 while the aggregator's telemetry is fresh.", fleet is not None)
+    yield _single("aggregator_age_seconds", "Age of its last telemetry.", board.aggregator.age_s(now_s))
     drops = [([kind], board.drops.counts[kind]) for kind in _DROP_KINDS]
     yield _family("dashboard_dropped_messages_total", "Messages that the dashboard dropped.", ["kind"], drops)
+    ends = (([holder], end_s) for holder, end_s in present.certificates_expire_s(board, sites).items())
+    yield _family("certificate_expiry_timestamp_seconds", "When a certificate expires.", ["holder"], ends)
     if fleet:
-        for name, (field, meaning) in _FLEET.items():
-            yield single(name, meaning, getattr(fleet, field))
-        codes = [([code], 1) for code in dict.fromkeys(fleet.reasons)]
-        yield _family("fleet_reason", "1 for each reason that the aggregator gives.", ["reason"], codes)
+        yield from _step_families(fleet, sites)
+
+
+def _step_families(fleet: FleetTelemetry, sites: list[SiteNow]) -> Iterator[Metric]:
+    for name, (field, meaning) in _FLEET.items():
+        yield _single(name, meaning, getattr(fleet, field))
+    sold = present.sold(fleet)
+    yield _family("fleet_product", "1 for the product that is being sold.", ["product"], [([sold.name], 1)])
+    yield _single("fleet_score_floor", "A score below this costs the qualification, or pay.", sold.score_floor)
+    yield _single("fleet_soc", "State of charge of the fleet, from 0 to 1.", present.fleet_soc(fleet, sites))
+    codes = [([code], 1) for code in dict.fromkeys(fleet.reasons)]
+    yield _family("fleet_reason", "1 for each reason that the aggregator gives.", ["reason"], codes)
+    rooms = present.headrooms(fleet).items()
+    for name, (field, meaning) in _HEADROOM.items():
+        samples = (([direction], getattr(room, field)) for direction, room in rooms)
+        yield _family(f"fleet_headroom_{name}", meaning, ["direction"], samples)
+    short = (([direction], present.is_short(room)) for direction, room in rooms)
+    yield _family("fleet_headroom_short", "1 if the fleet cannot hold the coming bid.", ["direction"], short)
 
 
 def _site_families(sites: list[SiteNow], now_s: float) -> Iterator[Metric]:
@@ -93,5 +129,40 @@ def _site_families(sites: list[SiteNow], now_s: float) -> Iterator[Metric]:
     yield each("soc", "State of charge, from 0 to 1.", ((name, heard.soc) for name, heard in own))
     yield each("soc_spread", "Mean distance of a module's SoC from the mean.", ((n, t.soc_spread) for n, t in own))
     yield each("dropped_messages_total", "Messages that the agent dropped.", ((n, t.dropped) for n, t in own))
+    yield each("frequency_hz", "The frequency that the site measures.", ((n, t.frequency_hz) for n, t in own))
+    yield each("out", "1 while the site is out for maintenance.", ((s.name, s.health == "out") for s in sites))
+    yield each(
+        "modules_out", "Its modules that are out for maintenance.", ((s.name, len(s.modules_out)) for s in sites)
+    )
+    flagged = ((site.name, len(site.flagged)) for site in sites if site.fresh and len(site.state.learned))
+    yield each("modules_unlike_peers", "Its modules whose resistance or capacity has left their peers'.", flagged)
     for total, meaning in _SITE_TOTALS.items():
         yield each(f"{total}_total", meaning, ((name, getattr(heard.totals, total)) for name, heard in own))
+
+
+def _module_families(sites: list[SiteNow]) -> Iterator[Metric]:
+    """Learned against stated values of the flagged modules, and of as many others as there is room for."""
+    learning = [site for site in sites if site.fresh and len(site.state.learned)]
+    flagged = ((site, index) for site in learning for index in site.flagged)
+    every = ((site, index) for site in learning for index in range(len(site.state.learned)))
+    rows, names = {}, {}
+    for site, index in itertools.chain(flagged, every):
+        if site.name not in names:
+            names[site.name] = site.state.names
+        rows[site.name, names[site.name][index]] = site.state.learned[index]
+        if len(rows) == MOST_MODULES:
+            break
+    for name in LEARNED:
+        for column, meaning in (
+            (name, "As learned from its readings."),
+            (f"stated_{name}", "As the fleet file has it."),
+        ):
+            samples = ((list(key), float(f"{row[column]:.6g}")) for key, row in rows.items())
+            yield _family(f"module_{column}", meaning, ["site", "module"], samples)
+    unlike = (
+        ([*key, code.removesuffix("_outlier")], 1)
+        for key, row in rows.items()
+        for code in present.flags_of(row["flags"])
+    )
+    meaning = "1 for a quantity that has left that of the module's peers."
+    yield _family("module_unlike_peers", meaning, ["site", "module", "quantity"], unlike)

@@ -49,7 +49,7 @@ class Server(socketserver.ThreadingTCPServer):
         self.files = {
             "/": _FILES / "index.html",
             "/dashboard.css": _FILES / "dashboard.css",
-            "/dashboard.js": _FILES / "dashboard.js",
+            **{f"/{name}.js": _FILES / f"{name}.js" for name in ("parts", "fleet", "sites", "dashboard")},
             "/base.css": web.BASE_CSS,
             "/charts.js": web.CHARTS_JS,
             "/plotly.js": web.plotly_js(),

@@ -1,64 +1,35 @@
-"""The state of the fleet at one moment, as the page and the metrics both tell it."""
+"""The JSON that the page polls for."""
 
 import math
+import time
 from collections import Counter
-from typing import Any, NamedTuple
+from dataclasses import asdict
+from typing import Any
 
 from common.bus import reasons
-from regfleet.dashboard.board import Board, SiteState
+from common.bus.messages import LEARNED
+from regfleet.dashboard import present
+from regfleet.dashboard.board import STORE_EVERY_STEPS, Board, StorePoint
+from regfleet.dashboard.present import HEALTHS, SiteNow, sites_now
 
-# The worst first. "unknown" means that the dashboard has no broker, and so cannot tell.
-HEALTHS = ("offline", "silent", "unknown", "degraded", "ok")
-_NOT_IN_FLEET = "not_in_fleet"
 _SITES_PER_PAGE = 12
 _MODULES_PER_CARD = 120
 _CHART_PERIODS, _LEAST_CHART_S = 300, 10.0
-_NEVER_HEARD = SiteState()
-
-
-class SiteNow(NamedTuple):
-    """`fresh` is about the site's own telemetry. The powers are None where nobody knows their present value."""
-
-    name: str
-    state: SiteState
-    health: str
-    reasons: list[str]
-    fresh: bool
-    setpoint_kw: float | None = None
-    power_kw: float | None = None
-    estimated: bool = False
-
-
-def sites_now(board: Board, now_s: float) -> list[SiteNow]:
-    """Every site by name. The aggregator's judgement counts while it is fresh, and otherwise the site's own word."""
-    members = board.fleet.sites if board.fleet else {}
-    judged = board.fresh(board.aggregator, now_s)
-    sites = []
-    health: str
-    for name in sorted(members.keys() | board.sites.keys()):
-        state = board.sites.get(name, _NEVER_HEARD)
-        fresh = board.fresh(state.speaker, now_s)
-        if judged and (view := members.get(name)):
-            # A will reaches us up to a step before the aggregator tells of it.
-            health, codes = ("offline", []) if state.speaker.offline else (view.health, view.reasons)
-            site = SiteNow(name, state, health, codes, fresh, view.setpoint_kw, view.power_kw, view.estimated)
-        elif fresh and (own := state.telemetry):
-            codes = [_NOT_IN_FLEET, *own.reasons] if judged else own.reasons
-            site = SiteNow(name, state, "degraded" if codes else "ok", codes, fresh, own.setpoint_kw, own.power_kw)
-        else:
-            health = "unknown" if board.broker_problem else "offline" if state.speaker.offline else "silent"
-            site = SiteNow(name, state, health, [], fresh)
-        sites.append(site)
-    return sites
+_MOST_LISTED = 100
+_EXPIRY_NOTICE_S = 30 * 86_400
+_FLEET_FIELDS = (
+    *("time", "zone", "bid_kw", "bid_by_command", "paused", "signal", "synthetic", "frequency_hz", "basepoint_kw"),
+    *("target_kw", "delivered_kw", "score", "dropped", "stored_kwh", "stored_low_kwh", "stored_high_kwh"),
+)
 
 
 def page_state(board: Board, now_s: float, search: str = "", page: int = 0) -> dict[str, Any]:
-    """What the page polls for: the fleet, and one page of the sites whose name holds `search`."""
+    """The fleet, and one page of the sites whose name holds `search`."""
     sites = sites_now(board, now_s)
     found = [site for site in sites if site.name == search]
     found = found or [site for site in sites if search.casefold() in site.name.casefold()]
     if len(found) > _SITES_PER_PAGE:
-        found.sort(key=lambda site: HEALTHS.index(site.health))
+        found.sort(key=lambda site: (HEALTHS.index(site.health), not (site.flagged or site.modules_out)))
     pages = max(math.ceil(len(found) / _SITES_PER_PAGE), 1)
     page = min(max(page, 0), pages - 1)
     most_modules = None if len(found) == 1 else _MODULES_PER_CARD
@@ -72,9 +43,12 @@ def page_state(board: Board, now_s: float, search: str = "", page: int = 0) -> d
             "offline": board.aggregator.offline,
             "age_s": board.aggregator.age_s(now_s),
         },
-        "fleet": _fleet(board),
+        "fleet": _fleet(board, sites),
         "chart": _chart(board, now_s),
+        "store_chart": _store_chart(board, now_s),
+        "expiring": _expiring(board, sites),
         "healths": Counter(site.health for site in sites),
+        "flagged": sum(len(site.flagged) for site in sites),
         "page": page,
         "pages": pages,
         "sites": [_card(site, now_s, most_modules) for site in found[page * _SITES_PER_PAGE :][:_SITES_PER_PAGE]],
@@ -82,52 +56,119 @@ def page_state(board: Board, now_s: float, search: str = "", page: int = 0) -> d
 
 
 def _words(codes: list[str]) -> list[str]:
-    return ["the aggregator does not list this site" if c == _NOT_IN_FLEET else reasons.explain(c) for c in codes]
+    return [
+        "the aggregator does not list this site" if code == present.NOT_IN_FLEET else reasons.explain(code)
+        for code in codes
+    ]
 
 
-def _fleet(board: Board) -> dict[str, Any] | None:
+def _fleet(board: Board, sites: list[SiteNow]) -> dict[str, Any] | None:
     if (fleet := board.fleet) is None:
         return None
-    shown = ("time", "bid_kw", "signal", "synthetic", "basepoint_kw", "target_kw", "delivered_kw", "score", "dropped")
-    figures = {name: getattr(fleet, name) for name in shown}
-    return figures | {"estimated": board.points[-1].estimated, "reasons": _words(fleet.reasons)}
+    return {name: getattr(fleet, name) for name in _FLEET_FIELDS} | {
+        "estimated": board.points[-1].estimated,
+        "reasons": _words([code for code in fleet.reasons if code not in present.ORDERED]),
+        "product": present.sold(fleet)._asdict(),
+        "soc": present.fleet_soc(fleet, sites),
+        "headroom": [
+            asdict(room) | {"direction": direction, "short": present.is_short(room)}
+            for direction, room in present.headrooms(fleet).items()
+        ],
+        "schedule": [asdict(period) for period in fleet.schedule[:_MOST_LISTED]],
+        "trades": [asdict(trade) for trade in fleet.trades[:_MOST_LISTED] if trade.power_kw],
+        "out": fleet.out[:_MOST_LISTED],
+        "out_count": len(fleet.out),
+    }
 
 
 def _chart(board: Board, now_s: float) -> dict[str, Any]:
     span_s = max(_CHART_PERIODS * board.period_s, _LEAST_CHART_S)
+    shown = [point for point in board.points if now_s - point.heard_s <= span_s]
     points = [
         [round(now_s - p.heard_s, 3), p.time, round(p.target_kw, 2), round(p.delivered_kw, 2), p.estimated, p.after_gap]
-        for p in board.points
-        if now_s - p.heard_s <= span_s
+        for p in shown
     ]
-    return {"span_s": span_s, "points": points}
+    return {"span_s": span_s, "points": points, "frequency_hz": [_rounded(p.frequency_hz, 4) for p in shown]}
+
+
+def _store_chart(board: Board, now_s: float) -> dict[str, Any] | None:
+    """None unless the product wants the stored energy within a band."""
+    if (fleet := board.fleet) is None or fleet.stored_low_kwh is None:
+        return None
+    latest = StorePoint(board.aggregator.heard_s, fleet.stored_kwh, fleet.stored_low_kwh, fleet.stored_high_kwh, False)
+    most_s = STORE_EVERY_STEPS * _CHART_PERIODS * max(board.period_s, _LEAST_CHART_S / _CHART_PERIODS)
+    points = [
+        [round(now_s - p.heard_s, 3), *(_rounded(kwh, 1) for kwh in (p.stored_kwh, p.low_kwh, p.high_kwh)), p.after_gap]
+        for p in (*board.store_points, latest)
+        if now_s - p.heard_s <= most_s
+    ]
+    oldest_s = now_s - board.store_points[0].heard_s
+    return {"span_s": min(max(oldest_s, most_s / STORE_EVERY_STEPS), most_s), "points": points}
+
+
+def _expiring(board: Board, sites: list[SiteNow]) -> list[dict[str, Any]]:
+    """The certificates that expire within a month, the soonest first."""
+    ends = sorted(
+        (end_s - time.time(), holder) for holder, end_s in present.certificates_expire_s(board, sites).items()
+    )
+    return [{"holder": holder, "in_s": in_s} for in_s, holder in ends[:_MOST_LISTED] if in_s < _EXPIRY_NOTICE_S]
 
 
 def _card(site: SiteNow, now_s: float, most_modules: int | None) -> dict[str, Any]:
-    state = site.state
-    names = state.module_names if len(state.module_names) == len(state.modules) else []
+    state, names = site.state, site.state.names
     modules = []
-    for i, (power_kw, soc, flags) in enumerate(state.modules[:most_modules].tolist()):
-        unread = int(flags) & (reasons.SOC_UNREADABLE | reasons.UNREACHABLE)
+    for name, (power_kw, soc, flags) in zip(names, state.modules[:most_modules].tolist(), strict=False):
+        unread, out = int(flags) & (reasons.SOC_UNREADABLE | reasons.UNREACHABLE), name in site.modules_out
+        faults = [code for bit, code in reasons.MODULE_REASONS.items() if int(flags) & bit and not out]
         modules.append(
             {
-                "name": names[i] if names else f"#{i + 1}",
+                "name": name,
                 "power_kw": round(power_kw, 2),
                 "estimated": bool(int(flags) & reasons.UNREACHABLE),
                 "soc": None if unread else round(soc, 4),
-                "reasons": _words([code for bit, code in reasons.MODULE_REASONS.items() if int(flags) & bit]),
+                "reasons": _words(faults),
+                "out": out,
+                "flags": [],
             }
         )
+    for index in site.flagged:
+        if index < len(modules):
+            modules[index]["flags"] = present.flags_of(state.learned["flags"].item(index))
     return {
         "name": site.name,
         "health": site.health,
-        "reasons": _words(site.reasons),
+        "reasons": _words([code for code in site.reasons if code not in present.ORDERED]),
         "fresh": site.fresh,
         "age_s": state.speaker.age_s(now_s),
         "setpoint_kw": site.setpoint_kw,
         "power_kw": site.power_kw,
         "estimated": site.estimated,
         "soc": state.telemetry.soc if state.telemetry else None,
+        "frequency_hz": state.telemetry.frequency_hz if state.telemetry else None,
         "module_count": len(state.modules),
         "modules": modules,
+        "learned_count": len(state.learned),
+        "learned": _learned(site, names, everything=most_modules is None),
     }
+
+
+def _learned(site: SiteNow, names: list[str], everything: bool) -> list[dict[str, Any]]:
+    """Learned against stated values: the flagged modules first, and the others if the site is shown alone."""
+    learned, flagged = site.state.learned, site.flagged
+    indexes = list(dict.fromkeys([*flagged, *range(len(learned))])) if everything else flagged[:_MODULES_PER_CARD]
+    return [
+        {
+            "name": names[index],
+            "flags": present.flags_of(float(row["flags"])),
+            **{name: [_digits(row[name]), _digits(row[f"stated_{name}"])] for name in LEARNED},
+        }
+        for index, row in zip(indexes, learned[indexes], strict=True)
+    ]
+
+
+def _rounded(value: float | None, decimals: int) -> float | None:
+    return None if value is None else round(value, decimals)
+
+
+def _digits(value: float) -> float | None:
+    return float(f"{value:.5g}") if math.isfinite(value) else None

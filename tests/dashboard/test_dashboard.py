@@ -17,7 +17,7 @@ from common.bus.topics import Topics
 from regfleet.dashboard import serving
 from regfleet.hosting.broker import local_broker, running_broker
 from tests.support.browser import PHONE, chromium, overflows_sideways, visiting
-from tests.support.dashboard_messages import overview, status, telemetry, view
+from tests.support.dashboard_messages import learned, overview, room, selling_fcr, status, telemetry, view
 from tests.support.programs import REGFLEET, run_regfleet, wait_until
 
 MARKUP = "<img src=x onerror=document.title=1>"
@@ -145,7 +145,11 @@ def test_the_page_tells_the_truth_as_one_part_after_another_fails(browser):
         with visiting(browser, url) as visit:
             page = visit.page
             north, east = (page.locator(f"[data-site={name}]") for name in ("north", "east"))
-            expect(page.locator(".tile .value")).to_have_text(["1,500 kW", "1,234 kW", "266 kW", "0.961"])
+            expect(page.locator(".tile .value:visible")).to_have_text(
+                ["1,500 kW", "1,234 kW", "266 kW", "0.961", "50%"]
+            )
+            expect(page.locator("#context")).to_contain_text("(time zone unknown) · PJM RegD (2013 rules)")
+            expect(page.locator("#response:visible, .tables .card:visible")).to_have_count(0)
             expect(page.locator("#synthetic")).to_be_visible()
             expect(north.locator(".reasons")).to_have_text(f"a module reports a fault; {MARKUP}")
             expect(north.locator(".module")).to_have_text(
@@ -207,3 +211,52 @@ def test_any_site_and_module_of_a_large_fleet_can_be_reached_on_a_phone(browser)
         page.get_by_label("Next page").click()
         expect(page.locator("#page")).to_have_text("2 of 84")
         assert visit.errors == []
+
+
+def test_an_operator_sees_what_is_sold_promised_ordered_and_learned_on_a_phone(browser):
+    from playwright.sync_api import expect
+
+    told = {"out": ["east", f"north/{MARKUP}"]}
+
+    def messages(step):
+        yield status("north", modules=["a", "b", MARKUP])
+        table = learned((0.05, 200, 0), (0.05, 170, reasons.CAPACITY_OUTLIER), (0.05, 200, 0))
+        yield telemetry("north", step, modules=[(0.0, 0.5, 0)] * 3, learned=table, frequency_hz=49.951)
+        sites = {"north": view(), "east": view("offline", 0.0, reasons=["site_out"])}
+        yield overview(sites, step, period_s=60.0, **selling_fcr(synthetic=True, **told))
+
+    with (
+        local_broker() as endpoint,
+        fleet_on(endpoint, messages),
+        serving(endpoint, Topics()) as url,
+        visiting(browser, url, PHONE) as visit,
+    ):
+        page = visit.page
+        expect(page.locator("#status")).to_have_text("live")
+        expect(page.locator("#context")).to_contain_text("(Europe/Berlin) · FCR (Continental Europe) · bid 6,000 kW")
+        expect(page.locator(".tile .value:visible")).to_have_text(
+            ["1,500 kW", "1,234 kW", "266 kW", "49.950 Hz", "48%"]
+        )
+        expect(page.locator(".notice:visible")).to_contain_text(
+            [f"maintenance: east, north/{MARKUP}.", "Synthetic frequency"]
+        )
+        expect(page.locator("#healths .pill")).to_have_text(["1 ok", "1 out for maintenance"])
+        expect(page.locator("#schedule tbody tr")).to_have_text(
+            ["20:00now6,000 kWfcr", "00:002026-02-0140 minno bidfcr"]
+        )
+        expect(page.locator("#trades td")).to_have_text(["23:45", "25 min", "15 min", "buy 350 kW"])
+        expect(page.locator(".module .fault")).to_have_text(["", "capacity unlike its peers", "out for maintenance"])
+        expect(page.locator(".learned td.warn > *")).to_have_text(["170.0", "200.0"])
+        expect(page.locator("#store-chart .scatterlayer .js-line")).to_have_count(3)
+        latest = "chart => chart.data.map(trace => trace.y.at(-1))"
+        assert page.locator("#store-chart").evaluate(latest) == [4100, 1500, 7200]
+        assert page.locator("#frequency-chart").evaluate(latest) == [49.95]
+
+        page.get_by_role("button", name="Show all learned values").click()
+        expect(page.locator(".learned tbody td:first-child")).to_have_text(["b", "a", MARKUP])
+        told.update(paused=True, charge=room(4000.0), stored_kwh=7300.0)
+        expect(page.locator("#status")).to_have_text("paused")
+        expect(page.locator("#short")).to_contain_text("It can charge 4,000 kW for 15 min, and the bid needs 6,000 kW.")
+        expect(page.locator("#soc-note")).to_have_text("7,300 kWh to give, above its band")
+        assert not overflows_sideways(page)
+        assert (page.locator("img").count(), visit.errors) == (0, [])

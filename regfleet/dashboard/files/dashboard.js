@@ -1,16 +1,12 @@
-// Polls the dashboard's server and shows what it says. Whatever came over the wire goes in as text, never as markup.
+// Polls the dashboard's server, and heads the page with the fleet's status and whatever needs attention.
 "use strict";
 
 (() => {
-  const { axis, colors, line, text } = Charts;
+  const { byId, number, kw, duration, say, pill } = Parts;
   const POLL_MS = 1000;
   const LOST_MS = 4000;
   const LEAST_CHECKS = 4;
-  const QUALIFYING_SCORE = 0.75;
-  const MISS_WORTH_SHOWING = 0.01;
-  const LEAST_NAME = 4;
-  const MOST_NAME = 16;
-  const byId = (id) => document.getElementById(id);
+  const MOST_NAMED = 8;
   const search = byId("search");
   let page = 0;
   let asked = 0;
@@ -18,34 +14,8 @@
   let checks = 0;
   let timer;
 
-  const number = (value, decimals) =>
-    (Number(value.toFixed(decimals)) + 0).toLocaleString("en-US", { minimumFractionDigits: decimals }).replace("-", "−");
-  const kw = (value, estimated) =>
-    value === null ? "–" : `${estimated ? "≈ " : ""}${number(value, Math.abs(value) >= 0.05 && Math.abs(value) < 100 ? 1 : 0)} kW`;
-  const percent = (share) => (share === null ? "–" : `${number(100 * share, 0)}%`);
-  const duration = (s) => (s < 120 ? `${Math.round(s)} s` : s < 7200 ? `${Math.round(s / 60)} min` : `${Math.round(s / 3600)} h`);
-
-  // Left alone when unchanged, so that a selection survives.
-  function write(element, words) {
-    if (element.textContent !== words) element.textContent = words;
-  }
-
-  function say(id, words) {
-    write(byId(id), words);
-    byId(id).hidden = !words;
-  }
-
-  function pill(element, health, words = health) {
-    element.dataset.health = health;
-    write(element, words);
-  }
-
-  function list(parent, template, items, show) {
-    while (parent.children.length > items.length) parent.lastElementChild.remove();
-    const blank = byId(template).content.firstElementChild;
-    parent.append(...items.slice(parent.children.length).map(() => blank.cloneNode(true)));
-    [...parent.children].forEach((child, i) => show(child, items[i]));
-  }
+  const some = (names, all = names.length) =>
+    names.slice(0, MOST_NAMED).join(", ") + (all > MOST_NAMED ? ` and ${number(all - MOST_NAMED, 0)} more` : "");
 
   function showStatus(health, word, alarm = "") {
     pill(byId("status"), health, word);
@@ -55,99 +25,34 @@
 
   function showHeader({ broker, broker_problem, aggregator, fleet, healths, dropped }) {
     const since = aggregator.age_s === null ? "" : ` Its last figures are ${duration(aggregator.age_s)} old.`;
+    const unwell = Object.keys(healths).some((health) => health !== "ok" && health !== "out");
     if (broker_problem) showStatus("offline", "no broker", `No connection to the broker at ${broker}: ${broker_problem}. Nothing below is current.`);
     else if (aggregator.offline) showStatus("offline", "aggregator offline", `The aggregator is offline.${since}`);
     else if (!fleet) showStatus("unknown", "waiting", "No aggregator has been heard yet. Check that one is running, with the same --broker and --prefix.");
     else if (!aggregator.fresh) showStatus("silent", "aggregator silent", `The aggregator is silent.${since}`);
-    else if (fleet.reasons.length || Object.keys(healths).some((health) => health !== "ok")) showStatus("degraded", "live, degraded");
+    else if (fleet.paused) showStatus("out", "paused");
+    else if (fleet.reasons.length || unwell) showStatus("degraded", "live, degraded");
     else showStatus("ok", "live");
-    byId("synthetic").hidden = !fleet?.synthetic;
-    say("context", fleet ? `${fleet.time} · bid ${kw(fleet.bid_kw)} · ${broker}` : broker);
+    const bid = fleet && `bid ${kw(fleet.bid_kw)}${fleet.bid_by_command ? " by command" : ""}`;
+    const context = fleet ? [`${fleet.time} (${fleet.zone || "time zone unknown"})`, fleet.product.title, bid] : [];
+    say("context", [...context, broker].join(" · "));
     const theirs = fleet ? `, ${number(fleet.dropped, 0)} by the aggregator` : "";
     say("drops", `Bad messages dropped: ${number(dropped, 0)} by the dashboard${theirs}.`);
   }
 
-  function showFleet({ fleet, aggregator }) {
-    byId("fleet").classList.toggle("stale", !aggregator.fresh);
-    if (!fleet) {
-      for (const element of document.querySelectorAll(".tile dd, #fleet-reasons")) write(element, element.matches(".value") ? "–" : "");
-      return;
-    }
-    const miss = fleet.target_kw - fleet.delivered_kw;
-    const missShare = fleet.bid_kw ? Math.abs(miss) / fleet.bid_kw : 0;
-    say("target", kw(fleet.target_kw));
-    say("target-note", `signal ${number(fleet.signal, 3)}${fleet.basepoint_kw ? `, basepoint ${kw(fleet.basepoint_kw)}` : ""}`);
-    say("delivered", kw(fleet.delivered_kw, fleet.estimated));
-    say("delivered-note", fleet.estimated ? "partly estimated" : fleet.delivered_kw > 0 ? "discharging" : fleet.delivered_kw < 0 ? "charging" : "idle");
-    say("miss", kw(miss, fleet.estimated));
-    say("miss-note", `${number(100 * missShare, 1)}% of the bid`);
-    byId("miss").classList.toggle("bad", missShare > MISS_WORTH_SHOWING);
-    say("score", fleet.score === null ? "–" : number(fleet.score, 3));
-    say("score-note", fleet.score === null ? "needs ten minutes of signal" : `${QUALIFYING_SCORE} qualifies`);
-    byId("score").classList.toggle("bad", fleet.score !== null && fleet.score < QUALIFYING_SCORE);
-    say("fleet-reasons", fleet.reasons.join("; "));
+  function showNotices({ fleet, aggregator, expiring }) {
+    const short = (fleet && aggregator.fresh ? fleet.headroom : []).filter((room) => room.short).map((room) =>
+      `It can ${room.direction} ${kw(room.firm_kw)} for ${duration(60 * room.needed_minutes)}, and the bid needs ${kw(room.needed_kw)}.`);
+    say("short", short.length ? `The fleet cannot hold the coming bid. ${short.join(" ")}` : "");
+    const ends = expiring.map(({ holder, in_s }) => `${holder} (${in_s > 0 ? `in ${duration(in_s)}` : "expired"})`);
+    say("expiring", ends.length ? `Certificates to renew: ${some(ends)}.` : "");
+    byId("paused").hidden = !fleet?.paused;
+    say("out", fleet?.out_count ? `Out for maintenance: ${some(fleet.out, fleet.out_count)}.` : "");
+    const [input, real] = fleet?.product.by_frequency ? ["frequency", "a grid's"] : ["signal", "a market's"];
+    say("synthetic", fleet?.synthetic ? `Synthetic ${input}. The fleet follows a generated ${input}, not ${real}.` : "");
   }
 
-  // The axis is the age of each message, so the lines of a silent aggregator drift away from the present.
-  function showChart({ chart, fleet }) {
-    if (!window.Plotly) return;
-    const [unit, unitSeconds] = chart.span_s > 180 ? ["Minutes", 60] : ["Seconds", 1];
-    const points = chart.points.flatMap(([age_s, time, target, delivered, estimated, afterGap]) => {
-      const point = { age: age_s / unitSeconds, time: text(time), target, delivered, guess: estimated ? delivered : null };
-      return afterGap ? [{ age: point.age, time: "", target: null, delivered: null, guess: null }, point] : [point];
-    });
-    const column = (key) => points.map((point) => point[key]);
-    const trace = (name, key, color, more) => line(name, column("age"), column(key), color, { mode: "lines", hovertemplate: "%{y:,.1f} kW", ...more });
-    const reach = 1.08 * Math.max(fleet?.bid_kw ?? 0, 1, ...[...column("target"), ...column("delivered")].map(Math.abs));
-    const traces = [
-      trace("Target", "target", colors.target, { line: { width: 4.5 }, text: column("time"), hovertemplate: "%{y:,.1f} kW at %{text}" }),
-      trace("Delivered", "delivered", colors.blue),
-      trace("Partly estimated", "guess", colors.orange, { mode: "markers", showlegend: points.some((point) => point.guess !== null) }),
-    ];
-    const layout = {
-      xaxis: axis(`${unit} ago`, { range: [chart.span_s / unitSeconds, 0], fixedrange: true, hoverformat: ".1f" }),
-      yaxis: axis("kW", { range: [-reach, reach], fixedrange: true, tickformat: ",~f" }),
-      hovermode: "x unified", dragmode: false, uirevision: "kept",
-    };
-    Charts.draw(byId("chart"), traces, layout, { displayModeBar: false });
-  }
-
-  function showModule(cell, module) {
-    const [name, soc, power, fault] = cell.children;
-    const [flow, arrow] = module.power_kw > 0 ? ["out", "▲ "] : module.power_kw < 0 ? ["in", "▼ "] : ["off", ""];
-    write(name, module.name);
-    write(soc, percent(module.soc));
-    write(power, arrow + kw(Math.abs(module.power_kw), module.estimated));
-    write(fault, module.reasons.join("; "));
-    cell.title = module.name;
-    cell.dataset.flow = flow;
-    cell.classList.toggle("faulty", module.reasons.length > 0);
-    cell.style.setProperty("--soc", `${100 * module.soc}%`);
-  }
-
-  function showSite(card, site) {
-    const part = (selector) => card.querySelector(selector);
-    card.dataset.site = site.name;
-    write(part(".name"), site.name);
-    pill(part(".pill"), site.health);
-    write(part(".setpoint"), kw(site.setpoint_kw));
-    write(part(".power"), kw(site.power_kw, site.estimated));
-    write(part(".soc"), percent(site.soc));
-    write(part(".reasons"), site.reasons.join("; "));
-    write(part(".age"), site.fresh ? "" : site.age_s === null ? "No telemetry has been heard." : `Last heard ${duration(site.age_s)} ago.`);
-    for (const own of [".soc", ".modules"]) part(own).classList.toggle("stale", !site.fresh);
-    const longest = site.modules.reduce((most, module) => Math.max(most, module.name.length), LEAST_NAME);
-    part(".modules").style.setProperty("--name-length", Math.min(longest, MOST_NAME));
-    list(part(".modules"), "module-template", site.modules, showModule);
-    part(".more").hidden = site.modules.length === site.module_count;
-    write(part(".more"), `Show all ${number(site.module_count, 0)} modules`);
-  }
-
-  function showSites(state) {
-    const healths = Object.entries(state.healths).sort();
-    list(byId("healths"), "health-template", healths, (element, [health, count]) => pill(element, health, `${number(count, 0)} ${health}`));
-    list(byId("sites"), "site-template", state.sites, showSite);
-    say("no-sites", state.sites.length ? "" : healths.length ? "No site has such a name." : "No site has been heard yet.");
+  function showFinder(state) {
     page = state.page;
     byId("finder").hidden = state.pages === 1 && !search.value && document.activeElement !== search;
     byId("previous").disabled = page === 0;
@@ -174,7 +79,7 @@
     if (turn !== asked) return;
     timer = setTimeout(poll, POLL_MS);
     if (!state) return;
-    for (const show of [showHeader, showFleet, showSites, showChart]) show(state);
+    for (const show of [showHeader, showNotices, Fleet.show, Sites.show, showFinder, Fleet.drawCharts]) show(state);
     document.body.classList.remove("lost");
     answeredAt = Date.now();
     checks = 0;

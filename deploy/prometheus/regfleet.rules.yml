@@ -1,0 +1,120 @@
+# Alerts on the metrics of `regfleet dashboard`. docs/dashboard.md explains each one.
+# Series are matched on (job, instance), so one Prometheus can watch several fleets, each with its own dashboard.
+groups:
+  - name: regfleet
+    rules:
+      # The dashboard leaves out what it does not know, so the other alerts are blind while one of these three holds.
+      - alert: RegfleetDashboardDown
+        expr: up{job="regfleet"} == 0 or absent(up{job="regfleet"})
+        for: 2m
+        labels:
+          severity: critical
+        annotations:
+          summary: The dashboard cannot be scraped, so no other alert can fire.
+
+      - alert: RegfleetBrokerDown
+        expr: regfleet_broker_up == 0
+        for: 1m
+        labels:
+          severity: critical
+        annotations:
+          summary: The dashboard cannot reach the broker.
+
+      - alert: RegfleetAggregatorSilent
+        expr: regfleet_aggregator_up == 0 and on (job, instance) regfleet_broker_up == 1
+        for: 1m
+        labels:
+          severity: critical
+        annotations:
+          summary: The aggregator is silent or offline.
+
+      - alert: RegfleetSiteSilent
+        expr: >
+          regfleet_site_up == 0
+          unless on (job, instance, site) regfleet_site_out == 1
+          and on (job, instance) regfleet_broker_up == 1
+        for: 2m
+        labels:
+          severity: warning
+        annotations:
+          summary: Site {{ $labels.site }} is silent or offline.
+
+      # Sound inverters answer seconds late, so the miss is judged over ten minutes. It must be large against what was
+      # asked, because frequency products ask for little, and against the bid, because meters disagree near zero.
+      - alert: RegfleetPoorTracking
+        expr: >
+          avg_over_time(abs(regfleet_fleet_target_kw - regfleet_fleet_delivered_kw)[10m:15s])
+            > 0.15 * avg_over_time(abs(regfleet_fleet_target_kw)[10m:15s])
+          and avg_over_time(abs(regfleet_fleet_target_kw - regfleet_fleet_delivered_kw)[10m:15s])
+            > 0.02 * max_over_time(regfleet_fleet_bid_kw[10m])
+          and regfleet_fleet_bid_kw > 0
+          unless max_over_time(regfleet_fleet_paused[10m]) == 1
+        for: 5m
+        labels:
+          severity: critical
+        annotations:
+          summary: The fleet misses its target by {{ $value | printf "%.0f" }} kW, as a mean over ten minutes.
+
+      - alert: RegfleetLowScore
+        expr: regfleet_fleet_score < regfleet_fleet_score_floor
+        for: 10m
+        labels:
+          severity: warning
+        annotations:
+          summary: The score is {{ $value | printf "%.2f" }}, below what the product requires.
+
+      - alert: RegfleetPausedWithBid
+        expr: regfleet_fleet_paused == 1 and regfleet_fleet_bid_kw > 0
+        for: 15m
+        labels:
+          severity: warning
+        annotations:
+          summary: The fleet is still paused, and is not delivering what it has sold.
+
+      - alert: RegfleetLowHeadroom
+        expr: regfleet_fleet_headroom_short == 1
+        for: 2m
+        labels:
+          severity: warning
+        annotations:
+          summary: The fleet has too little power or energy to {{ $labels.direction }} for the coming bid.
+
+      - alert: RegfleetScheduleRefused
+        expr: regfleet_fleet_reason{reason="schedule_refused"} == 1
+        labels:
+          severity: warning
+        annotations:
+          summary: The schedule's file was refused, so the fleet still bids by the one before it.
+
+      - alert: RegfleetResultsNotSaved
+        expr: regfleet_fleet_reason{reason="results_not_saved"} == 1
+        for: 2m
+        labels:
+          severity: critical
+        annotations:
+          summary: The aggregator cannot write its log. An hour of steps waits in memory, and later ones push it out.
+
+      - alert: RegfleetStateNotSaved
+        expr: regfleet_site_reason{reason="state_not_saved"} == 1
+        for: 10m
+        labels:
+          severity: warning
+        annotations:
+          summary: The agent of site {{ $labels.site }} cannot save its state.
+
+      - alert: RegfleetCertificateExpiring
+        expr: regfleet_certificate_expiry_timestamp_seconds - time() < 30 * 86400
+        labels:
+          severity: warning
+        annotations:
+          summary: >-
+            The certificate of {{ $labels.holder }}
+            {{ if gt $value 0.0 }}expires in {{ $value | humanizeDuration }}{{ else }}has expired{{ end }}.
+
+      - alert: RegfleetModuleUnlikePeers
+        expr: regfleet_module_unlike_peers == 1
+        for: 15m
+        labels:
+          severity: info
+        annotations:
+          summary: The {{ $labels.quantity }} of {{ $labels.site }}/{{ $labels.module }} has left that of its peers.
