@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from bess_agent.follower import Follower
+from bess_agent.learning.learner import Learner
 from bess_agent.ledger.book import Ledger
 from bess_agent.strategies import make_strategy
 from bess_agent.survey import Survey
@@ -38,6 +39,7 @@ class AgentCore:
         self.boot = boot
         self.follower = Follower(boot, step_s, lifetime_s, settings.autonomy_s)
         self.ledger = Ledger(site, outlasts_s or (step_s if lock_step else lifetime_s + step_s), settings)
+        self._learner = Learner(site, settings.model) if settings.learns else None
         self._totals = self.ledger.totals.view(np.float64)
         self.step_s, self.hold_s = step_s, lifetime_s
         self.command_kw = np.zeros(len(site.modules))
@@ -58,6 +60,8 @@ class AgentCore:
             self.ledger.judge(measured, self.command_kw)
         seconds = 0.0 if self._observed_s is None else now_s - self._observed_s
         self.ledger.book(measured, self.command_kw, self._setpoint_kw, self._gap_usd_per_h, seconds)
+        if self._learner:
+            self._learner.observe(self.ledger.modules, measured, seconds)
         self._observed_s = now_s
 
     def dispatch(self, now_s: float, request_kw: float | None = None) -> FloatArray:
@@ -106,6 +110,9 @@ class AgentCore:
         )
         if abs(self._setpoint_kw - ledger.power_kw) > _NEGLIGIBLE * self._rated_kw:
             telemetry.reasons += self._why_short(telemetry)
+        if self._learner:
+            telemetry.learned = self._learner.table
+            telemetry.reasons += self._learner.reasons
         if follower.setpoint is None:
             telemetry.reasons.append("no_setpoint")
         if now_s < follower.rival_aggregator_s:

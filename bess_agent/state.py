@@ -11,6 +11,7 @@ from typing import IO, Annotated, Any
 import numpy as np
 from pydantic import BaseModel, ConfigDict, Field, FiniteFloat
 
+from bess_agent.ledger import costs
 from bess_agent.ledger.book import Ledger
 from bess_agent.ledger.record import KEPT
 from common.bus.messages import Amount, Totals
@@ -38,6 +39,8 @@ class _SavedModule(BaseModel):
     closed_wear: Amount
     loss_kwh: Amount
     throughput_kwh: Amount
+    wear: Amount | None = None
+    calendar_usd: Amount = 0.0
 
 
 class _Saved(BaseModel):
@@ -54,6 +57,7 @@ class StateFile:
 
     def __init__(self, folder: Path, site: Site) -> None:
         self.path = folder / f"{site.name}.json"
+        self._modules = site.modules
         self._names = [module.name for module in site.modules]
         self._damaged = False
         self._absent: dict[str, Any] = {}  # modules that have left the fleet file keep their history
@@ -86,11 +90,13 @@ class StateFile:
         ledger.totals[0] = tuple(asdict(saved.totals).values())
         for row, name in enumerate(self._names):
             if module := saved.modules.pop(name, None):
+                if module.wear is None:
+                    module.wear = costs.earlier_wear(self._modules[row], module.closed_wear, module.turning_points)
                 for field, value in module:
                     if field in KEPT and np.shape(value) == ledger.modules.dtype[field].shape:
                         ledger.modules[field][row] = value
                 ledger.restore(row, module.turning_points)
-        self._absent = saved.model_dump()["modules"]
+        self._absent = saved.model_dump(exclude_unset=True)["modules"]
         log.info("Restored %.0f s of accounting from %s.", saved.totals.seconds, self.path)
 
     def save_if_due(self, ledger: Ledger, now_s: float) -> None:

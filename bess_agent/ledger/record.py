@@ -4,6 +4,7 @@ from dataclasses import fields
 
 import numpy as np
 
+from bess_agent.learning.estimates import KEPT_FIELD
 from bess_agent.ledger import costs
 from common.battery import physics
 from common.bus.messages import Totals
@@ -18,6 +19,7 @@ MODULE = np.dtype(
     # Terminal limits for the next dispatch, and what they would be if SoC were no obstacle.
     + float_fields("discharge_kw", "charge_kw", "discharge_power_limit_kw", "charge_power_limit_kw")
     + costs.FIELDS
+    + KEPT_FIELD
     # The direction in which the module hit its SoC bound, and the signed power at which it tapered.
     + float_fields("blocked_sign", "taper_sign", "taper_kw", "taper_steps")
     + [("running", "<i8"), ("flags", "<i8"), ("stack_size", "<i8")]
@@ -25,14 +27,15 @@ MODULE = np.dtype(
     + physics.PARAMETERS.descr
 )
 # The fields that outlast a restart. One that a state file lacks keeps the value that `new_modules` gives it.
-KEPT = ("soc", *costs.KEPT)
+KEPT = ("soc", "learned", *costs.KEPT)
 TOTALS = np.dtype(float_fields(*(field.name for field in fields(Totals))))
 
 
 def new_modules(site: Site, settings: Settings) -> Records:
     """A MODULE record for each of the site's modules, as the fleet file describes it."""
-    modules = physics.parameters(site.modules, MODULE)
+    modules = physics.parameters(site.modules, MODULE, settings.model)
     modules["soc"] = [module.soc for module in site.modules]
+    modules["temperature_c"] = modules["ambient_c"]
     return modules
 
 
