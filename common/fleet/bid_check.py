@@ -3,6 +3,7 @@
 import math
 from typing import NamedTuple
 
+from common.battery import physics
 from common.battery.module import Module
 from common.errors import InputError
 from common.fleet.fleet import Fleet
@@ -34,9 +35,10 @@ class Limit(NamedTuple):
 def fleet_means(fleet: Fleet) -> Means:
     sites = []
     for site in fleet.sites:
-        own = Means(*map(sum, zip(*map(_module_means, site.modules), strict=True)))
+        modules = (_module_means(module, fleet.settings.model) for module in site.modules)
+        own = Means(*map(sum, zip(*modules, strict=True)))
         most_kw = math.inf if site.max_power_kw is None else site.max_power_kw
-        sites.append(Means(*(min(power_kw, most_kw) for power_kw in own[:3]), *own[3:]))
+        sites.append(Means(*(min(kw, most_kw) for kw in own[:3]), *(kwh * (most_kw > 0) for kwh in own[3:])))
     return Means(*map(sum, zip(*sites, strict=True)))
 
 
@@ -45,7 +47,7 @@ def largest_bid(means: Means, product: Product) -> Limit:
     needs = product.needs
     out_kw, in_kw = needs.discharge_kw + needs.free_discharge_kw, needs.charge_kw + needs.free_charge_kw
     # The energy to give and the room to take it share one store.
-    store_share = needs.discharge_kwh / means.discharge_kwh + needs.charge_kwh / means.charge_kwh
+    store_share = needs.discharge_kwh / (means.discharge_kwh or 1e-9) + needs.charge_kwh / (means.charge_kwh or 1e-9)
     minutes = " and ".join(
         f"{60 * hours:.4g} minutes of {way}"
         for hours, way in ((needs.discharge_kwh, "discharge"), (needs.charge_kwh, "charge"))
@@ -91,12 +93,13 @@ def rounded_down(power_kw: float) -> float:
     return round(math.floor(power_kw * (1 + 1e-10) / unit_kw) * unit_kw, 3)
 
 
-def _module_means(module: Module) -> Means:
+def _module_means(module: Module, model: str) -> Means:
     cells_kw = (module.k0_v + module.k1_v / 2) * module.current_a / 1000
     drop_v = module.switching_drop_v + module.resistance_ohm * module.current_a
     loss_kw = drop_v * module.current_a / 1000 + module.fixed_loss_kw
     out_kw, in_kw = max(cells_kw - loss_kw, 1e-9), cells_kw + loss_kw
     usable_kwh = module.energy_kwh * module.state_of_health * (module.soc_max - module.soc_min)
-    most_kw = math.inf if module.max_power_kw is None else module.max_power_kw
+    most_kw = physics.max_power_kw(module, model)
     rated_kw, discharge_kw, charge_kw = (min(power_kw, most_kw) for power_kw in (module.power_kw, out_kw, in_kw))
+    usable_kwh *= most_kw > 0
     return Means(rated_kw, discharge_kw, charge_kw, usable_kwh * out_kw / cells_kw, usable_kwh * in_kw / cells_kw)

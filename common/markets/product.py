@@ -68,6 +68,7 @@ class Product:
     period_s: float = HOUR_S
     period_name = "hour"
     score_name: str | None = None
+    score_parts: tuple[str, ...] = ()  # the figures of an hourly period that make up its score
     qualifying_score: float | None = None
     least_score = 0.0  # below this the product can no longer be sold
     price_names: tuple[str, ...]
@@ -88,6 +89,10 @@ class Product:
     def compliance(self, periods: Sequence[Period]) -> dict[str, Any]:
         """The figures of summary.json. `compliant` says whether they keep every rule that could be checked."""
         raise NotImplementedError
+
+    def may_be_sold(self, compliance: Mapping[str, Any]) -> bool:
+        """Whether a bid that gave these figures can be recommended."""
+        return bool(compliance["compliant"])
 
     def describe(self, compliance: Mapping[str, Any]) -> list[Finding]:
         raise NotImplementedError

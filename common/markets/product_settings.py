@@ -24,7 +24,9 @@ class ProductSettings(BaseModel):
 
     product: str = Field("regd", description="What is sold: regd, pjm, fcr, dc, dm, dr, dc-low+dr-high, ... or custom.")
     basepoint: bool = Field(False, description="regd, pjm: move a basepoint to keep the fleet near its target SoC.")
-    target_soc: float = Field(0.5, gt=0, lt=1, description="basepoint: the SoC to return to.")
+    target_soc: float | None = Field(
+        None, gt=0, lt=1, description="basepoint: the SoC to return to. By default as low as is safe; 0.5 with paper."
+    )
     dead_band_soc: float = Field(0.12, ge=0, lt=1, description="basepoint: drift from the target that is left alone.")
     recovery_s: float = Field(1800.0, gt=0, description="basepoint: time over which the excess is returned.")
     interval_s: float = Field(300.0, ge=10, le=86_400, description="basepoint: the market interval.")
@@ -67,6 +69,15 @@ class ProductSettings(BaseModel):
         if isinstance(value, str) and value:
             parse_curve(value)
         return value
+
+
+# Those that change how a finished run is judged.
+JUDGING = (
+    "curve",
+    "freedoms",
+    "reserve_mode",
+    *(name for name in ProductSettings.model_fields if name[:3] in ("dc_", "dr_")),
+)
 
 
 def product_name(text: str) -> str:

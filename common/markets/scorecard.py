@@ -88,11 +88,14 @@ class Scorecard:
     def summary(self) -> dict[str, Any]:
         """The keys of summary.json. All but `products` are those of the product that was sold longest."""
         sold = self.periods()
-        products = [_account(product, periods) for product, periods in sold]
+        products = [account(product, periods) for product, periods in sold]
         return {
             "product": products[0]["name"],
             "score": products[0]["score"],
-            "hourly_scores": self._hours(*sold[0]),
+            "hourly_scores": [
+                {"hour": self.label(hour.start_s), "score": hour.score, **hour.figures, "samples": hour.samples}
+                for hour in by_hour(*sold[0])
+            ],
             "compliance": products[0]["compliance"],
             "products": products,
         }
@@ -154,24 +157,27 @@ class Scorecard:
         del self._ticks[: 3 * int(np.searchsorted(self._ticks[::3], table[0, keep]))]
         self._forgotten += keep
 
-    def _hours(self, product: Product, periods: Sequence[Period]) -> list[dict[str, Any]]:
-        scored = [period for period in periods if period.score is not None]
-        if product.period_s == HOUR_S:
-            return [
-                {"hour": self.label(p.start_s), "score": p.score, **p.figures, "samples": p.samples} for p in scored
-            ]
-        hours = [list(hour) for _, hour in itertools.groupby(scored, lambda period: period.start_s // HOUR_S)]
-        return [
-            {
-                "hour": self.label(hour[0].start_s // HOUR_S * HOUR_S),
-                "score": mean_score(hour),
-                "samples": sum(period.samples for period in hour),
-            }
-            for hour in hours
-        ]
+
+def by_hour(product: Product, periods: Sequence[Period]) -> list[Period]:
+    """The scored periods of each clock hour as one, whose figures are the parts of its score."""
+    # A wall clock with no zone shows the autumn's hour twice.
+    passes = itertools.accumulate(b.start_s <= a.start_s for a, b in itertools.pairwise([*periods[:1], *periods]))
+    scored = ((each, number) for each, number in zip(periods, passes, strict=True) if each.score is not None)
+    hours = []
+    for (hour, _), group in itertools.groupby(scored, lambda pair: (pair[0].start_s // HOUR_S, pair[1])):
+        own = [period for period, _ in group]
+        first, sold_s, samples = own[0], sum(each.sold_s for each in own), sum(each.samples for each in own)
+        parts = {name: first.figures[name] for name in product.score_parts}
+        if len(own) > 1:
+            bid_kw = sum(each.bid_kw * each.sold_s for each in own) / sold_s
+            steps = own[-1].span.stop - first.first_step
+            first = Period(0.0, first.first_step, steps, sold_s, bid_kw, mean_score(own), samples)
+        hours.append(replace(first, start_s=hour * HOUR_S, figures=parts))
+    return hours
 
 
-def _account(product: Product, periods: Sequence[Period]) -> dict[str, Any]:
+def account(product: Product, periods: Sequence[Period]) -> dict[str, Any]:
+    """An entry of a summary's `products`."""
     compliance = product.compliance(periods)
     return {
         "name": product.name,

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from common.markets.clock import HOUR_S
+from common.markets.timeline import Timeline
 from common.numerics.arrays import FloatArray
 
 _BLOCK_STEPS = 1 << 16
@@ -61,6 +62,13 @@ class Trace:
         """Where the stored energy is known to be beyond its band, by more than a log's rounding."""
         beyond_kwh = np.maximum(self.stored_low_kwh - self.stored_kwh, self.stored_kwh - self.stored_high_kwh)
         return (beyond_kwh > 1e-3) & (self.bid_kw > 0)
+
+
+def exact_response(signal: Timeline, bid_kw: float = 1000.0) -> Trace:
+    """What a fleet with no limit and no delay would make of a signal."""
+    bids_kw, zero, unknown = (np.broadcast_to(value, len(signal)) for value in (bid_kw, 0.0, np.nan))
+    power_kw = signal.values * bid_kw
+    return Trace(signal.step_s, signal.instants_s, bids_kw, signal.values, power_kw, power_kw, zero, *[unknown] * 4)
 
 
 def clock_periods(time_s: FloatArray, period_s: float = HOUR_S) -> list[tuple[int, int]]:

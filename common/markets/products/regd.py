@@ -30,12 +30,12 @@ _FLAT_SIGNAL_STD = 0.05
 # A response that moves less than this share of the bid is constant. Otherwise rounding noise would decide the score.
 _STILL_SHARE = 1e-6
 _TIME_TOLERANCE_S = 1e-4
-_PARTS = ("accuracy", "delay", "precision")
 
 
 class RegD(Regulation):
     title = "PJM RegD (2013 rules)"
     score_name = "PJM score (2013 rules)"
+    score_parts = ("accuracy", "delay", "precision")
     mileage = "rega"
 
     def judge(self, trace: Trace) -> list[Period]:
@@ -48,7 +48,7 @@ class RegD(Regulation):
         for hour in hours:
             period = periods[bisect.bisect_right(firsts, sold[hour.first_step]) - 1]
             period.score, period.samples = hour.score, hour.samples
-            period.figures = {part: getattr(hour, part) for part in _PARTS}
+            period.figures = {part: getattr(hour, part) for part in self.score_parts}
         return periods
 
     def compliance(self, periods: Sequence[Period]) -> dict[str, Any]:
@@ -60,6 +60,10 @@ class RegD(Regulation):
             "hours": len(scores),
             "unpaid_hours": sum(score < LEAST_PAID_SCORE for score in scores),
         }
+
+    def may_be_sold(self, compliance: Mapping[str, Any]) -> bool:
+        """Its one rule is the score, whose floor the user chooses."""
+        return True
 
     def describe(self, compliance: Mapping[str, Any]) -> list[Finding]:
         if not compliance["hours"]:
