@@ -24,6 +24,9 @@ import click
 @click.option(
     "--days", type=click.IntRange(1, 7300), default=1825, show_default=True, help="How long a new certificate lasts."
 )
+@click.option(
+    "--nats", is_flag=True, help="Also write what the nodes of a NATS cluster need. Later runs keep it current."
+)
 def command(
     folder: Path,
     broker_host: tuple[str, ...],
@@ -31,6 +34,7 @@ def command(
     site: tuple[str, ...],
     replace: tuple[str, ...],
     days: int,
+    nats: bool,
 ) -> None:
     """Make a fleet's TLS certificates in FOLDER.
 
@@ -38,15 +42,21 @@ def command(
     What exists is kept, so run it again to add a site or to see when certificates expire.
     """
     from common.fleet.fleet_file import load_fleet
+    from regfleet.hosting import cluster
     from regfleet.hosting.certs import make_certificates
 
     sites = [*site, *(entry.name for entry in (load_fleet(fleet).sites if fleet else ()))]
     credentials = make_certificates(folder, sites, broker_host, replace, days)
+    users = folder / "broker" / cluster.USERS_FILE
+    if nats := nats or users.exists():
+        cluster.write_cluster_files(folder, [credential.folder for credential in credentials])
     for credential in credentials:
         click.echo(f"{credential.outcome:8}  expires {credential.expires:%Y-%m-%d}  {credential.folder}")
     outcomes = {credential.outcome for credential in credentials}
     if "made" in outcomes:
         click.echo(f"Give each machine only its own folder. Keep {folder / 'ca'} off all of them.", err=True)
-    if "replaced" in outcomes:
+    if nats and outcomes != {"kept"}:
+        click.echo(f"Copy {users.parent} to every NATS node, and restart them one at a time.", err=True)
+    elif "replaced" in outcomes:
         crl = folder / "broker" / "crl.pem"
         click.echo(f"The old certificates work until the broker has {crl} and has been restarted.", err=True)

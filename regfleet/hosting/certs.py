@@ -9,29 +9,26 @@ import ipaddress
 import logging
 import os
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
-from typing import Literal, TypeVar
+from typing import Literal
 
 from cryptography import x509
 from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import ec
-from cryptography.x509.oid import ExtendedKeyUsageOID, NameOID
+from cryptography.x509.oid import ExtendedKeyUsageOID
 
 from common.errors import InputError
 from common.files.problems import did_you_mean, quoted
 from common.fleet.fleet_file import parse_fleet
+from regfleet.hosting.pem import BACKDATED, PEM, certificate_builder, load_pem, subject_name, write_file, write_key
 
 CLIENT_ROLES = ("aggregator", "gateway", "operator", "viewer")
 _AUTHORITY_DAYS = 20 * 365
-# An edge box's clock may be behind.
-_BACKDATED = timedelta(days=1)
 _HOST_NAME = re.compile(r"(?=.{1,253}$)[a-z0-9_][a-z0-9_-]{0,62}(\.[a-z0-9_][a-z0-9_-]{0,62})*")
-_PEM = serialization.Encoding.PEM
 
-Loaded = TypeVar("Loaded")
 log = logging.getLogger(__name__)
 
 
@@ -66,7 +63,7 @@ def make_certificates(
         authority.check_issued({folder / party: cert for party, cert in old.items() if cert and party not in replaced})
         # Revoking comes first, so that an interruption cannot leave a forgotten certificate valid.
         revocations = authority.revoke([cert for party in replaced if (cert := old[party])])
-        _write(folder / "broker" / "crl.pem", revocations)
+        write_file(folder / "broker" / "crl.pem", revocations)
         credentials = []
         for party, cert in old.items():
             if cert and party not in replaced:
@@ -103,7 +100,7 @@ def _party(name: str, parties: Sequence[str]) -> str:
 def _existing(folder: Path, replacing: bool) -> x509.Certificate | None:
     cert, key = folder / "cert.pem", folder / "key.pem"
     if cert.exists():
-        return _load(cert, x509.load_pem_x509_certificate)
+        return load_pem(cert, x509.load_pem_x509_certificate)
     if key.exists() and not replacing:
         raise InputError(f"{key} has no cert.pem beside it. Restore that, or give --replace {folder.name}.")
     return None
@@ -142,8 +139,8 @@ class _Authority:
         self._is_new = may_create and not key_file.exists() and not cert_file.exists()
         if self._is_new:
             self._create()
-        key = _load(key_file, lambda pem: serialization.load_pem_private_key(pem, None))
-        self._cert = _load(cert_file, x509.load_pem_x509_certificate)
+        key = load_pem(key_file, lambda pem: serialization.load_pem_private_key(pem, None))
+        self._cert = load_pem(cert_file, x509.load_pem_x509_certificate)
         if not isinstance(key, ec.EllipticCurvePrivateKey) or key.public_key() != self._cert.public_key():
             raise InputError(f"{key_file} is not the key that regfleet made for {cert_file}.")
         self._key = key
@@ -160,101 +157,46 @@ class _Authority:
         expires = min(datetime.now(UTC) + timedelta(days), self._cert.not_valid_after_utc)
         purpose = ExtendedKeyUsageOID.SERVER_AUTH if hosts else ExtendedKeyUsageOID.CLIENT_AUTH
         builder = (
-            _builder(_name("regfleet broker" if hosts else folder.name), self._cert.subject, key, expires)
+            certificate_builder(
+                subject_name("regfleet broker" if hosts else folder.name), self._cert.subject, key, expires
+            )
             .add_extension(self._key_id, critical=False)
             .add_extension(x509.ExtendedKeyUsage([purpose]), critical=False)
         )
         if hosts:
             builder = builder.add_extension(x509.SubjectAlternativeName(hosts), critical=False)
-        _write(folder / "ca.crt", self._cert.public_bytes(_PEM))
-        _write_key(folder / "key.pem", key)
-        _write(folder / "cert.pem", builder.sign(self._key, hashes.SHA256()).public_bytes(_PEM))
+        write_file(folder / "ca.crt", self._cert.public_bytes(PEM))
+        write_key(folder / "key.pem", key)
+        write_file(folder / "cert.pem", builder.sign(self._key, hashes.SHA256()).public_bytes(PEM))
         return expires
 
     def revoke(self, certificates: Sequence[x509.Certificate]) -> bytes:
         """Add to the revocation list, and return it. It lasts as long as the authority: a stale one locks all out."""
         path, now = self._folder / "crl.pem", datetime.now(UTC)
         # Starting afresh for want of the file would let every revoked certificate in again.
-        old = None if self._is_new else _load(path, x509.load_pem_x509_crl)
+        old = None if self._is_new else load_pem(path, x509.load_pem_x509_crl)
         if old is not None and not certificates:
-            return old.public_bytes(_PEM)
+            return old.public_bytes(PEM)
         revoked = {entry.serial_number: entry for entry in old or ()}
         for cert in certificates:
             revoked[cert.serial_number] = x509.RevokedCertificateBuilder(cert.serial_number, now).build()
         builder = (
             x509.CertificateRevocationListBuilder(revoked_certificates=list(revoked.values()))
             .issuer_name(self._cert.subject)
-            .last_update(now - _BACKDATED)
+            .last_update(now - BACKDATED)
             .next_update(self._cert.not_valid_after_utc)
             .add_extension(self._key_id, critical=False)
             .add_extension(x509.CRLNumber(len(revoked)), critical=False)
         )
-        pem = builder.sign(self._key, hashes.SHA256()).public_bytes(_PEM)
-        _write(path, pem)
+        pem = builder.sign(self._key, hashes.SHA256()).public_bytes(PEM)
+        write_file(path, pem)
         return pem
 
     def _create(self) -> None:
         key = ec.generate_private_key(ec.SECP256R1())
-        name = _name(f"regfleet authority {os.urandom(4).hex()}")
-        cert = _builder(name, name, key, datetime.now(UTC) + timedelta(_AUTHORITY_DAYS)).sign(key, hashes.SHA256())
-        _write_key(self._folder / "ca.key", key)
-        _write(self._folder / "ca.crt", cert.public_bytes(_PEM))
-
-
-def _name(common_name: str) -> x509.Name:
-    return x509.Name([x509.NameAttribute(NameOID.COMMON_NAME, common_name)])
-
-
-def _builder(
-    subject: x509.Name, issuer: x509.Name, key: ec.EllipticCurvePrivateKey, expires: datetime
-) -> x509.CertificateBuilder:
-    """With the extensions that strict verification, the default from Python 3.13, insists on."""
-    is_authority = subject == issuer
-    usage = x509.KeyUsage(
-        digital_signature=not is_authority,
-        key_cert_sign=is_authority,
-        crl_sign=is_authority,
-        content_commitment=False,
-        key_encipherment=False,
-        data_encipherment=False,
-        key_agreement=False,
-        encipher_only=False,
-        decipher_only=False,
-    )
-    return (
-        x509.CertificateBuilder()
-        .subject_name(subject)
-        .issuer_name(issuer)
-        .public_key(key.public_key())
-        .serial_number(x509.random_serial_number())
-        .not_valid_before(datetime.now(UTC) - _BACKDATED)
-        .not_valid_after(expires)
-        .add_extension(x509.BasicConstraints(is_authority, 0 if is_authority else None), critical=True)
-        .add_extension(usage, critical=True)
-        .add_extension(x509.SubjectKeyIdentifier.from_public_key(key.public_key()), critical=False)
-    )
-
-
-def _load(path: Path, parse: Callable[[bytes], Loaded]) -> Loaded:
-    try:
-        return parse(path.read_bytes())
-    except OSError as error:
-        raise InputError(f"{path}: cannot be read: {error.strerror}. Restore it, or use a new folder.") from None
-    except (ValueError, TypeError):
-        raise InputError(f"{path}: it is damaged or encrypted. Restore it, or use a new folder.") from None
-
-
-def _write_key(path: Path, key: ec.EllipticCurvePrivateKey) -> None:
-    _write(path, key.private_bytes(_PEM, serialization.PrivateFormat.PKCS8, serialization.NoEncryption()), 0o600)
-
-
-def _write(path: Path, content: bytes, mode: int = 0o644) -> None:
-    """The file has its mode from the first byte, and takes its name only when it is whole."""
-    path.parent.mkdir(parents=True, exist_ok=True)
-    partial = path.with_name(path.name + ".partial")
-    partial.unlink(missing_ok=True)
-    with os.fdopen(os.open(partial, os.O_WRONLY | os.O_CREAT | os.O_EXCL, mode), "wb") as file:
-        file.write(content)
-        file.flush()
-        os.fsync(file.fileno())
-    partial.replace(path)
+        name = subject_name(f"regfleet authority {os.urandom(4).hex()}")
+        cert = certificate_builder(name, name, key, datetime.now(UTC) + timedelta(_AUTHORITY_DAYS)).sign(
+            key, hashes.SHA256()
+        )
+        write_key(self._folder / "ca.key", key)
+        write_file(self._folder / "ca.crt", cert.public_bytes(PEM))
