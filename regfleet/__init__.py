@@ -14,16 +14,20 @@ if TYPE_CHECKING:
     from common.errors import InputError, RegfleetError
     from common.fleet.fleet import Fleet
     from common.fleet.fleet_file import load_fleet
+    from common.markets.frequency import Frequency, make_frequency
     from common.markets.signal import Signal, make_signal
     from common.markets.synthetic import synthetic_signal
+    from common.markets.synthetic_frequency import synthetic_frequency
     from regfleet.api import simulate
     from regfleet.money.market import Market
+    from regfleet.readers.frequency.load import load_frequency
     from regfleet.readers.prices import load_prices
     from regfleet.readers.signal.load import load_signal
     from regfleet.simulation.result import Result
 
 _HOMES = {
     "Fleet": "common.fleet.fleet",
+    "Frequency": "common.markets.frequency",
     "InputError": "common.errors",
     "Market": "regfleet.money.market",
     "Plant": "bess_agent.devices.plant",
@@ -32,14 +36,18 @@ _HOMES = {
     "Result": "regfleet.simulation.result",
     "Signal": "common.markets.signal",
     "load_fleet": "common.fleet.fleet_file",
+    "load_frequency": "regfleet.readers.frequency.load",
     "load_prices": "regfleet.readers.prices",
     "load_signal": "regfleet.readers.signal.load",
+    "make_frequency": "common.markets.frequency",
     "make_signal": "common.markets.signal",
     "simulate": "regfleet.api",
+    "synthetic_frequency": "common.markets.synthetic_frequency",
     "synthetic_signal": "common.markets.synthetic",
 }
 __all__ = [
     "Fleet",
+    "Frequency",
     "InputError",
     "Market",
     "Plant",
@@ -48,10 +56,13 @@ __all__ = [
     "Result",
     "Signal",
     "load_fleet",
+    "load_frequency",
     "load_prices",
     "load_signal",
+    "make_frequency",
     "make_signal",
     "simulate",
+    "synthetic_frequency",
     "synthetic_signal",
 ]
 
