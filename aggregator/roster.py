@@ -37,15 +37,17 @@ class Roster:
         self._reasons: dict[str, str] = {}
         self._cross_check, self._held_curves, self._inheritance = CrossCheck(), HeldCurves(boot, step_s), Inheritance()
         self._inherited: Line | None = None
-        self._local = False
+        self._local, self._called_s = False, -math.inf
 
     def call(self, orders: Orders, local: bool, now_s: float) -> None:
         """Begin a step. `local` says whether the product is answered from the sites' own frequency."""
         followers: list[SiteRecord] = []
         absent: list[SiteRecord] = []
+        # A curve that was not answered may not have arrived, and the one before it holds for long. So it is counted on.
+        heard_since_s = self._called_s if self._local else -math.inf
         for site in self._sites.values():
-            (followers if site.follows(now_s) else absent).append(site)
-        self._local, self._reasons = local, {}
+            (followers if site.received_s > heard_since_s and site.follows(now_s) else absent).append(site)
+        self._local, self._called_s, self._reasons = local, now_s, {}
         self._count_absent(absent, bool(followers), now_s)
         self.frequency_hz = self._cross_check.frequency_hz(followers) if local or self.lines else math.nan
         self.sharing, self.blind, self.resting, self.rejoining, self.capped, self.offers = [], [], [], [], [], []
@@ -120,7 +122,7 @@ class Roster:
                     held.spent_kwh += power_kw * step_s / 3600
 
     def annotated(self, name: str, view: SiteView) -> SiteView:
-        reason = self._reasons.get(name) or ("autonomous" if name in self.held else "")
+        reason = self._reasons.get(name) or ("autonomous" if name in self.held and view.estimated else "")
         if reason == "site_out":  # whatever is wrong with it is being seen to
             view.health, view.reasons = "ok" if view.health == "degraded" else view.health, [reason]
         elif reason:

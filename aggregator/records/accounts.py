@@ -9,6 +9,7 @@ from aggregator.core import AggregatorCore
 from aggregator.row import Row
 from aggregator.site_record import SiteRecord
 from common.bus.messages import MODULE_STATE, Totals
+from common.markets.energy.basepoint import MIDDLE_SOC
 from common.markets.scorecard import Scorecard
 
 FORMAT = 1
@@ -58,10 +59,19 @@ class Accounts:
             "shortfall_kwh": shortfall_kwh,
             "basepoint_traded_kwh": self._traded_kw * hours,
             "basepoint_net_kwh": self._net_kw * hours,
+            "basepoint_target_soc": core.plan.target_soc,
             "hints": self._hints(shortfall_kwh, figures["throughput_kwh"]),
             "sites": {site.name: self._figures([site]) | {"restarts": site.restarts} for site in sites},
-            "settings": core.settings.model_dump() | {"split": core.settings.site_split},
+            "settings": self._settings(),
         }
+
+    def _settings(self) -> dict[str, Any]:
+        """With the choices that were left to the controller filled in, where they are fixed."""
+        settings = self._core.settings
+        chosen = settings.model_dump() | {"split": settings.site_split}
+        if settings.target_soc is None and settings.model == "paper":
+            chosen["target_soc"] = MIDDLE_SOC
+        return chosen
 
     def _figures(
         self, sites: list[SiteRecord], throughput_kwh: float | None = None, mismatch_kwh: float | None = None

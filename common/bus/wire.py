@@ -15,6 +15,7 @@ from pydantic import TypeAdapter, ValidationError
 from common.bus.messages import (
     CURVE_POINT,
     FORMAT,
+    LEARNED_STATE,
     MAX_CURVE_POINTS,
     MAX_OFFER_POINTS,
     MAX_SITE_MODULES,
@@ -107,10 +108,16 @@ def _check_tables(telemetry: Telemetry) -> None:
         # A simulation's offers come from its own processes, and a live aggregator drops them all.
         if offer and not telemetry.lock_step and not (_bounded(offer) and _rises(offer)):
             raise BadMessage("invalid", "an offer is not finite and rising")
-    if len(telemetry.modules) % MODULE_STATE.itemsize:
-        raise BadMessage("invalid", "modules is not a whole number of rows")
-    if not _bounded(telemetry.modules):
-        raise BadMessage("invalid", "modules holds a number that is not finite")
+    _check_table("modules", telemetry.modules, MODULE_STATE.itemsize)
+    if telemetry.learned:
+        _check_table("learned", telemetry.learned, LEARNED_STATE.itemsize)
+
+
+def _check_table(name: str, table: bytes, row_bytes: int) -> None:
+    if len(table) % row_bytes:
+        raise BadMessage("invalid", f"{name} is not a whole number of rows")
+    if not _bounded(table):
+        raise BadMessage("invalid", f"{name} holds a number that is not finite")
 
 
 def _check_curve(curve: bytes) -> None:

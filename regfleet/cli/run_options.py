@@ -15,7 +15,7 @@ AGGREGATOR_ONLY = ("split", "dispatch_forecast", "basepoint", "target_soc", "dea
 AGENT_ONLY = ("solver", "aging_weight", "lookahead_s", "balance_usd_per_kwh", "running_bonus_usd_per_kwh", "table_step")
 
 
-def _setting_option(name: str) -> Callable[[Command], Command]:
+def setting_option(name: str) -> Callable[[Command], Command]:
     field = Settings.model_fields[name]
     flag, kind = "--" + name.replace("_", "-"), field.annotation
     default = {None: "", True: "  [default: on]", False: "  [default: off]"}
@@ -26,6 +26,9 @@ def _setting_option(name: str) -> Callable[[Command], Command]:
     choices = next((get_args(part) for part in (kind, *get_args(kind)) if get_origin(part) is Literal), None)
     kind = float if kind == float | None else kind
     return click.option(flag, type=click.Choice(choices, case_sensitive=False) if choices else kind, help=text)
+
+
+_setting_option = setting_option
 
 
 def run_options(
@@ -57,7 +60,7 @@ def run_options(
         if "bid_kw" not in without:
             options.append(click.option("--bid-kw", type=float, help="The power that a signal of 1 asks for."))
         result: Command = wrapper
-        for option in reversed(options + [_setting_option(name) for name in names]):
+        for option in reversed(options + [setting_option(name) for name in names]):
             result = option(result)
         return result
 

@@ -11,6 +11,7 @@ import numpy as np
 from aggregator.core import AggregatorCore
 from aggregator.orders import Orders
 from aggregator.records.accounts import Accounts
+from aggregator.records.learned import learned
 from aggregator.row import Row
 from common.bus.messages import MODULE_STATE, Telemetry
 from common.errors import RunError
@@ -92,6 +93,8 @@ class _Run:
             seconds_per_step = (time.perf_counter() - started_s) / len(job.signal)
         summary = self._accounts.summary() | _context(job) | {"seconds_per_step": seconds_per_step}
         summary["plant"] = {"name": "own" if callable(job.plant) else job.plant} | self._truth.summary()
+        names = {site.name: [module.name for module in site.modules] for site in job.fleet.sites}
+        summary["learned"] = learned(self._core.sites, names)
         return self._recorder.result(summary, self._accounts.scorecard)
 
     def _run_steps(self) -> None:

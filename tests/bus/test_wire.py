@@ -76,6 +76,18 @@ def test_module_states_must_be_finite(telemetry):
     assert refusal(Telemetry, changed(telemetry, modules=np.full(8, np.inf).tobytes())) == "invalid"
 
 
+@pytest.mark.parametrize("learned", [np.zeros(12), np.full(11, np.nan)])
+def test_learned_values_must_be_whole_finite_rows(telemetry, learned):
+    assert refusal(Telemetry, changed(telemetry, learned=learned.tobytes())) == "invalid"
+
+
+@pytest.mark.parametrize("points", [[50, 1], [50, np.nan, 0], [50, 0, 0, 49.9, 0, 0], [50, 0, 0] * 257])
+def test_a_curve_must_be_short_finite_and_in_order(telemetry, points):
+    curve = np.array(points, "<f8").tobytes()
+    assert refusal(Setpoint, changed(SETPOINT, curve=curve)) == refusal(Telemetry, changed(telemetry, curve=curve))
+    assert refusal(Setpoint, changed(SETPOINT, curve=curve)) == "invalid"
+
+
 @given(place=st.floats(0, 1, exclude_max=True), noise=st.binary(min_size=1, max_size=9))
 def test_damage_raises_nothing_but_a_drop(telemetry, place, noise):
     for message in (SETPOINT, telemetry, Status("boot", True, ["a"])):
