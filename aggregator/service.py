@@ -2,65 +2,85 @@
 
 import logging
 import math
-import re
 import time
 from collections.abc import Callable
+from dataclasses import dataclass
 
 from aggregator.announcer import Announcer, will
-from aggregator.core import AggregatorCore, Row
-from aggregator.records.accounts import Accounts
+from aggregator.commands.desk import Desk, Situation
+from aggregator.commands.post import Post
+from aggregator.core import AggregatorCore
+from aggregator.headroom import DEFAULT_MINUTES
+from aggregator.records.events import Event
 from aggregator.records.journal import Journal
-from aggregator.site_record import SiteRecord
+from aggregator.records.keeper import Keeper
+from aggregator.register import Register
+from aggregator.row import Row
 from aggregator.sources import Sample, Source, TopicSignal
+from aggregator.timetable import Timetable
 from common.bus import wire
+from common.bus.certificates import chain_expiry_s, expiry_s
 from common.bus.endpoint import Endpoint
 from common.bus.link import Incoming, Link
-from common.bus.messages import Basepoint, FleetTelemetry, Status, Telemetry
-from common.bus.process import Clock, ReasonLog
-from common.bus.reasons import EXPLANATIONS
+from common.bus.messages import Basepoint, FleetTelemetry, Setpoint, Status, Telemetry
+from common.bus.process import Clock
 from common.bus.topics import Topics
+from common.fleet.bid_check import check_bids
+from common.fleet.fleet import Fleet
 
-MAX_SITES = 5000
 # Every agent reports within this many steps, so by then another aggregator's sites have shown themselves.
 _LISTEN_STEPS = 1.3
-_SUMMARY_EVERY_S = 300.0
 _GREET_EVERY_STEPS = 5
 
 log = logging.getLogger(__name__)
 
 
+@dataclass(frozen=True)
+class Duty:
+    """What the aggregator sells, with which fleet, and where it keeps its log."""
+
+    fleet: Fleet
+    source: Source
+    timetable: Timetable
+    journal: Journal | None = None
+    admit_unlisted: bool = False
+    hold_minutes: float = DEFAULT_MINUTES
+
+
 class AggregatorService:
-    def __init__(
-        self,
-        core: AggregatorCore,
-        source: Source,
-        journal: Journal | None,
-        endpoint: Endpoint,
-        topics: Topics,
-        clock: Clock,
-        admit_unlisted: bool = False,
-    ) -> None:
-        self.accounts = Accounts(core, source.day)
-        self._core, self._source, self._journal, self._topics, self._clock = core, source, journal, topics, clock
-        self._admit_unlisted = admit_unlisted
-        subscriptions = [topics.telemetry("+"), topics.status("+"), topics.aggregator_status]
-        subscriptions += [topics.signal] * isinstance(source, TopicSignal)
-        subscriptions += [topics.basepoint] * core.settings.basepoint
-        period_s = core.step_s / clock.speed
+    def __init__(self, core: AggregatorCore, duty: Duty, endpoint: Endpoint, topics: Topics, clock: Clock) -> None:
+        source, period_s = duty.source, core.step_s / clock.speed
+        self._core, self._source, self._timetable, self._topics, self._clock = (
+            core,
+            source,
+            duty.timetable,
+            topics,
+            clock,
+        )
+        # The orders come first, so that they are known before any site can be commanded.
+        subscriptions = [topics.orders, topics.basepoint, topics.aggregator_status, topics.command]
+        subscriptions += [topics.telemetry("+"), topics.status("+")] + [topics.signal] * isinstance(source, TopicSignal)
         self._link = Link(endpoint, f"aggregator-{core.boot}", subscriptions, will(topics, core.boot), period_s / 4)
-        self._announcer = Announcer(self._link, topics, core.boot, source, core.bid_kw, period_s)
+        self._announcer = Announcer(
+            self._link, topics, core.boot, source, period_s=period_s, hold_minutes=duty.hold_minutes
+        )
+        self._register = Register(core, duty.fleet, duty.admit_unlisted)
+        self._keeper = Keeper(core, source, duty.journal, self._register.modules)
+        desk = Desk(lambda schedule: check_bids(duty.fleet, schedule), source.label)
+        self._post = Post(desk, self._link, topics, core.boot, period_s, duty.journal and duty.journal.folder)
+        self._expires_s = {"aggregator": chain_expiry_s(endpoint.cert_file), "authority": expiry_s(endpoint.ca_file)}
         self._drops = wire.Drops()
-        self._fleet_log = ReasonLog(log, "Aggregator")
-        self._site_logs: dict[str, ReasonLog] = {}
         self._announced = 0
         self._sample: Sample | None = None  # that of the step under way; None while standing by
-        self._inherited: Basepoint | None = None
-        self._other_until_s = self._summary_at_s = -math.inf
+        self._standing_by = False
+        self._inherited: Basepoint | None = self._keeper.booked  # another's word on the baseline, not yet answered
+        self._ordered_from: tuple[object, object] = (None, None)
+        self._other_until_s = -math.inf
         self._processor_s = time.thread_time()
 
     def run(self, stop: Callable[[], bool]) -> None:
-        """Serve until `stop()` or the end of a replay. However it ends, the sites are sent to zero."""
-        step_s, tick = self._core.step_s, 0
+        """Serve until `stop()` or the end of a replay, and then send the sites to zero."""
+        step_s, tick, crashed = self._core.step_s, 0, True
         origin_s = self._clock() + _LISTEN_STEPS * step_s
         try:
             while not stop():
@@ -74,54 +94,57 @@ class AggregatorService:
                 if (sample := self._source.sample(due, self._clock())) is None:
                     log.info("The signal has ended.")
                     break
+                if not tick:
+                    self._keeper.note([Event(sample.time_s, "start", "", "", f"Selling {self._timetable.describe()}.")])
                 self._tick(sample, due)
                 tick = due + 1
+            crashed = False
         finally:
-            self._shut_down()
+            # Sites that answer frequency go on by themselves until the standby, or our restart, takes over.
+            relieved = crashed or self._clock() < self._other_until_s
+            self._shut_down(zero=not (relieved and self._core.plan.curve))
 
     def _listen(self, until_s: float) -> bool:
         messages = self._link.poll(self._clock.real_wait_s(until_s))
         if self._link.connections != self._announced:
             self._announced = self._link.connections
             self._announcer.status(online=True)
+            self._post.reconnected()
             if self._sample:
                 self._announcer.basepoint(self._core, self._sample.time_s)
         for message in messages:
             try:
-                if message.payload or not message.topic.endswith("status"):  # an empty one clears what was retained
-                    self._receive(message, self._clock())
+                self._receive(message, self._clock())
             except wire.BadMessage as error:
                 self._drops.add(message.topic, error)
         return bool(messages)
 
     def _receive(self, message: Incoming, now_s: float) -> None:
-        name, kind = self._topics.site_of(message.topic)
-        if kind == "status":
-            if name in self._core.sites and not (status := wire.decode(Status, message.payload)).online:
-                self._core.sites[name].lose(status.boot)
-        elif message.topic == self._topics.aggregator_status:
+        topics, topic = self._topics, message.topic
+        name, kind = topics.site_of(topic)
+        if kind == "telemetry" or topic == topics.signal:
+            self._hear_fresh(name, message, now_s)
+        elif topic in (topics.command, topics.orders):
+            self._post.receive(message)
+        elif not message.payload:  # it clears what was retained
+            return
+        elif kind == "status":
+            self._register.hear_status(name, message.payload)
+        elif topic == topics.aggregator_status:
             self._hear_other(wire.decode(Status, message.payload), message.retained, now_s)
-        elif message.topic == self._topics.basepoint:
-            if (basepoint := wire.decode(Basepoint, message.payload)).aggregator_boot != self._core.boot:
-                self._inherited = basepoint
-        elif message.retained:
+        elif (basepoint := wire.decode(Basepoint, message.payload)).aggregator_boot != self._core.boot:
+            self._inherited = basepoint
+
+    def _hear_fresh(self, site: str, message: Incoming, now_s: float) -> None:
+        if message.retained:
             raise wire.BadMessage("unexpected", "it was retained, so its age is unknown")
-        elif kind == "telemetry":
+        if site:
             telemetry = wire.decode(Telemetry, message.payload)
             if telemetry.lock_step:
                 raise wire.BadMessage("unexpected", "it comes from a simulation")
-            self._site(name).hear(telemetry, now_s)
+            self._register.site(site).hear(telemetry, now_s)
         elif isinstance(self._source, TopicSignal):
             self._source.receive(wire.decode_signal(message.payload), now_s)
-
-    def _site(self, name: str) -> SiteRecord:
-        if site := self._core.sites.get(name):
-            return site
-        if not self._admit_unlisted:
-            raise wire.BadMessage("unexpected", "the fleet file does not list this site; see --admit-unlisted")
-        if not re.fullmatch(r"[\w-]{1,64}", name, re.ASCII) or len(self._core.sites) >= MAX_SITES:
-            raise wire.BadMessage("unexpected", f"a bad site name, or more than {MAX_SITES} sites")
-        return self._core.admit(name)
 
     def _hear_other(self, status: Status, retained: bool, now_s: float) -> None:
         if not status.online:
@@ -134,66 +157,90 @@ class AggregatorService:
         """End one step and begin the next. Setpoints go out first, since everything else can wait."""
         core, now_s = self._core, self._clock()
         ended = self._end_step(now_s)
-        if core.rival(now_s):
+        events = self._timetable.poll(sample.time_s)
+        # With no broker a standby hears no sites, which says nothing of the one in command.
+        self._standing_by = bool(core.rival(now_s)) or (self._standing_by and not self._link.connected)
+        if self._standing_by:
             self._sample = None
-            self._fleet_log.update(["two_aggregators", "standby"])
+            self._post.apply(None)
             if tick % _GREET_EVERY_STEPS == 0:
                 self._announcer.status(online=True)  # so that the one in command knows of us
         else:
-            if (earlier := self._inherited) and self._sample is None:
-                core.basepoint.resume(earlier.previous_kw, earlier.basepoint_kw, earlier.time_s, sample.time_s)
-            self._sample, self._inherited = sample, None
-            for name, setpoint in core.begin_step(sample.value, sample.time_s, now_s).items():
-                self._link.publish(self._topics.setpoint(name), wire.encode(setpoint))
-            if core.announce:
-                self._announcer.basepoint(core, sample.time_s)
+            events += self._take_orders(sample.time_s, now_s)
+            self._begin_step(sample, now_s)
         if ended:
-            self._record(*ended)
+            self._record(*ended, now_s)
+        if self._standing_by:
+            self._keeper.stand_by(sample.time_s)
+        self._keeper.note(events)
+        self._post.confirm()
+
+    def _take_orders(self, time_s: float, now_s: float) -> list[Event]:
+        core, register, desk = self._core, self._register, self._post.desk
+        schedule = self._timetable.schedule(time_s)
+        events = self._post.apply(Situation(time_s, schedule, core.sites, register.heard(now_s), register.modules))
+        for name in register.forget(desk.standing.forgotten, now_s):
+            self._link.publish(self._topics.status(name), b"", retain=True)
+        if self._ordered_from != (desk.standing, schedule):
+            self._ordered_from, core.orders = (desk.standing, schedule), desk.orders(schedule)
+        return events
+
+    def _begin_step(self, sample: Sample, now_s: float) -> None:
+        core, earlier = self._core, self._inherited
+        if earlier and self._sample is None:
+            if earlier.state:
+                core.plan.resume(earlier.state, sample.time_s)
+            else:
+                core.plan.resume_basepoint(earlier.previous_kw, earlier.basepoint_kw, earlier.time_s, sample.time_s)
+        self._sample, self._inherited = sample, None
+        self._send(core.begin_step(sample.value, sample.time_s, now_s))
+        if (core.announce or earlier) and (announced := self._announcer.basepoint(core, sample.time_s)):
+            self._keeper.book(announced, core.plan.booked)
+
+    def _send(self, setpoints: dict[str, Setpoint]) -> None:
+        for name, setpoint in setpoints.items():
+            self._link.publish(self._topics.setpoint(name), wire.encode(setpoint))
 
     def _end_step(self, now_s: float) -> tuple[Row, FleetTelemetry] | None:
         if self._sample is None:
             return None
-        row = self._core.end_step()
+        core, standing = self._core, self._post.desk.standing
+        row = core.end_step()
         holds = {
-            "stale_signal": self._sample.stale,
+            "stale_signal": self._sample.stale and not core.plan.curve and row.bid_kw > 0,
             "two_aggregators": now_s < self._other_until_s,
-            "results_not_saved": bool(self._journal and self._journal.failing),
+            "results_not_saved": self._keeper.failing or self._post.failing,
+            "schedule_refused": self._timetable.refused,
         }
         busy_s, self._processor_s = time.thread_time() - self._processor_s, time.thread_time()
         reasons = [reason for reason, true in holds.items() if true]
-        return row, self._announcer.overview(self._core, row, now_s, reasons, self._drops.total, busy_s)
+        score = self._keeper.accounts.scorecard.last_hour()
+        overview = self._announcer.overview(core, row, now_s, score, reasons, self._drops.total, busy_s)
+        overview.bid_by_command = standing.bid_kw is not None
+        overview.forgotten = [name for name in standing.forgotten if name not in core.sites]
+        expires_s = (
+            self._expires_s
+            | {"broker": getattr(self._link, "broker_expires_s", None)}
+            | self._register.certificates_expire_s()
+        )
+        overview.certificates_expire_s = {name: at_s for name, at_s in expires_s.items() if at_s is not None}
+        return row, overview
 
-    def _record(self, row: Row, overview: FleetTelemetry) -> None:
-        self.accounts.add(row)
-        self._announcer.score.add(row.signal, row.delivered_kw - row.basepoint_kw)
-        if self._journal:
-            self._journal.add(row)
-            if self._clock() >= self._summary_at_s:
-                self._summarise(self._journal)
+    def _record(self, row: Row, overview: FleetTelemetry, now_s: float) -> None:
         self._announcer.publish(overview)
-        self._fleet_log.update(overview.reasons)
-        for name, view in overview.sites.items():
-            if name not in self._site_logs:
-                self._site_logs[name] = ReasonLog(log, f"Site {name}")
-            known = [reason for reason in (view.health, *view.reasons) if reason in EXPLANATIONS]
-            self._site_logs[name].update(known)
+        self._post.gate.published(overview.step, time.monotonic())
+        self._keeper.step(row, overview, now_s)
 
-    def _summarise(self, journal: Journal) -> None:
-        self._summary_at_s = self._clock() + _SUMMARY_EVERY_S
-        signal = {"source": self._source.name, "synthetic": self._source.synthetic}
-        journal.summarise(self.accounts.summary() | {"signal": signal})
-
-    def _shut_down(self) -> None:
+    def _shut_down(self, zero: bool) -> None:
         core, now_s = self._core, self._clock()
         ended = self._end_step(now_s)
-        if self._sample:
-            for name, setpoint in core.stop().items():
-                self._link.publish(self._topics.setpoint(name), wire.encode(setpoint))
+        if self._sample and zero:
+            self._send(core.stop())
         if ended:
-            self._record(*ended)
+            self._record(*ended, now_s)
+            self._keeper.note([Event(ended[0].time_s, "stop", "", "", "The aggregator has stopped.")])
         self._announcer.status(online=False)
         self._link.close()
-        if self._journal:
-            self._summarise(self._journal)
-            self._journal.close()
+        self._keeper.close()
+        self._timetable.close()
         core.close()

@@ -1,4 +1,4 @@
-"""Where a live aggregator's signal comes from: the signal topic, or a replayed file."""
+"""Where a live aggregator's time and signal come from: the clock and the signal topic, or a replayed file."""
 
 import datetime as dt
 import math
@@ -7,7 +7,8 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from common.markets.signal import DAY_S, Signal, format_time
+from common.markets.clock import DAY_S, UTC, Zone, format_instant, format_time
+from common.markets.signal import Signal
 
 _STALE_STEPS = 3
 
@@ -20,9 +21,12 @@ class Sample(NamedTuple):
 
 class Source(Protocol):
     step_s: float
-    day: dt.date | None
+    zone: Zone | None
+    dated: bool
     name: str
     synthetic: bool
+
+    def label(self, time_s: float) -> str: ...
 
     def sample(self, tick: int, now_s: float) -> Sample | None:
         """The signal for the `tick`-th step since the start, or None when it has ended."""
@@ -31,8 +35,12 @@ class Source(Protocol):
 
 class Replay:
     def __init__(self, signal: Signal) -> None:
-        self.step_s, self.day, self.name, self.synthetic = signal.step_s, signal.day, signal.source, signal.synthetic
+        self.step_s, self.name, self.synthetic = signal.step_s, signal.source, signal.synthetic
+        self.zone, self.dated = signal.zone, signal.day is not None
         self._signal, self._first = signal, 0
+
+    def label(self, time_s: float) -> str:
+        return self._signal.label(time_s)
 
     def resume_after(self, time: str) -> bool:
         """Go on after the sample with this time in steps.csv. Returns False if there is none, or it is the last."""
@@ -43,7 +51,7 @@ class Replay:
         second = 3600 * clock.hour + 60 * clock.minute + clock.second
         times_s = self._signal.time_s
         for index in np.flatnonzero(times_s[:-1] % DAY_S // 1 == second).tolist():
-            if format_time(times_s[index], self.day) == time:
+            if time in (self.label(self._signal.instants_s[index]), format_time(times_s[index], self._signal.day)):
                 self._first = index + 1
                 return True
         return False
@@ -52,18 +60,22 @@ class Replay:
         index = self._first + tick
         if index >= len(self._signal):
             return None
-        return Sample(self._signal.time_s.item(index), self._signal.values.item(index))
+        return Sample(self._signal.instants_s.item(index), self._signal.values.item(index))
 
 
 class TopicSignal:
-    """The latest value from the gateway, stamped in UTC. A stale one reads as 0, which leaves the basepoint."""
+    """The gateway's latest value, at this machine's time. A stale one reads as 0, which leaves the basepoint."""
 
-    def __init__(self, step_s: float, real_time: bool) -> None:
+    def __init__(self, step_s: float, real_time: bool, zone: Zone = UTC) -> None:
         self.step_s, self.name, self.synthetic = step_s, "the signal topic", False
-        self.day: dt.date | None = dt.date(1970, 1, 1)
+        self.zone: Zone | None = zone
+        self.dated = True
         self._real_time = real_time
         self._origin_s: float | None = None
         self._value, self._received_s = 0.0, -math.inf
+
+    def label(self, time_s: float) -> str:
+        return format_instant(time_s, self.zone)
 
     def receive(self, value: float, now_s: float) -> None:
         self._value, self._received_s = value, now_s

@@ -1,12 +1,10 @@
 """steps.csv, with a row per step, and trades.csv. Both are written as the run goes."""
 
-import datetime as dt
-import functools
 from collections.abc import Callable, Sequence
 
 from aggregator.row import Row
 from common.files.spreadsheet import as_text
-from common.markets.clock import HOUR_S, format_time
+from common.markets.clock import HOUR_S
 from common.markets.energy.rule import Trade
 
 NAME = "steps.csv"
@@ -22,26 +20,21 @@ class StepsFormat:
     The first release's columns come first, so that a program which counts them still finds them.
     """
 
-    def __init__(self, names: Sequence[str], label: Label | dt.date | None, live: bool = False) -> None:
-        self.names = list(names)
-        self.label: Label = label if callable(label) else functools.partial(format_time, day=label)
+    def __init__(self, names: Sequence[str], label: Label, live: bool = False) -> None:
+        self.names, self.label = list(names), label
         columns = ["time", "signal", "basepoint_kw", "target_kw", "delivered_kw"]
         columns += [as_text(f"{name}_kw") for name in names] + ["estimated"] * live
         # A site called bid had that heading first.
         columns += ["bid_kw.1" if "bid" in names else "bid_kw", "product", "frequency_hz"]
         self.header = ",".join([*columns, "stored_kwh", "stored_low_kwh", "stored_high_kwh", "soc"]) + "\n"
         self._powers = "%s,%.6f" + ",%.4f" * (3 + len(names)) + ","
-        self._live, self._short = live, not callable(label)
-        if self._short:
-            self.header = ",".join(columns[:-3]) + "\n"
+        self._live = live
 
     def line(self, row: Row) -> str:
         powers_kw = (row.basepoint_kw, row.target_kw, row.delivered_kw, *row.site_kw[: len(self.names)])
         text = (self._powers % (self.label(row.time_s), row.signal, *powers_kw)).replace("-0.0000,", "0.0000,")
         if self._live:
             text += as_text(" ".join(row.estimated)) + ","
-        if self._short:
-            return text[:-1] + "\n"
         energy = f",{row.stored_kwh:.4f},{row.stored_low_kwh:.4f},{row.stored_high_kwh:.4f},{row.soc:.5f}"
         sold = f"{row.bid_kw:.10g},{row.product},{row.frequency_hz:.5f}{energy}\n"
         return text + sold.replace(",nan", ",")

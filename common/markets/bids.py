@@ -27,6 +27,8 @@ class Bids:
                 return self._daily(first_s, last_s, None)
             midnight_s = day_bounds_s(local_day(self.periods[0].start_s, self.zone), self.zone)[0]
             return Schedule([period._replace(start_s=period.start_s - midnight_s) for period in self.periods])
+        if not self.dated and len({period[1:] for period in self.periods}) == 1:
+            return self._daily(first_s, last_s, zone)  # the same all day, on any clock
         if self.zone and not zone:
             raise InputError(
                 f"{self.source}: its times are in {self.zone}, but the signal's name no zone. Give that as --timezone."
@@ -44,11 +46,13 @@ class Bids:
         first_s -= DAY_S
         changes_s = [at_s for at_s, _, _ in clock_changes(first_s, last_s, zone) if first_s < at_s < last_s]
         clocks_s = [period.start_s for period in self.periods]
-        periods = []
+        periods: list[Period] = []
         for begin_s, end_s in itertools.pairwise([first_s, *changes_s, last_s + 1]):
             ahead_s = offset_s(begin_s, zone)
             days, clock_s = divmod(begin_s + ahead_s, DAY_S)
-            periods.append(self.periods[bisect.bisect_right(clocks_s, clock_s) - 1]._replace(start_s=begin_s))
+            showing = self.periods[bisect.bisect_right(clocks_s, clock_s) - 1]
+            if not periods or showing[1:] != periods[-1][1:] or showing.start_s == clock_s:
+                periods.append(showing._replace(start_s=begin_s))
             for day in range(int(days), math.ceil((end_s + ahead_s) / DAY_S)):
                 laid = (period._replace(start_s=day * DAY_S + period.start_s - ahead_s) for period in self.periods)
                 periods += [period for period in laid if begin_s < period.start_s < end_s]

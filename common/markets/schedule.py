@@ -45,6 +45,11 @@ class Schedule:
     def at(self, time_s: float) -> Period:
         return self.periods[self._index(time_s)]
 
+    def end_s(self, time_s: float) -> float:
+        """When the period in force at `time_s` ends."""
+        after = self._index(time_s) + 1
+        return self.periods[after].start_s if after < len(self.periods) else math.inf
+
     def between(self, first_s: float, last_s: float) -> tuple[Period, ...]:
         """The period in force at `first_s`, and those that begin up to `last_s`."""
         return self.periods[self._index(first_s) : self._index(last_s) + 1]

@@ -3,66 +3,162 @@
 import logging
 import signal as signals
 import sys
+from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import click
+import numpy as np
 
 from common.bus.endpoint import Endpoint
 from common.bus.messages import new_boot
 from common.bus.process import Clock, Stop
 from common.bus.topics import Topics
 from common.errors import InputError
+from common.fleet.bid_check import check_bids
 from common.fleet.fleet import Fleet
+from common.fleet.fleet_file import load_fleet
+from common.markets.bids import Bids, assumed_zone
+from common.markets.catalog import product_named
+from common.markets.clock import UTC, zone_name
+from common.markets.frequency import Frequency
+from common.markets.schedule import Schedule
 from common.markets.signal import Signal
 from regfleet.cli.link_options import link_options
-from regfleet.cli.live_options import period_option, service_speed_option
+from regfleet.cli.live_options import finite, period_option, service_speed_option
 from regfleet.cli.run_options import AGENT_ONLY, run_options
+from regfleet.cli.schedule_option import schedule_option
 from regfleet.cli.signal_options import signal_options
+from regfleet.cli.timezone_option import chosen_zone
+
+if TYPE_CHECKING:
+    from aggregator.records.journal import Journal
+    from aggregator.sources import Source
 
 log = logging.getLogger(__name__)
 
 
 @click.command("aggregator")
 @link_options()
-@click.option(
-    "--out", type=click.Path(path_type=Path), metavar="DIR", help="Append to steps.csv here, and keep summary.json."
-)
+@click.option("--out", type=click.Path(path_type=Path), metavar="DIR", help="Keep the log and the orders here.")
 @click.option("--admit-unlisted", is_flag=True, help="Let sites join that the fleet file does not list.")
+@click.option(
+    "--hold-minutes",
+    type=click.FloatRange(0.1, 1440),
+    default=5.0,
+    show_default=True,
+    callback=finite,
+    help="regd, pjm: warn if the fleet could not hold the coming bid for this long.",
+)
 @service_speed_option
 @period_option
-@signal_options(default_synthetic=False)
 @run_options(without=AGENT_ONLY, only_sites=lambda options: [])
+@schedule_option
+@signal_options(default_synthetic=False)
 def command(
     fleet: Fleet,
-    signal: Signal | None,
+    signal: Signal | Frequency | None,
+    schedule: Path | None,
     endpoint: Endpoint,
     topics: Topics,
     out: Path | None,
     admit_unlisted: bool,
+    hold_minutes: float,
     speed: float,
     period_s: float,
 ) -> None:
-    """Split the live signal among the sites.
+    """Run the fleet: split what is sold among the sites.
 
-    The signal comes from the signal topic, or with --signal from a replayed file.
+    A signal comes from the signal topic, or with --signal from a replayed file. Frequency is measured at the sites, so
+    --frequency only sets the clock of a rehearsal. SIGHUP reads --schedule again.
     """
     signals.signal(signals.SIGTERM, lambda *_: sys.exit(0))
+    _on_hangup(lambda: None)
     from aggregator import split
     from aggregator.core import AggregatorCore
-    from aggregator.records.journal import Journal
-    from aggregator.records.steps_file import StepsFormat
-    from aggregator.service import MAX_SITES, AggregatorService
+    from aggregator.curves import clearing
+    from aggregator.register import MAX_SITES
+    from aggregator.service import AggregatorService, Duty
     from aggregator.sources import Replay, TopicSignal
+    from aggregator.timetable import Timetable
 
-    bid_kw, names = fleet.require_bid_kw(), [site.name for site in fleet.sites]
+    names = [site.name for site in fleet.sites]
     if len(names) > MAX_SITES:
         raise InputError(f"{fleet.name}: it has {len(names)} sites, but one aggregator serves at most {MAX_SITES}.")
-    source = TopicSignal(period_s, real_time=speed == 1) if signal is None else Replay(signal)
+    if schedule and click.get_current_context().params["bid_kw"] is not None:
+        raise InputError("--schedule gives the bid, so it cannot go with --bid-kw.")
+    fleet = _with_modules(fleet)
+    source: Source
+    if signal is None:
+        source = TopicSignal(period_s, real_time=speed == 1, zone=chosen_zone() or UTC)
+    else:
+        source = Replay(_clock_of(signal, period_s) if isinstance(signal, Frequency) else signal)
+    timetable = Timetable(_sold(fleet, schedule, source, has_signal=not isinstance(signal, Frequency)), source)
+    _on_hangup(timetable.ask_to_reread)
     split.warm_up(fleet.settings.site_split)
-    journal = None if out is None else Journal(out, StepsFormat(names, source.day, live=True))
+    if schedule or product_named(fleet.settings.product, fleet.settings).curve:
+        clearing.warm_up()
+    journal = None if out is None else _journal(out, fleet, source)
     if journal and isinstance(source, Replay) and source.resume_after(journal.last_time):
         log.info("The replay goes on after %s, the last row in %s.", journal.last_time, out)
-    core = AggregatorCore(names, fleet.settings, bid_kw, source.step_s, new_boot(), live=True)
-    log.info("Bidding %g kW with %d sites. Signal: %s.", bid_kw, len(names), source.name)
+    core = AggregatorCore(names, fleet.settings, 0.0, source.step_s, new_boot(), live=True)
+    duty = Duty(fleet, source, timetable, journal, admit_unlisted, hold_minutes)
+    service = AggregatorService(core, duty, endpoint, topics, Clock(speed))
+    log.info("Bidding %s with %d sites. Signal: %s.", timetable.describe(), len(names), source.name)
     stop = Stop()
-    AggregatorService(core, source, journal, endpoint, topics, Clock(speed), admit_unlisted).run(lambda: bool(stop))
+    service.run(lambda: bool(stop))
+
+
+def _on_hangup(act: Callable[[], None]) -> None:
+    if sys.platform != "win32":
+        signals.signal(signals.SIGHUP, lambda *_: act())
+
+
+def _with_modules(fleet: Fleet) -> Fleet:
+    """A bid is checked against the modules, but the server need not have their tables."""
+    try:
+        return replace(fleet, sites=load_fleet(fleet.name).sites)
+    except InputError as error:
+        log.info("Bids are not checked against the modules, which cannot be read. %s", str(error).partition("\n")[0])
+        return fleet
+
+
+def _clock_of(frequency: Frequency, period_s: float) -> Signal:
+    instants_s = np.arange(frequency.instants_s[0], frequency.instants_s[-1] + frequency.step_s, period_s)
+    clock = Signal(np.zeros(len(instants_s)), instants_s, period_s, source=frequency.source, zone=frequency.zone)
+    clock = replace(clock, synthetic=frequency.synthetic)
+    return clock.at_instants(instants_s, frequency.zone) if frequency.day else clock
+
+
+def _sold(fleet: Fleet, path: Path | None, source: "Source", has_signal: bool) -> Schedule | Callable[[], Bids]:
+    zone = chosen_zone() or assumed_zone(source.zone)
+
+    def checked(schedule: Schedule) -> Schedule:
+        check_bids(fleet, schedule)
+        for name in schedule.products:
+            if not has_signal and not product_named(name, fleet.settings).curve:
+                raise InputError(f"{name} follows a signal, not --frequency. Give --signal, or another --product.")
+        return schedule
+
+    def read() -> Bids:
+        from regfleet.readers.schedule import read_bids
+
+        bids = read_bids(path or "", fleet.settings.product, zone)
+        checked(Schedule(bids.periods))
+        return bids
+
+    return read if path else checked(Schedule.constant(fleet.require_bid_kw(), fleet.settings.product))
+
+
+def _journal(out: Path, fleet: Fleet, source: "Source") -> "Journal":
+    from aggregator.records.journal import Journal
+    from aggregator.records.steps_file import StepsFormat
+
+    about = {
+        "zone": zone_name(source.zone),
+        "fleet": Path(fleet.name).name,
+        "signal": {"source": source.name, "synthetic": source.synthetic},
+        "settings": fleet.settings.model_dump(),
+    }
+    return Journal(out, StepsFormat([site.name for site in fleet.sites], source.label, live=True), about)

@@ -10,12 +10,10 @@ import zlib
 import numpy as np
 import pytest
 
-from aggregator.core import Row
-from aggregator.records.journal import Journal
-from aggregator.records.steps_file import StepsFormat
 from bess_agent.ledger.book import Ledger
 from bess_agent.state import StateFile
 from common.errors import InputError
+from tests.records import logs
 from tests.support.builders import site_of, used_ledger
 from tests.support.programs import ROOT, wait_until
 
@@ -133,9 +131,9 @@ for n in itertools.count():
 
 
 def journal(folder, *times_s, names=("a",)):
-    opened = Journal(folder, StepsFormat(names, None, live=True))
+    opened = logs.journal(folder, None, names, dated=False)
     for time_s in times_s:
-        opened.add(Row(time_s, 0.5, 0.0, 50.0, 50.0, [50.0] * len(names), [], {}))
+        opened.add(logs.row(time_s, sites=len(names)))
     return opened
 
 
@@ -161,13 +159,15 @@ def test_rows_with_other_columns_are_kept_under_another_name(tmp_path):
 @pytest.mark.skipif(sys.platform == "win32", reason="needs a file size limit")
 def test_rows_wait_for_a_full_disk_to_have_room(tmp_path):
     code = """
-import pathlib, resource, sys
-from tests.live.test_stored_files import Row, journal
+import pathlib, resource, sys, time
+from tests.live.test_stored_files import journal, logs
 rows = journal(pathlib.Path(sys.argv[1]), 0)
+while not (rows.folder / 'day.json').exists():  # a thread writes it
+    time.sleep(0.01)
 most = resource.getrlimit(resource.RLIMIT_FSIZE)[1]
-for time_s, limit in ((2, 130), (4, 10), (6, most)):
+for time_s, limit in ((2, 230), (4, 10), (6, most)):
     resource.setrlimit(resource.RLIMIT_FSIZE, (limit, most))
-    rows.add(Row(time_s, 0.5, 0.0, 50.0, 50.0, [50.0], [], {}))
+    rows.add(logs.row(time_s))
     print(rows.failing)
 """
     result = subprocess.run([sys.executable, "-c", code, tmp_path], cwd=ROOT, capture_output=True, text=True)

@@ -1,0 +1,87 @@
+"""The operator's end of the commands (docs/protocol.md)."""
+
+import contextlib
+import time
+from collections.abc import Iterator
+
+from common.bus import wire
+from common.bus.commands import GRACE_S, Action, Command, Reply
+from common.bus.endpoint import Endpoint
+from common.bus.link import Link
+from common.bus.messages import FleetTelemetry, new_boot
+from common.bus.topics import Topics
+from common.errors import RunError
+
+_REPEAT_AFTER_S = 1.0
+
+
+class Operator:
+    """Its calls raise RunError if no aggregator answers within `timeout_s`."""
+
+    def __init__(self, endpoint: Endpoint, topics: Topics, sender: str, timeout_s: float) -> None:
+        self._topics, self._sender, self._timeout_s = topics, sender, timeout_s
+        self._link = Link(endpoint, "operator", [topics.reply, topics.aggregator_telemetry], retry_s=0.2, quiet=True)
+
+    def status(self) -> FleetTelemetry:
+        """The next step that ends."""
+        if step := self._next_step(time.monotonic() + self._timeout_s):
+            return step
+        if not self._link.connected:
+            raise RunError(f"No connection to {self._link.endpoint}: {self._link.problem}.")
+        raise RunError(
+            f"No aggregator was heard on {self._topics.aggregator_telemetry} within {self._timeout_s:g} s. Is one "
+            "running with this --prefix, and does the broker's ACL have the operator's role?"
+        )
+
+    def command(self, action: Action, target: str = "", bid_kw: float | None = None) -> Reply:
+        """Send it until it is applied or refused. Once this has given up, no copy that it sent can be applied."""
+        deadline_s = time.monotonic() + self._timeout_s
+        step: FleetTelemetry | None = self.status()
+        while step:
+            if not step.product:
+                raise RunError("The aggregator is of the first release, which takes no commands. Upgrade it.")
+            command = Command(new_boot(), self._sender, step.aggregator_boot, step.step, action, target, bid_kw)
+            if reply := self._offer(command, step.period_s):
+                return reply
+            step = self._next_step(deadline_s)
+        raise RunError(
+            "Nobody confirmed the command, and it has lapsed. `regfleet ctl status` shows what is in force. "
+            "Only the operator's role may command: check the certificate, and the broker's ACL."
+        )
+
+    def close(self) -> None:
+        self._link.close()
+
+    def _next_step(self, deadline_s: float) -> FleetTelemetry | None:
+        while time.monotonic() < deadline_s:
+            if steps := [message for message in self._poll() if isinstance(message, FleetTelemetry)]:
+                return steps[-1]
+        return None
+
+    def _offer(self, command: Command, period_s: float) -> Reply | None:
+        """Repeat a command until it is answered. None if it has lapsed, or its aggregator has been replaced."""
+        repeat_s = heard_s = time.monotonic()
+        lapses_s = heard_s + period_s + GRACE_S
+        while (now_s := time.monotonic()) < lapses_s + min(period_s, _REPEAT_AFTER_S):
+            if repeat_s <= now_s:
+                self._link.publish(self._topics.command, wire.encode(command))
+                repeat_s = now_s + _REPEAT_AFTER_S
+            for message in self._poll():
+                if isinstance(message, Reply):
+                    if message.id == command.id:
+                        return None if message.outcome == "late" else message
+                elif message.aggregator_boot == command.aggregator_boot:
+                    heard_s = now_s
+                elif now_s > heard_s + 2 * period_s:
+                    return None
+        return None
+
+    def _poll(self) -> Iterator[FleetTelemetry | Reply]:
+        for message in self._link.poll(0.05):
+            with contextlib.suppress(wire.BadMessage):
+                if message.retained:
+                    continue
+                if message.topic == self._topics.reply:
+                    yield wire.decode(Reply, message.payload)
+                else:
+                    yield wire.decode(FleetTelemetry, message.payload)

@@ -1,0 +1,125 @@
+"""What each command does to the standing orders. No I/O and no clock."""
+
+import math
+from collections.abc import Callable, Collection, Mapping, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+from aggregator.orders import Orders
+from common.bus.commands import MAX_TARGETS, Command, StandingOrders
+from common.errors import InputError
+from common.files.problems import did_you_mean, quoted
+from common.markets.schedule import Schedule
+
+MAX_BID_KW = 1e9
+
+
+class Situation(NamedTuple):
+    """`time_s` is on the signal's clock. `modules` has those sites whose modules are known."""
+
+    time_s: float
+    schedule: Schedule
+    sites: Collection[str]
+    heard: Collection[str]
+    modules: Mapping[str, Sequence[str]]
+
+
+class Desk:
+    """`check_bids` raises InputError for a bid that the fleet may not place. `label` writes a time."""
+
+    def __init__(self, check_bids: Callable[[Schedule], None], label: Callable[[float], str]) -> None:
+        self.standing = StandingOrders()
+        self._check_bids, self._label = check_bids, label
+
+    def adopt(self, other: StandingOrders) -> bool:
+        """Take another aggregator's orders, or saved ones, if they are the later."""
+        if later := other.revision > self.standing.revision:
+            self.standing = other
+        return later
+
+    def apply(self, command: Command, now: Situation, unix_s: float) -> str:
+        """Returns what is now in force, in words. Raises InputError, and changes nothing, if it is refused."""
+        if command.action == "bid":
+            changes, text = self._bid(command.bid_kw, now)
+        elif command.action == "pause":
+            changes, text = {"paused": True}, "The fleet is paused: every site that can be reached is sent to zero."
+        elif command.action == "resume":
+            changes, text = {"paused": False}, "The fleet follows its bid."
+        elif command.action == "forget":
+            changes, text = self._forget(command.target, now)
+        else:
+            changes, text = self._maintain(command.target, command.action == "take-out", now)
+        if max(len(changes.get("out", ())), len(changes.get("forgotten", ()))) > MAX_TARGETS:
+            raise InputError(f"At most {MAX_TARGETS:,} sites and modules can be out, and as many forgotten.")
+        self._change(unix_s, **changes)
+        return text + " The fleet is still paused." * (self.standing.paused and command.action in ("bid", "put-back"))
+
+    def tidy(self, now: Situation, unix_s: float) -> list[str]:
+        """Drop a bid whose period is over, and welcome forgotten sites that are heard again. Returns what it did."""
+        standing, done = self.standing, []
+        if standing.bid_kw is not None and now.time_s >= now.schedule.end_s(standing.bid_given_s):
+            self._change(unix_s, bid_kw=None)
+            done.append(f"The bid of {standing.bid_kw:,.10g} kW has ended with its period. The schedule holds again.")
+        if back := [name for name in standing.forgotten if name in now.heard]:
+            self._change(unix_s, forgotten=[name for name in standing.forgotten if name not in back])
+            done += [f"Site {name} was forgotten, but is heard again." for name in back]
+        return done
+
+    def orders(self, schedule: Schedule) -> Orders:
+        standing, modules_out = self.standing, dict[str, tuple[str, ...]]()
+        for site, _, module in (target.partition("/") for target in standing.out if "/" in target):
+            modules_out[site] = (*modules_out.get(site, ()), module)
+        if standing.bid_kw is not None:
+            schedule = schedule.with_bid(standing.bid_kw, standing.bid_given_s)
+        sites_out = frozenset(target for target in standing.out if "/" not in target)
+        return Orders(schedule, standing.paused, sites_out, modules_out)
+
+    def _change(self, unix_s: float, **changes: Any) -> None:
+        # Counting from the time of day lets these orders win over older ones that this aggregator never saw.
+        revision = max(self.standing.revision + 1, round(unix_s * 1000))
+        self.standing = replace(self.standing, revision=revision, **changes)
+
+    def _bid(self, bid_kw: float | None, now: Situation) -> tuple[dict[str, Any], str]:
+        period = now.schedule.at(now.time_s)
+        if bid_kw is None:
+            return {"bid_kw": None}, f"The bid is the schedule's again: {period.bid_kw:,.10g} kW of {period.product}."
+        if bid_kw > MAX_BID_KW:
+            raise InputError(f"The bid is {bid_kw:g} kW, but it must be at most 1e9.")
+        self._check_bids(Schedule.constant(bid_kw, period.product))
+        end_s = now.schedule.end_s(now.time_s)
+        until = "it is changed" if end_s == math.inf else f"the schedule's next period, at {self._label(end_s)}"
+        text = f"The bid is {bid_kw:,.10g} kW of {period.product} until {until}."
+        return {"bid_kw": bid_kw, "bid_given_s": now.time_s}, text
+
+    def _forget(self, site: str, now: Situation) -> tuple[dict[str, Any], str]:
+        if site not in self.standing.forgotten:
+            _require_site(site, now)
+        if site in now.heard:
+            raise InputError(f"Site {site} is still reporting. Stop its agent first, or take it out.")
+        # What is out stays out: the site may come back while somebody is working on it.
+        return {"forgotten": sorted({*self.standing.forgotten, site})}, f"Site {site} is forgotten."
+
+    def _maintain(self, target: str, out: bool, now: Situation) -> tuple[dict[str, Any], str]:
+        site, slash, module = target.partition("/")
+        if target not in self.standing.out:
+            _require_site(site, now)
+            if slash and site not in now.modules:
+                raise InputError(f"Site {site} has not named its modules yet. Take out the whole site.")
+            if slash and module not in now.modules[site]:
+                raise InputError(f"Site {site} has no module {quoted(module)}.{_hint(module, now.modules[site])}")
+        targets = sorted({*self.standing.out, target} if out else {*self.standing.out} - {target})
+        text = f"{'Module' if slash else 'Site'} {target} is {'out for maintenance' if out else 'in service'}."
+        if out and site not in now.heard:
+            text += f" Site {site} cannot be reached, and will be told when it is."
+        if not out and (still := [t for t in targets if t == site or (not slash and t.startswith(f"{site}/"))]):
+            text += f" Still out: {', '.join(still[:5])}{', …' * (len(still) > 5)}."
+        return {"out": targets}, text
+
+
+def _require_site(site: str, now: Situation) -> None:
+    if site not in now.sites:
+        raise InputError(f"There is no site {quoted(site)}.{_hint(site, list(now.sites))}")
+
+
+def _hint(name: str, names: Sequence[str]) -> str:
+    return did_you_mean(name, names) or f" There are {', '.join(names[:8])}{', …' * (len(names) > 8)}." * bool(names)

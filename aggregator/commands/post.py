@@ -1,0 +1,117 @@
+"""Commands on their way: from the broker to the desk, and the orders back to the broker and the disk."""
+
+import logging
+import time
+from pathlib import Path
+
+from aggregator.commands.desk import Desk, Situation
+from aggregator.commands.gate import Gate
+from aggregator.records import saved
+from aggregator.records.events import Event, printable
+from common.bus import wire
+from common.bus.commands import Command, Reply, StandingOrders
+from common.bus.link import Incoming, Link
+from common.bus.topics import Topics
+from common.errors import InputError
+from common.files import writing
+
+FILE = "orders.json"
+_MOST_PER_STEP = 200
+
+log = logging.getLogger(__name__)
+
+
+class Post:
+    """Commands wait for the next step to begin. Call `apply` before its setpoints go out, and `confirm` after."""
+
+    def __init__(self, desk: Desk, link: Link, topics: Topics, boot: str, period_s: float, folder: Path | None) -> None:
+        self.desk, self.gate = desk, Gate(period_s)
+        self.failing = False
+        self._link, self._topics, self._boot = link, topics, boot
+        self._path = folder and folder / FILE
+        self._waiting: list[Command] = []
+        self._replies: list[Reply] = []
+        self._to_share = False
+        if self._path and (kept := saved.load(StandingOrders, self._path)):
+            self._adopt(kept, str(self._path))
+        self._saved = self._shared = desk.standing
+
+    def receive(self, message: Incoming) -> None:
+        """A message on the topic of commands or of orders."""
+        if message.topic == self._topics.orders:
+            other = wire.decode(StandingOrders, message.payload) if message.payload else StandingOrders()
+            if self._adopt(other, "the broker"):
+                self._shared = other
+            self._to_share = other.revision < self.desk.standing.revision
+        elif message.retained:
+            raise wire.BadMessage("unexpected", "a retained command")
+        elif message.payload and (command := wire.decode(Command, message.payload)).aggregator_boot == self._boot:
+            if len(self._waiting) >= _MOST_PER_STEP:
+                raise wire.BadMessage("unexpected", f"more than {_MOST_PER_STEP} commands in one step")
+            self._waiting.append(command)
+
+    def reconnected(self) -> None:
+        """A broker that has restarted has lost what it retained."""
+        self._to_share = True
+
+    def apply(self, now: Situation | None) -> list[Event]:
+        """With no situation this aggregator stands by, and the commands are left for their senders to send again."""
+        waiting, self._waiting = self._waiting, []
+        if now is None:
+            return []
+        events = [Event(now.time_s, "fleet", "", "", text) for text in self.desk.tidy(now, time.time())]
+        for command in waiting:
+            if (reply := self.gate.earlier_reply(command)) is None:
+                reply = self._decide(command, now)
+                self.gate.answered(command, reply, time.monotonic())
+                kind = "command" if reply.outcome == "applied" else "refused"
+                events.append(Event(now.time_s, kind, _words(command), command.sender, reply.text))
+            self._replies.append(reply)
+        for event in events:
+            who = f"{event.subject!r} from {printable(event.sender)}: " if event.sender else ""
+            log.log(logging.WARNING if event.kind == "refused" else logging.INFO, "%s%s", who, event.text)
+        return events
+
+    def confirm(self) -> None:
+        """Keep the orders first, so that nothing is confirmed that a kill -9 could undo."""
+        standing = self.desk.standing
+        if standing.revision and (self._to_share or standing is not self._shared):
+            self._link.publish(self._topics.orders, wire.encode(standing), retain=True)
+        self._shared, self._to_share = standing, False
+        if self._path and standing is not self._saved:
+            self._save(self._path, standing)
+        for reply in self._replies:
+            reply.saved = reply.outcome == "applied" and self._path is not None and not self.failing
+            self._link.publish(self._topics.reply, wire.encode(reply))
+        self._replies.clear()
+
+    def _decide(self, command: Command, now: Situation) -> Reply:
+        if self.gate.is_late(command, time.monotonic()):
+            return Reply(command.id, "late", "It came too late, and was not applied.")
+        try:
+            return Reply(command.id, "applied", self.desk.apply(command, now, time.time())[:1000])
+        except InputError as error:
+            return Reply(command.id, "refused", str(error)[:1000])
+
+    def _adopt(self, other: StandingOrders, where: str) -> bool:
+        if adopted := self.desk.adopt(other):
+            bid = [f"a bid of {other.bid_kw:,.10g} kW"] if other.bid_kw is not None else []
+            orders = ["paused"] * other.paused + bid + [f"{printable(target)} is out" for target in other.out[:20]]
+            log.info("Standing orders, from %s: %s.", where, ", ".join(orders) or "none")
+        return adopted
+
+    def _save(self, path: Path, standing: StandingOrders) -> None:
+        try:
+            writing.replace_file(path, saved.content(standing))
+            self._saved, self.failing = standing, False
+        except OSError as error:
+            if not self.failing:
+                log.error("%s cannot be written: %s. The orders hold, and the broker has them.", path, error.strerror)
+            self.failing = True
+
+
+def _words(command: Command) -> str:
+    """As `regfleet ctl` takes it."""
+    if command.action == "bid":
+        return "bid schedule" if command.bid_kw is None else f"bid {command.bid_kw:.10g}"
+    return f"{command.action} {command.target}".strip()

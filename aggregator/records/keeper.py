@@ -1,0 +1,97 @@
+"""What a live aggregator keeps of its steps: the accounts, the log's files if it has a folder, and its own log."""
+
+import logging
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+
+from aggregator.core import AggregatorCore
+from aggregator.records import saved
+from aggregator.records.accounts import Accounts
+from aggregator.records.events import Changes, Event
+from aggregator.records.journal import Journal
+from aggregator.records.learned import learned
+from aggregator.row import Row
+from aggregator.sources import Source
+from common.bus.messages import Basepoint, FleetTelemetry
+from common.bus.process import ReasonLog
+from common.bus.reasons import EXPLANATIONS
+from common.files.writing import BackgroundWriter
+from common.markets.energy.rule import Trade
+
+BOOKED = "booked.json"
+_SUMMARY_EVERY_S = 300.0
+
+log = logging.getLogger(__name__)
+
+
+class Keeper:
+    """`booked` is the last basepoint that an earlier run announced. Its trades still bind."""
+
+    def __init__(
+        self, core: AggregatorCore, source: Source, journal: Journal | None, modules: Mapping[str, Sequence[str]]
+    ) -> None:
+        self.accounts = Accounts(core, source.label)
+        self.booked = journal and saved.load(Basepoint, journal.folder / BOOKED)
+        self._core, self._source, self._journal, self._modules = core, source, journal, modules
+        self._booked_writer = journal and BackgroundWriter(journal.folder / BOOKED)
+        self._changes = Changes()
+        self._logs = {"": ReasonLog(log, "Aggregator")}
+        self._summary_at_s = -math.inf
+
+    @property
+    def failing(self) -> bool:
+        return bool(self._journal and self._journal.failing) or bool(
+            self._booked_writer and self._booked_writer.problem
+        )
+
+    def step(self, row: Row, overview: FleetTelemetry, now_s: float) -> None:
+        if journal := self._journal:
+            if journal.turns(row.time_s):
+                self._summarise(journal, now_s)
+            journal.add(_in_columns(row, list(overview.sites), journal.lines.names))
+            journal.note(*self._changes.since_last(row.time_s, overview.reasons, overview.sites))
+        self.accounts.add(row)
+        if journal and now_s >= self._summary_at_s:
+            self._summarise(journal, now_s)
+        self._logs[""].update(overview.reasons)
+        for name, view in overview.sites.items():
+            if name not in self._logs:
+                self._logs[name] = ReasonLog(log, f"Site {name}")
+            self._logs[name].update(reason for reason in (view.health, *view.reasons) if reason in EXPLANATIONS)
+
+    def stand_by(self, time_s: float) -> None:
+        reasons = ["two_aggregators", "standby"]
+        self._logs[""].update(reasons)
+        self.note(self._changes.since_last(time_s, reasons, {}))
+
+    def note(self, events: Sequence[Event]) -> None:
+        if self._journal:
+            self._journal.note(*events)
+
+    def book(self, announced: Basepoint, trade: Trade | None) -> None:
+        if self._journal and self._booked_writer:
+            self._booked_writer.write(saved.content(announced))
+            if trade:
+                self._journal.trade(trade)
+
+    def close(self) -> None:
+        if self._journal and self._booked_writer:
+            self._summarise(self._journal, math.inf)
+            self._booked_writer.close()
+            self._journal.close()
+
+    def _summarise(self, journal: Journal, now_s: float) -> None:
+        self._summary_at_s = now_s + _SUMMARY_EVERY_S
+        signal = {"source": self._source.name, "synthetic": self._source.synthetic}
+        journal.summarise(
+            self.accounts.summary() | {"signal": signal, "learned": learned(self._core.sites, self._modules)}
+        )
+
+
+def _in_columns(row: Row, sites: list[str], columns: list[str]) -> Row:
+    """A site that was forgotten keeps its column, and one that was admitted has none."""
+    if sites[: len(columns)] == columns:
+        return row
+    powers_kw = dict(zip(sites, row.site_kw, strict=False))
+    return replace(row, site_kw=[powers_kw.get(name, 0.0) for name in columns])

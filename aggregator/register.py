@@ -1,0 +1,64 @@
+"""The sites that a live aggregator admits, and what their statuses say: their modules and their certificates."""
+
+import heapq
+import re
+from collections.abc import Collection, Sequence
+
+from aggregator.core import AggregatorCore
+from aggregator.site_record import SiteRecord
+from common.bus import wire
+from common.bus.messages import Status
+from common.fleet.fleet import Fleet
+
+MAX_SITES = 5000
+_SOONEST_CERTIFICATES = 5
+
+
+class Register:
+    def __init__(self, core: AggregatorCore, fleet: Fleet, admit_unlisted: bool) -> None:
+        self.modules: dict[str, Sequence[str]] = {
+            site.name: [module.name for module in site.modules] for site in fleet.sites if site.modules
+        }
+        self._core, self._admit_unlisted = core, admit_unlisted
+        self._listed = {site.name for site in fleet.sites}
+        self._expires_s: dict[str, float] = {}
+
+    def site(self, name: str) -> SiteRecord:
+        """The record for a site's telemetry. Raises BadMessage if it may not join."""
+        if site := self._core.sites.get(name):
+            return site
+        if name not in self._listed and not self._admit_unlisted:
+            raise wire.BadMessage("unexpected", "the fleet file does not list this site; see --admit-unlisted")
+        if not re.fullmatch(r"[\w-]{1,64}", name, re.ASCII) or len(self._core.sites) >= MAX_SITES:
+            raise wire.BadMessage("unexpected", f"a bad site name, or more than {MAX_SITES} sites")
+        return self._core.admit(name)
+
+    def hear_status(self, name: str, payload: bytes) -> None:
+        # An unlisted site's status comes before the telemetry that admits it.
+        expected = self._admit_unlisted and len(self.modules) + len(self._expires_s) < 4 * MAX_SITES
+        if not (expected or name in self._listed or name in self._core.sites):
+            return
+        status = wire.decode(Status, payload)
+        if status.modules:
+            self.modules[name] = status.modules
+        if status.certificate_expires_s is not None:
+            self._expires_s[name] = status.certificate_expires_s
+        elif status.online:
+            self._expires_s.pop(name, None)
+        if not status.online and name in self._core.sites:
+            self._core.sites[name].lose(status.boot)
+
+    def heard(self, now_s: float) -> set[str]:
+        return {name for name, site in self._core.sites.items() if now_s < site.fresh_until_s}
+
+    def forget(self, names: Collection[str], now_s: float) -> list[str]:
+        """Drop those of these sites that are not heard, between steps. Returns the ones that were still there."""
+        sites = self._core.sites
+        dropped = [name for name in names if name in sites and now_s >= sites[name].fresh_until_s]
+        for name in dropped:
+            self._core.forget(name)
+        return dropped
+
+    def certificates_expire_s(self) -> dict[str, float]:
+        known = ((at_s, name) for name, at_s in self._expires_s.items() if name in self._core.sites)
+        return {f"sites/{name}": at_s for at_s, name in heapq.nsmallest(_SOONEST_CERTIFICATES, known)}

@@ -1,0 +1,120 @@
+"""`regfleet ctl`."""
+
+import contextlib
+import dataclasses
+import getpass
+import json
+import re
+import socket
+import time
+
+import click
+
+from aggregator.commands.client import Operator
+from common.bus.certificates import chain_expiry_s
+from common.bus.commands import ACTIONS, Action
+from common.bus.endpoint import Endpoint
+from common.bus.topics import Topics
+from common.errors import InputError
+from common.files.problems import quoted
+from common.markets.clock import DAY_S
+from regfleet.cli.link_options import link_options
+from regfleet.cli.live_options import finite
+
+_TAKES = {"bid": "KW", "take-out": "SITE[/MODULE]", "put-back": "SITE[/MODULE]", "forget": "SITE"}
+_BID = re.compile(r"(\d+(?:\.\d*)?(?:e\+?\d)?|\.\d+)\s*([km]w)?", re.ASCII)
+_WARN_DAYS = 30
+
+
+@click.command("ctl")
+@click.argument("action", type=click.Choice(["status", *ACTIONS], case_sensitive=False), metavar="ACTION")
+@click.argument("value", required=False)
+@link_options()
+@click.option("--json", "as_json", is_flag=True, help="Print the status, or the reply, as JSON.")
+@click.option("--sender", metavar="NAME", help="The name that the log gives for the command.  [default: user@host]")
+@click.option(
+    "--timeout-s",
+    type=click.FloatRange(0.1, 3600),
+    default=10.0,
+    show_default=True,
+    callback=finite,
+    help="How long to look for an aggregator. It must be longer than a step.",
+)
+def command(
+    action: Action,
+    value: str | None,
+    endpoint: Endpoint,
+    topics: Topics,
+    as_json: bool,
+    sender: str | None,
+    timeout_s: float,
+) -> None:
+    """Look at a running fleet, or command it.
+
+    \b
+    status                  what is sold, delivered, paused and out
+    bid KW                  the bid until the schedule's next period; `bid schedule` takes it back
+    pause, resume           bring every site to zero, and go on
+    take-out SITE[/MODULE]  for maintenance; the others take its share
+    put-back SITE[/MODULE]
+    forget SITE             a retired site
+
+    It exits with 0 once the command is in force, 1 if nobody confirmed it, and 2 on bad input.
+    """
+    if (value is None) == (action in _TAKES):
+        raise InputError(f"Write: regfleet ctl --broker URL {action} {_TAKES.get(action, '')}".strip())
+    bid_kw = _bid_kw(value) if value is not None and action == "bid" else None
+    target = _target(value, action) if value is not None and action != "bid" else ""
+    if sender is not None and not (0 < len(sender) <= 64 and sender.isprintable()):
+        raise InputError(f"--sender is {quoted(sender)}, but it must be 1 to 64 printable characters.")
+    if (expires_s := chain_expiry_s(endpoint.cert_file)) and expires_s < time.time() + _WARN_DAYS * DAY_S:
+        click.echo(f"Note: {endpoint.cert_file} expires on {time.strftime('%F', time.gmtime(expires_s))}.", err=True)
+    with contextlib.closing(Operator(endpoint, topics, sender or _who(), timeout_s)) as operator:
+        if action not in ACTIONS:
+            from regfleet.cli.ctl_status import print_status
+
+            step = operator.status()
+            if as_json:
+                click.echo(json.dumps(dataclasses.asdict(step), indent=2))
+            else:
+                print_status(step)
+            return
+        reply = operator.command(action, target, bid_kw)
+    if as_json:
+        click.echo(json.dumps(dataclasses.asdict(reply), indent=2))
+    if reply.outcome == "refused":
+        raise InputError(reply.text)
+    if not as_json:
+        click.echo(reply.text)
+    if not reply.saved:
+        note = "The aggregator has no --out, or cannot write there, so this is lost if it and the broker stop together."
+        click.echo(f"Note: {note}", err=True)
+
+
+def _bid_kw(text: str) -> float | None:
+    if text.lower() == "schedule":
+        return None
+    if not (match := _BID.fullmatch(text.strip().lower())) or (bid_kw := _in_kw(match)) > 1e9:
+        raise InputError(
+            f"The bid is {quoted(text)}, but it must be from 0 to 1e9 kW, such as 1500 or 1.5MW, or the word schedule."
+        )
+    return bid_kw
+
+
+def _in_kw(match: re.Match[str]) -> float:
+    return float(f"{float(match[1]) * (1000 if match[2] == 'mw' else 1):.12g}")
+
+
+def _target(text: str, action: str) -> str:
+    module = "(/.{1,64})?" * (action != "forget")
+    if not re.fullmatch(r"[\w-]{1,64}" + module, text, re.ASCII) or not text.isprintable():
+        raise InputError(f"{quoted(text)} is not {_TAKES[action]}. A site's name has letters, digits, _ and -.")
+    return text
+
+
+def _who() -> str:
+    try:
+        user = getpass.getuser()
+    except (OSError, KeyError):  # a container's user may have no name
+        user = "operator"
+    return f"{user}@{socket.gethostname()}".encode(errors="replace").decode()[:64]
