@@ -233,7 +233,7 @@ def _sold(signal: Timeline, product: Product, schedule: Schedule) -> list[Period
 
 
 def _series(prices: Prices, product: Product) -> dict[str, PriceSeries]:
-    if product.zone is None and len(prices.series) == 1:  # a product of no known market takes any one price
+    if len(prices.series) == len(product.price_names) == 1 and (product.zone is None or prices.market == "own"):
         return dict(zip(product.price_names, prices.series.values(), strict=True))
     if missing := [name for name in product.price_names if name not in prices.series]:
         raise InputError(

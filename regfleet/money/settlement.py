@@ -5,14 +5,10 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from common.fleet.settings import Settings
-from common.markets.catalog import product_named
 from common.markets.clock import HOUR_S
 from common.markets.product import Period, Product, Terms, mean_score
 from common.markets.timeline import Timeline
-from common.markets.trace import Trace
 from common.numerics.arrays import FloatArray
 from regfleet.money.market import Market, amount_in, symbol
 
@@ -52,20 +48,6 @@ class _Paid(NamedTuple):
     price_label: str
     terms: Terms
     pay: float
-
-
-def settle(*arguments: Any) -> dict[str, Any]:
-    """`settle_periods`, or a finished run of one product at one bid and its market."""
-    if len(arguments) > 2:
-        return settle_periods(*arguments)
-    result, market = arguments
-    signal, settings, base_kw = result.signal, result.fleet.settings, result.basepoint_kw
-    unknown, bid_kw = np.full(len(signal), np.nan), np.full(len(signal), float(result.summary["bid_kw"]))
-    powers_kw = result.target_kw - base_kw, result.delivered_kw - base_kw, base_kw
-    trace = Trace(signal.step_s, signal.instants_s, bid_kw, signal.values, *powers_kw, *[unknown] * 4)
-    product = product_named(settings.product, settings)
-    books = Books.of(result.summary, base_kw, result.delivered_kw, signal.step_s)
-    return settle_periods([(product, product.judge(trace))], signal, market, settings, books)
 
 
 def settle_periods(

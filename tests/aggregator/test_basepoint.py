@@ -6,10 +6,12 @@ import numpy as np
 import pytest
 
 import regfleet
-from aggregator.basepoint import BasepointPlan, wanted_kw
+from aggregator.basepoint import store_of
 from bess_agent.lock_step import LockStepAgent
 from common.bus.messages import Setpoint
 from common.fleet.settings import Settings
+from common.markets.energy.plan import EnergyPlan
+from common.markets.schedule import Schedule
 from tests.support.builders import fleet_of, site_of
 
 STEP_S = 10.0
@@ -25,12 +27,28 @@ def lopsided(sign, hours=3):
 
 def run(values, bid_kw=60, **settings):
     signal = values if isinstance(values, regfleet.Signal) else regfleet.make_signal(values, STEP_S)
-    return regfleet.simulate(fleet_of([FLAT], [FLAT], bid_kw=bid_kw), signal, **{"basepoint": True} | settings)
+    return regfleet.simulate(
+        fleet_of([FLAT], [FLAT], bid_kw=bid_kw), signal, **{"basepoint": True, "model": "paper"} | settings
+    )
 
 
-def telemetry(soc, **changes):
-    agent = LockStepAgent(site_of(FLAT | {"soc": soc} | changes), Settings(), 2.0, "b")
+def telemetry(soc, model="paper", **changes):
+    agent = LockStepAgent(site_of(FLAT | {"soc": soc} | changes), Settings(model=model), 2.0, "b")
     return agent.answer(Setpoint("a", "b", 0, 0.0, [], 6.0, 0))
+
+
+def advance(plan, time_s, sites, bid_kw=10):
+    return plan.advance(time_s, Schedule.constant(bid_kw, "regd"), np.nan, lambda: store_of(sites))
+
+
+def planned(sites, bid_kw, settings):
+    plan = EnergyPlan(settings.changed(basepoint=True), 2.0)
+    assert advance(plan, settings.interval_s - 2, sites, bid_kw)
+    return plan
+
+
+def wanted_kw(sites, bid_kw, settings):
+    return planned(sites, bid_kw, settings).next_kw
 
 
 @pytest.mark.parametrize(
@@ -68,10 +86,10 @@ def test_it_changes_only_on_the_market_intervals_of_the_clock(interval_s):
 
 @pytest.mark.parametrize(("interval_s", "step_s", "notice_s"), [(300, 2, 30), (20, 2, 10), (300, 60, 60)])
 def test_each_value_is_announced_once_and_before_it_applies(interval_s, step_s, notice_s):
-    plan, site = BasepointPlan(Settings(interval_s=interval_s), 10, step_s), telemetry(0.7)
+    plan, site = EnergyPlan(Settings(basepoint=True, interval_s=interval_s), step_s), telemetry(0.7)
     announced_kw = {0: 0.0}
     for time_s in range(0, 4 * interval_s, step_s):
-        if plan.advance(time_s, [replace(site, soc=0.7 + time_s / 1e5)]):
+        if advance(plan, time_s, [replace(site, soc=0.7 + time_s / 1e5)]):
             assert plan.next_s - time_s == notice_s
             assert plan.next_s not in announced_kw
             announced_kw[plan.next_s] = plan.next_kw
@@ -81,9 +99,9 @@ def test_each_value_is_announced_once_and_before_it_applies(interval_s, step_s, 
 
 @pytest.mark.parametrize(("time_s", "power_kw"), [(590, 5), (610, 7), (1000, 0)])
 def test_a_new_aggregator_honours_an_announcement_unless_it_is_stale(time_s, power_kw):
-    plan = BasepointPlan(Settings(), 10, 2.0)
-    plan.resume(previous_kw=5, next_kw=7, next_s=600, time_s=time_s)
-    assert not plan.advance(time_s, [telemetry(0.8)])
+    plan = EnergyPlan(Settings(basepoint=True), 2.0)
+    plan.resume_basepoint(previous_kw=5, next_kw=7, next_s=600, time_s=time_s)
+    assert not advance(plan, time_s, [telemetry(0.8)])
     assert plan.power_kw == power_kw
 
 
@@ -138,3 +156,32 @@ def test_where_it_is_on_and_not_enough_the_hint_is_a_lower_bid():
     (hint,) = run(lopsided(1), bid_kw=110).summary["hints"]
     assert "lower bid" in hint
     assert "--basepoint" not in hint
+
+
+def test_under_field_the_target_is_as_low_as_the_bid_safely_allows():
+    # 300 kWh with a floor of 0.1. The band begins 0.25 + 0.25 · (30 + 5) / 60 h of the bid above that.
+    sites = [telemetry(0.5, "field", energy_kwh=300, power_kw=200, current_a=300)]
+    for bid_kw in (80, 120):
+        low_kwh = 30 + (0.25 + 0.25 * 35 / 60) * bid_kw
+        plan = planned(sites, bid_kw, Settings())
+        assert plan.target_soc == pytest.approx((low_kwh + 0.15 * bid_kw) / 300, abs=1e-5)
+        assert plan.next_kw == pytest.approx(min((150 - low_kwh - 0.3 * bid_kw) / 0.5, bid_kw, 0.98 * 190 - bid_kw))
+    assert planned(sites, 1, Settings()).target_soc == pytest.approx(0.2, abs=0.001)
+    assert wanted_kw(sites, 1, Settings()) == 1
+
+
+@pytest.mark.parametrize(
+    ("model", "bid_kw", "settings", "target_soc"),
+    [("field", 20, {"target_soc": 0.6}, 0.6), ("paper", 20, {}, 0.5), ("field", 52, {}, 0.5)],
+    ids=["the user's", "rest costs nothing", "too little power is free"],
+)
+def test_where_the_target_is_not_lowered(model, bid_kw, settings, target_soc):
+    assert planned([telemetry(0.5, model)], bid_kw, Settings(**settings)).target_soc == target_soc
+
+
+@BOTH_WAYS
+def test_resting_low_saves_calendar_wear_and_misses_nothing_of_a_lopsided_signal(sign):
+    values = np.clip(regfleet.synthetic_signal(8, seed=3).values[::5] + sign * 0.2, -1, 1)
+    low, middle = (run(values, model="field", target_soc=target).summary for target in (None, 0.5))
+    assert low["mismatch_kwh"] < 1e-4 * low["throughput_kwh"]
+    assert low["calendar_usd"] < 0.97 * middle["calendar_usd"]

@@ -16,7 +16,7 @@ from regfleet import simulate
 from regfleet.cli.market_options import market_options, print_money
 from regfleet.cli.money_table import print_profit
 from regfleet.money.market import Market
-from regfleet.money.settlement import Books, settle
+from regfleet.money.settlement import Books, settle_periods
 from tests.markets.support import product, trace_of
 from tests.support.prices import pjm_prices
 
@@ -52,7 +52,7 @@ def settled(signal, market, response=None, sold_kw=0.0, **costs):
     costs = {"loss_kwh": 0, "stored_change_kwh": 0, "aging_usd": 0} | costs
     books = Books.of(costs, basepoint_kw, response_kw + basepoint_kw, signal.step_s)
     trace = trace_of(signal.instants_s, 2000, signal.values, response_kw, basepoint_kw=basepoint_kw)
-    return settle([(product("regd"), product("regd").judge(trace))], signal, market, Settings(), books)
+    return settle_periods([(product("regd"), product("regd").judge(trace))], signal, market, Settings(), books)
 
 
 def test_one_hours_pay_and_profit_equal_a_calculation_on_paper():

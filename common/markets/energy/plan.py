@@ -1,7 +1,8 @@
 """The baseline of a run, and the curve that the fleet follows around it, whatever is sold and when."""
 
+import bisect
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 
 from common.errors import InputError
 from common.markets.catalog import product_named
@@ -14,6 +15,7 @@ from common.markets.schedule import Period, Schedule
 
 # How long before a larger bid begins the trades start to bring its energy.
 _PREPARE_S = 2 * HOUR_S
+_SIGHT_S = 4 * HOUR_S
 _ROUNDING_S = 1e-4
 _MOST_TRADES = 64
 
@@ -38,7 +40,6 @@ class EnergyPlan:
         self._schedule: Schedule | None = None
         self._time_s = math.nan
         self._quiet_until_s = -math.inf  # until then, the bid and the baseline stand and nothing is to be fixed
-        self._fixed_until_s = -math.inf
 
     @property
     def target_soc(self) -> float | None:
@@ -68,11 +69,13 @@ class EnergyPlan:
         return {"trades": trades, self.product.name: self._rule.state(self._time_s)}
 
     def resume(self, state: Mapping[str, Sequence[float]], time_s: float) -> None:
-        """Carry on from the `state` of an earlier aggregator. What has run out, or lies a day ahead, is ignored."""
+        """Carry on from the `state` of an earlier aggregator. What has run out, or lies days ahead, is ignored."""
         values = state.get("trades", ())[: 4 * _MOST_TRADES]
         rows = (values[at : at + 4] for at in range(0, len(values) - 3, 4))
         trades = [Trade(start_s, end_s, power_kw, booked_s, "") for start_s, end_s, power_kw, booked_s in rows]
-        self._inherit([trade for trade in trades if trade.booked_s - HOUR_S < time_s < trade.end_s], time_s)
+        self._inherit(
+            [trade for trade in trades if trade.booked_s - HOUR_S < time_s < trade.end_s < time_s + 2 * DAY_S], time_s
+        )
         for name, values in state.items():
             if name != "trades" and _is_product(name, self._settings):
                 self._rule_of(name).resume(values, time_s)
@@ -87,7 +90,7 @@ class EnergyPlan:
     def _inherit(self, trades: list[Trade], time_s: float) -> None:
         if trades:
             self.trades = sorted(trades)
-            self.next_s, self._fixed_until_s, self.next_kw = self.trades[-1][:3]
+            self.next_s, self.next_kw = self.trades[-1].start_s, self.trades[-1].power_kw
             self._time_s, self._quiet_until_s = time_s, -math.inf
 
     def _follow_the_clock(self, jump_s: float) -> None:
@@ -97,7 +100,6 @@ class EnergyPlan:
             jump_s = math.copysign(HOUR_S, jump_s)
         elif not jump_s < -HOUR_S:
             return
-        self._fixed_until_s += jump_s
         self.trades = [
             trade._replace(start_s=trade.start_s + jump_s, end_s=trade.end_s + jump_s) for trade in self.trades
         ]
@@ -119,41 +121,46 @@ class EnergyPlan:
         self._quiet_until_s = min(due_s, later[0].start_s if later else time_s + HOUR_S, *edges_s) - _ROUNDING_S
 
     def _book(self, time_s: float, schedule: Schedule, store: Callable[[], Store]) -> float:
-        """Fix the baseline of the first period that is still open, if it is time. Returns when to try again."""
-        start_s, name, rule = self._open_period(time_s, schedule)
-        if rule is None:
-            return start_s
-        if self.trades and rule.standing and self.trades[-1].product == name:
+        """Fix the baseline of the open period that is due first, if it is time. Returns when to try again."""
+        if not (opening := min(self._openings(time_s, schedule), default=None)):
+            return time_s + HOUR_S
+        due_s, start_s, name = opening
+        rule = self._rule_of(name)
+        if self.trades and rule.standing and self.trades[-1].product == name and self.trades[-1].end_s < start_s:
             self.trades[-1] = self.trades[-1]._replace(end_s=start_s)
-        if start_s - time_s > rule.notice_s + _ROUNDING_S:
-            return start_s - rule.notice_s
+        if due_s > time_s + _ROUNDING_S:
+            return due_s
         end_s = ((start_s + _ROUNDING_S) // rule.period_s + 1) * rule.period_s
+        end_s = min([end_s, *(trade.start_s for trade in self.trades if trade.start_s > start_s)])
         during = schedule.between(start_s, end_s - 1)
-        booked_kwh = sum(t.power_kw * max(t.end_s - max(t.start_s, time_s), 0.0) for t in self.trades) / HOUR_S
+        earlier = (trade for trade in self.trades if trade.start_s < start_s)
         outlook = Outlook(
-            store(),
-            booked_kwh,
-            max(period.bid_kw for period in during),
-            self._most_needed(during),
-            self._most_needed(schedule.between(start_s, end_s + _PREPARE_S)),
-            max(period.bid_kw for period in schedule.between(start_s - DAY_S / 2, start_s + DAY_S / 2)),
+            store=store(),
+            booked_kwh=sum(t.power_kw * max(t.end_s - max(t.start_s, time_s), 0.0) for t in earlier) / HOUR_S,
+            bid_kw=max(period.bid_kw for period in during),
+            during=self._most_needed(during),
+            coming=self._most_needed(schedule.between(start_s, end_s + _PREPARE_S)),
+            day_bid_kw=max(period.bid_kw for period in schedule.between(start_s - DAY_S / 2, start_s + DAY_S / 2)),
         )
         self.booked = Trade(start_s, end_s, rule.baseline_kw(outlook), time_s, name)
-        self.trades.append(self.booked)
-        self.next_kw, self.next_s, self._fixed_until_s = self.booked.power_kw, start_s, end_s
+        bisect.insort(self.trades, self.booked)
+        self.next_kw, self.next_s = self.booked.power_kw, start_s
         return time_s
 
-    def _open_period(self, time_s: float, schedule: Schedule) -> tuple[float, str, EnergyRule | None]:
-        """The start of the first period that its rule may still fix. If none is in sight, when to look again."""
-        first_s = max(self._fixed_until_s, time_s + 2 * _ROUNDING_S)
-        periods = schedule.between(first_s, first_s + 4 * HOUR_S)
+    def _openings(self, time_s: float, schedule: Schedule) -> Iterator[tuple[float, float, str]]:
+        """For each bid in sight, the first period that its rule may still fix: when that is due, its start, and whose.
+
+        Rules differ in their lead, so a later period may be due before an earlier one.
+        """
+        periods = schedule.between(time_s, time_s + _SIGHT_S)
         for period, end_s in zip(periods, [*(later.start_s for later in periods[1:]), math.inf], strict=True):
             rule = self._rule_of(period.product)
-            earliest_s = max(first_s, period.start_s, time_s + rule.lead_s)
-            start_s = math.ceil((earliest_s - _ROUNDING_S) / rule.period_s) * rule.period_s
+            start_s = _boundary_s(max(period.start_s, time_s + max(rule.lead_s, 2 * _ROUNDING_S)), rule.period_s)
+            for trade in self.trades:
+                if trade.start_s - _ROUNDING_S <= start_s < trade.end_s - _ROUNDING_S:
+                    start_s = _boundary_s(trade.end_s, rule.period_s)
             if rule.active and start_s < end_s:
-                return start_s, period.product, rule
-        return time_s + HOUR_S, "", None
+                yield start_s - rule.notice_s, start_s, period.product
 
     def _most_needed(self, periods: Sequence[Period]) -> Needs:
         each = [self._product(period.product).needs.times(period.bid_kw) for period in periods]
@@ -166,6 +173,10 @@ class EnergyPlan:
         if name not in self._rules:
             self._rules[name] = self._product(name).energy_rule(self._step_s)
         return self._rules[name]
+
+
+def _boundary_s(earliest_s: float, period_s: float) -> float:
+    return math.ceil((earliest_s - _ROUNDING_S) / period_s) * period_s
 
 
 def _is_product(name: str, settings: ProductSettings) -> bool:
