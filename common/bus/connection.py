@@ -54,6 +54,7 @@ class Connection:
         self.problem = "no answer yet"
         self.inbox: list[Incoming] = []
         self.socket: Any = None
+        self.expires_s: float | None = None  # the broker's certificate, as last seen
         self.heard_s = self.pinged_s = -math.inf
         # MQTT lets anyone who knows a client id disconnect its owner, so ours has a part that is never published.
         self._client_id = f"{name}-{secrets.token_hex(8)}"
@@ -196,6 +197,8 @@ class Connection:
     def _become_usable(self) -> None:
         if self._complain_at_s:
             log.info("Connected to %s.", self.endpoint)
+        if isinstance(self.socket, ssl.SSLSocket) and (peer := self.socket.getpeercert()):
+            self.expires_s = ssl.cert_time_to_seconds(str(peer["notAfter"]))
         self.usable = True
         self.successes += 1
 

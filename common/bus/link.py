@@ -54,6 +54,11 @@ class Link:
     def problem(self) -> str:
         return "; ".join(dict.fromkeys(node.problem for node in self._nodes))
 
+    @property
+    def broker_expires_s(self) -> float | None:
+        """When the first of the nodes' certificates expires, in seconds since 1970. None without TLS."""
+        return min((node.expires_s for node in self._nodes if node.expires_s), default=None)
+
     def poll(self, timeout_s: float, most: int = _MOST_READS_PER_POLL) -> list[Incoming]:
         """Wait up to `timeout_s` for traffic, and return up to about `most` messages. It may return early with none."""
         now_s = time.monotonic()

@@ -19,6 +19,7 @@ _COMMANDS = (
     "signal",
     "score",
     "aggregator",
+    "ctl",
     "agent",
     "broker",
     "dashboard",
