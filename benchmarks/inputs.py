@@ -1,8 +1,10 @@
 """The fleets, states and timing that the benchmarks share."""
 
+import os
 import statistics
 import time
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 
@@ -14,8 +16,24 @@ from common.fleet.fleet import Site
 FIVE_SITES = regfleet.load_fleet("five-sites")
 
 
+class Unavailable(Exception):
+    """A section needs data or a package that is not here."""
+
+
+def data_file(name):
+    """A file of the grid operators' data, which is not ours to ship (docs/development.md)."""
+    path = Path(os.environ.get("PJM_DATA_DIR", Path(__file__).parents[2] / "shared" / "data")) / name
+    if not path.exists():
+        raise Unavailable(f"it needs {name} in the folder that PJM_DATA_DIR names")
+    return path
+
+
+def real_day(day="2020-07-22", **window):
+    return regfleet.load_signal(data_file(f"signals/regd-{day}.csv"), **window)
+
+
 def hour():
-    """The same synthetic hour everywhere, so that the benchmarks need no data."""
+    """The same synthetic hour everywhere, so that the benchmarks of speed need no data."""
     return regfleet.synthetic_signal(1)
 
 
