@@ -21,12 +21,13 @@ class Fault(IntEnum):
 # module it is the last known power until its reversion timer ends, and then 0. The limits are magnitudes of terminal
 # power, infinite where the device states none. `energy_kwh` is the capacity, NaN where the device states none.
 # What follows `fault` is optional, and NaN where it is not measured. Positive current is discharge.
+# `age_s` is how long ago the power was read.
 OPTIONAL = ("dc_voltage_v", "dc_current_a", "temperature_c", "frequency_hz")
 MEASUREMENT = np.dtype(
     [
         *float_fields("soc", "power_kw", "discharge_limit_kw", "charge_limit_kw", "energy_kwh"),
         ("fault", "<i8"),
-        *float_fields(*OPTIONAL),
+        *float_fields(*OPTIONAL, "age_s"),
     ]
 )
 

@@ -6,6 +6,8 @@ from abc import ABC, abstractmethod
 from collections import deque
 from dataclasses import dataclass
 
+from bess_agent.modbus.registers import HOLDING, INPUT
+
 # An urgent request passes those that have waited less than this, so a stream of them cannot starve the rest.
 _HEAD_START_S = 0.25
 # Retries of units that do not answer may hold up the others for this share of the time.
@@ -25,6 +27,7 @@ class Request:
     answer: asyncio.Future[bytes]
     sent_s: float = 0.0
     tries: int = 0
+    is_work: bool = True
 
     def fail(self, why: str) -> None:
         if not self.answer.done():
@@ -42,17 +45,24 @@ class Line(ABC):
         self._silent: set[int] = set()
         self._answer_s: dict[int, float] = {}  # the longest that each unit took of late
         self._delays: deque[tuple[float, float]] = deque()  # (when, how long with its wait), with falling lengths
+        self._working: set[Request] = set()
+        self._worked_s = self._working_since_s = 0.0
 
     async def ask(self, unit: int, pdu: bytes, urgent: bool = False) -> bytes:
         """The unit's answer to a request, which may be a Modbus exception. Raises NoAnswer."""
         began_s = time.monotonic()
         request = Request(unit, pdu, began_s - urgent * _HEAD_START_S, asyncio.get_running_loop().create_future())
+        request.is_work = unit not in self._silent and not (urgent and pdu[0] in (HOLDING, INPUT))
         self._waiting.append(request)
         self._dispatch()
         answer = await request.answer
         if unit not in self._silent:
             self._note_delay(began_s)
         return answer
+
+    def worked_s(self) -> float:
+        """For how long a request has been under way, in all. Urgent reads pace themselves, and are left out."""
+        return self._worked_s + (time.monotonic() - self._working_since_s if self._working else 0.0)
 
     def mark(self, unit: int, silent: bool) -> None:
         (self._silent.add if silent else self._silent.discard)(unit)
@@ -81,9 +91,17 @@ class Line(ABC):
         self._waiting.remove(request)
         self._busy.add(request.unit)
         request.sent_s, request.tries = time.monotonic(), request.tries + 1
+        if request.is_work:
+            self._worked_s, self._working_since_s = self.worked_s(), request.sent_s
+            self._working.add(request)
+
+    def _end(self, request: Request) -> None:
+        self._busy.discard(request.unit)
+        self._worked_s, self._working_since_s = self.worked_s(), time.monotonic()
+        self._working.discard(request)
 
     def _answered(self, request: Request, pdu: bytes) -> None:
-        self._busy.discard(request.unit)
+        self._end(request)
         took_s = time.monotonic() - request.sent_s
         self._answer_s[request.unit] = max(took_s, 0.98 * self._answer_s.get(request.unit, 0.0))
         if not request.answer.done():
@@ -91,7 +109,7 @@ class Line(ABC):
 
     def _lost(self, request: Request, why: str, again: bool) -> None:
         """Every request that we make can be repeated without harm, so one that may merely be lost gets a second try."""
-        self._busy.discard(request.unit)
+        self._end(request)
         if again and request.tries < 2:
             self._waiting.append(request)
         else:

@@ -5,9 +5,15 @@ import struct
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
-Values = dict[str, float]
 # The functions that read each table.
 HOLDING, INPUT = 3, 4
+
+
+class Values(dict[str, float]):
+    """Readings by the register's name. One that was never read is NaN."""
+
+    def __missing__(self, name: str) -> float:
+        return math.nan
 
 
 class _Type(NamedTuple):
@@ -16,6 +22,10 @@ class _Type(NamedTuple):
     least: float
     most: float
     missing: float  # what SunSpec, and many a vendor, writes for "not implemented"
+
+    @property
+    def implemented(self) -> tuple[float, float]:
+        return self.least + (self.missing == self.least), self.most - (self.missing == self.most)
 
 
 def _integer(code: str, size: int) -> _Type:

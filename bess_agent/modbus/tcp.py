@@ -107,9 +107,10 @@ class TcpLine(Line):
                     self._alarm = loop.call_later(_LEAST_PATIENCE_S / 4, self._look_again)
                 return
             # A gateway may finish waiting for the overdue unit before it turns to this one.
-            timeout_s = self.timeout_s * (2 if wire.pending and wire.proven else 1)
+            passing = bool(wire.pending) and wire.proven
             self._begin(request)
-            self._timers[request] = loop.call_later(timeout_s, self._time_out, wire, wire.send(request))
+            timeout_s = self.timeout_s * (2 if passing and request.unit not in self._silent else 1)
+            self._timers[request] = loop.call_later(timeout_s, self._time_out, wire, wire.send(request), passing)
 
     def _look_again(self) -> None:
         self._alarm = None
@@ -184,13 +185,15 @@ class TcpLine(Line):
         elif not request.answer.done():
             request.answer.set_result(pdu)
 
-    def _time_out(self, wire: _Wire, number: int) -> None:
+    def _time_out(self, wire: _Wire, number: int, passing: bool) -> None:
         request = wire.pending.pop(number)
         del self._timers[request]
         self._harmless.pop(request.unit, None)
         spare = any(other.proven for other in self._wires if other is not wire)
-        # A connection that has never answered, beside one that has, is more than the gateway serves.
-        self._lost(request, "too slow", again=spare and not wire.proven)
+        # A connection that has never answered, beside one that has, is more than the gateway serves. And some
+        # gateways drop a request that comes while they wait for another unit.
+        doubtful = (spare and not wire.proven) or (passing and request.unit not in self._silent)
+        self._lost(request, "too slow", again=doubtful)
         if wire.heard_s < request.sent_s:
             silent_s = time.monotonic() - wire.heard_s
             if (spare and not wire.pending) or silent_s > (3 * self.timeout_s if wire.proven else self._deaf_s):

@@ -10,7 +10,7 @@ MARKER = [0x5375, 0x6E53]  # "SunS"
 BASE_ADDRESSES = (40000, 0, 50000)
 END_OF_MODELS = 0xFFFF
 COMMON, MEASUREMENTS, RATINGS, CONTROLS, STORAGE, BATTERY = 1, 701, 702, 704, 713, 802
-INVERTER, STRINGS, METER, DC_PORTS = 103, 160, 213, 714
+STRINGS, METER, DC_PORTS = 160, 213, 714
 # Values of 704 WSetMod, and of 714 PrtTyp.
 PERCENT, WATTS = 0, 1
 PV_PORT, STORAGE_PORT = 0, 1
@@ -19,9 +19,7 @@ TEXTS = {"Mn": (2, 16), "Md": (18, 16), "Vr": (42, 8), "SN": (50, 16)}
 
 
 def _point(offset: int, type: str, exponent: str = "") -> Register:
-    kind = TYPES[type]
-    valid = (kind.least + (kind.missing == kind.least), kind.most - (kind.missing == kind.most))
-    return Register(offset, type, exponent, valid=valid)
+    return Register(offset, type, exponent, valid=TYPES[type].implemented)
 
 
 def _unsigned(offset: int, exponent: str = "") -> Register:
@@ -72,6 +70,7 @@ POINTS: dict[int, dict[str, Register]] = {
     124: {
         "WChaMax": _unsigned(2, "WChaMax_SF"),
         "StorCtl_Mod": _bits(5, "uint16"),
+        "MinRsvPct": _unsigned(7, "MinRsvPct_SF"),
         "ChaState": _unsigned(8, "ChaState_SF"),
         "InBatV": _unsigned(10, "InBatV_SF"),
         "ChaSt": _unsigned(11),
@@ -80,7 +79,7 @@ POINTS: dict[int, dict[str, Register]] = {
         "InOutWRte_WinTms": _unsigned(14),
         "InOutWRte_RvrtTms": _unsigned(15),
         "ChaGriSet": _unsigned(17),
-        **_scale_factors(WChaMax_SF=18, ChaState_SF=22, InBatV_SF=24, InOutWRte_SF=25),
+        **_scale_factors(WChaMax_SF=18, MinRsvPct_SF=21, ChaState_SF=22, InBatV_SF=24, InOutWRte_SF=25),
     },
     STRINGS: _scale_factors(DCW_SF=4),
     **dict.fromkeys((201, 202, 203, 204), _METER),
@@ -119,13 +118,13 @@ POINTS: dict[int, dict[str, Register]] = {
     },
     STORAGE: {
         "WHRtg": _unsigned(2, "WH_SF"),
+        "WHAvail": _unsigned(3, "WH_SF"),
         "SoC": _unsigned(4, "Pct_SF"),
         "SoH": _unsigned(5, "Pct_SF"),
         "Sta": _unsigned(6),
         **_scale_factors(WH_SF=7, Pct_SF=8),
     },
-    DC_PORTS: {"DCA": _signed(5, "DCA_SF"), "DCW": _signed(6, "DCW_SF")}
-    | _scale_factors(DCA_SF=15, DCV_SF=16, DCW_SF=17, Tmp_SF=19),
+    DC_PORTS: {"DCW": _signed(6, "DCW_SF")} | _scale_factors(DCA_SF=15, DCV_SF=16, DCW_SF=17, Tmp_SF=19),
     715: {"LocRemCtl": _unsigned(2), "ControllerHb": _point(5, "uint32")},
     BATTERY: {
         "WHRtg": _unsigned(3, "WHRtg_SF"),

@@ -27,10 +27,10 @@ log = logging.getLogger(__name__)
 )
 @click.option(
     "--device",
-    type=click.Choice(["simulated", "sunspec"]),
+    type=click.Choice(["simulated", "sunspec", "modbus"]),
     default="simulated",
     show_default=True,
-    help="A simulated battery, or SunSpec units over Modbus TCP.",
+    help="A simulated battery, or real ones on Modbus: by its register_map where a module has one, else by SunSpec.",
 )
 @link_options()
 @service_speed_option
@@ -54,10 +54,11 @@ def command(
     forgo_blas()
     own = fleet.site(site)
     require_fit(own)
-    if device == "sunspec":
-        from bess_agent.sunspec.driver import SunSpecDevice, require_drivable
+    if device != "simulated":
+        from bess_agent.hardware.device import HardwareDevice
+        from bess_agent.hardware.wiring import wire
 
-        require_drivable(own)
+        wire(own, fleet.folder)
     state_file = StateFile(state, own)
     precompile(fleet.settings.strategy)
     warm_up(own, fleet.settings, period_s)
@@ -65,8 +66,8 @@ def command(
     state_file.restore(core.ledger)
     clock, stop = Clock(speed), Stop()
     batteries: Device
-    if device == "sunspec":
-        batteries = SunSpecDevice(own, period_s, speed)
+    if device != "simulated":
+        batteries = HardwareDevice(own, period_s, speed, fleet.folder)
     else:
         batteries = SimulatedBattery(own, clock, core.ledger.modules["soc"].tolist())
     log.info("Site %s: %d %s modules, strategy %s.", site, len(own.modules), device, fleet.settings.strategy)

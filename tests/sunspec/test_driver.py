@@ -170,7 +170,7 @@ def test_a_dead_or_slow_unit_does_not_hold_up_the_others_at_its_port(make_rig, f
 
 
 def test_a_unit_too_slow_to_follow_is_unreachable_until_it_recovers(rig):
-    rig.units[0].delay_s = 0.2
+    rig.units[0].delay_s = 0.6
     rig.until_faults(Fault.UNREACHABLE, Fault.NONE, Fault.NONE)
     rig.units[0].delay_s = 0
     rig.until_faults(Fault.NONE, Fault.NONE, Fault.NONE)

@@ -9,14 +9,14 @@ import subprocess
 
 import numpy as np
 import pytest
-from sunspec2.device import Model
+from sunspec2.device import Model, get_model_def
 from sunspec2.modbus.client import SunSpecModbusClientDeviceTCP
 
 from bess_agent.devices.device import Fault
 from bess_agent.modbus.server import ModbusServer
 from bess_agent.sunspec import models
 from bess_agent.sunspec.driver import SunSpecDevice
-from bess_agent.sunspec.simulator import SunSpecSimulator
+from bess_agent.sunspec.simulator import SunSpecSimulator, image
 from bess_agent.sunspec.simulator.unit import SimulatedUnit
 from common.errors import InputError
 from common.fleet.fleet_file import load_fleet
@@ -26,18 +26,26 @@ from tests.support.programs import REGFLEET, run_regfleet, wait_until
 
 @pytest.mark.parametrize("model_id", models.POINTS)
 def test_points_lie_where_the_published_models_put_them(model_id):
-    published = Model(model_id).points
-    for name, point in models.POINTS[model_id].items():
-        definition = published[name].pdef
-        signed = definition["type"] in ("int16", "int32", "sunssf")
-        assert point == (published[name].offset, definition.get("sf", ""), signed, definition["size"]), name
-    offsets = [point.offset for point in models.POINTS[model_id].values()]
-    assert offsets == sorted(offsets)
+    group = get_model_def(model_id)["group"]
+    size = assert_as_published(models.POINTS[model_id], group["points"])
+    if model_id in models.BLOCKS:
+        start, length, points = models.BLOCKS[model_id]
+        assert (start, length) == (size, assert_as_published(points, group["groups"][0]["points"]))
+
+
+def assert_as_published(points, definitions):
+    offsets = np.cumsum([0] + [definition["size"] for definition in definitions])
+    published = {definition["name"]: (at, definition) for at, definition in zip(offsets, definitions, strict=False)}
+    for name, point in points.items():
+        offset, definition = published[name]
+        kind = definition["type"].replace("sunssf", "int16").replace("enum", "uint").replace("bitfield", "uint")
+        assert (point.address, point.type, point.exponent) == (offset, kind, definition.get("sf", "")), name
+    return offsets[-1]
 
 
 @pytest.mark.parametrize(("watts", "register"), [(1e9, 0x7FFF), (-1e9, 0x8001), (-10, 0xFFFF), (math.nan, 0x8000)])
 def test_a_value_beyond_its_register_saturates(watts, register):
-    assert models.encode(models.POINTS[701]["W"], watts, {"W_SF": 1}) == [register]
+    assert models.POINTS[701]["W"].words(watts, {"W_SF": 1}) == [register]
 
 
 @contextlib.contextmanager
@@ -67,7 +75,7 @@ def test_pysunspec2_reads_the_simulator_and_finds_no_invented_value(m5bat):
             assert model.L.value + 2 == len(Model(model.model_id).get_mb()) // 2
             present = {name for name, point in model.points.items() if point.value not in (None, "")} - {"ID", "L"}
             mandatory = {name for name, point in model.points.items() if point.pdef.get("mandatory") == "M"}
-            assert mandatory - {"ID", "L"} <= present <= set(models.POINTS[model.model_id])
+            assert mandatory - {"ID", "L"} <= present <= set(image.POINTS[model.model_id])
 
 
 def test_pysunspec2_charges_a_simulated_unit(m5bat):
@@ -187,7 +195,7 @@ def test_the_driver_discovers_reads_and_commands_a_map_made_by_pysunspec2(base, 
     peer = PeerUnit(PEER, base, end_marker)
     controls = peer.models[704]
     with driving(peer) as device:
-        assert device.read()[0].tolist() == pytest.approx((0.615, -12.34, 80, 30, 180, Fault.NONE))
+        assert device.read()[0].tolist()[:6] == pytest.approx((0.615, -12.34, 80, 30, 180, Fault.NONE))
         device.apply(np.array([-21.79]), 5000.0)
         wait_until(lambda: controls.WSetEna.value == 1)
         assert (controls.WSetMod.value, controls.WSet.cvalue) == (1, -21_700)
@@ -215,7 +223,9 @@ def test_a_unit_that_takes_only_a_percentage_is_driven_in_percent():
 def test_a_unit_that_states_no_limits_or_capacity_reads_as_such():
     peer = PeerUnit({701: PEER[701], 704: PEER[704], 802: {"SoC": 40, "SoC_SF": 0}})
     with driving(peer) as device:
-        assert device.read()[0].tolist() == pytest.approx((0.4, -12.34, math.inf, math.inf, math.nan, 0), nan_ok=True)
+        assert device.read()[0].tolist()[:6] == pytest.approx(
+            (0.4, -12.34, math.inf, math.inf, math.nan, 0), nan_ok=True
+        )
 
 
 def test_a_unit_that_refuses_the_write_is_flagged():

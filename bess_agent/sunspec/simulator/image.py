@@ -4,7 +4,7 @@ import math
 import struct
 from collections.abc import Callable, Iterable, Mapping
 
-from bess_agent.modbus.registers import Register, Values
+from bess_agent.modbus.registers import Register
 from bess_agent.sunspec import models
 from bess_agent.sunspec.models import BATTERY, COMMON, CONTROLS, MEASUREMENTS, METER, RATINGS, STORAGE
 
@@ -29,7 +29,6 @@ _ZERO: dict[int, Iterable[int]] = {
 # Points that the driver has no use for, but that are mandatory or that another client would look for.
 _FURTHER = {
     MEASUREMENTS: {"ACType": Register(2)},
-    STORAGE: {"WHAvail": Register(3, exponent="WH_SF")},
     BATTERY: {
         "AHRtg": Register(2, exponent="AHRtg_SF"),
         **{name: Register(at) for name, at in (("AlmRst", 20), ("Typ", 21), ("SetOp", 50), ("SetInvState", 51))},
@@ -43,7 +42,7 @@ POINTS = {model: models.POINTS[model] | _FURTHER.get(model, {}) for model in _SI
 class Image:
     """`fixed` holds each model's scale factors and the points that never change. The caller keeps threads apart."""
 
-    def __init__(self, kind: str, serial_number: str, fixed: Mapping[int, Values]) -> None:
+    def __init__(self, kind: str, serial_number: str, fixed: Mapping[int, Mapping[str, float]]) -> None:
         self._fixed = fixed
         self._starts: dict[int, int] = {}
         self._words = list(models.MARKER)

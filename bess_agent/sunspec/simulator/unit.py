@@ -5,7 +5,6 @@ import threading
 import time
 from collections.abc import Callable, Sequence
 
-from bess_agent.modbus.registers import Values
 from bess_agent.sunspec import models
 from bess_agent.sunspec.models import BATTERY, CONTROLS, MEASUREMENTS, RATINGS, STORAGE
 from bess_agent.sunspec.simulator.battery import Battery, make_battery
@@ -46,9 +45,9 @@ class SimulatedUnit:
         self._taper_kw, self._limit_a = math.inf, module.current_a
         self._most_w = 1000 * physics.power_limit_kw(self._parameters, (module.k0_v + module.k1_v) / 1000, -1.0)
         self._fixed = _fixed_points(module, self._most_w)
-        self._controls: Values = dict.fromkeys(_CONTROLS, 0.0)
+        self._controls: dict[str, float] = dict.fromkeys(_CONTROLS, 0.0)
         self._image = Image("simulated battery", module.name, self._fixed)
-        self._moving: dict[int, Values] | None = None
+        self._moving: dict[int, dict[str, float]] | None = None
 
     @property
     def power_kw(self) -> float:
@@ -173,7 +172,7 @@ class SimulatedUnit:
         self._moving = self._moving or self._moving_points()
         return self._moving.get(model, {}).get(name, math.nan)
 
-    def _moving_points(self) -> dict[int, Values]:
+    def _moving_points(self) -> dict[int, dict[str, float]]:
         self._advance()
         module, shown, left_s = self.module, self._battery.shown, self._reverts_s - self._now_s
         percent = 100 * shown.soc if self.reports_soc else math.nan
@@ -197,7 +196,7 @@ class SimulatedUnit:
         }
 
 
-def _fixed_points(module: Module, most_w: float) -> dict[int, Values]:
+def _fixed_points(module: Module, most_w: float) -> dict[int, dict[str, float]]:
     energy_wh = module.energy_kwh * 1000
     charge_ah = energy_wh / (module.k0_v + module.k1_v / 2)
     # The realistic plant lets 5% more current through than the datasheet does.

@@ -1,0 +1,1 @@
+"""Drive real modules over Modbus, whichever registers they have (docs/hardware.md)."""

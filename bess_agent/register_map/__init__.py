@@ -1,0 +1,1 @@
+"""Devices that speak no SunSpec, described by a file of their registers (docs/register-maps.md)."""
