@@ -208,10 +208,9 @@ class Writer:
         now_s = time.monotonic()
         if dropped := self._read_back.dropped(values, read_s):
             self._starting = True
-            if held.setting.power_kw and self._dialect.vary(values):
-                self._read_back.forget()
-            else:
-                self.distrust.begin(dropped, now_s)
+            if held.setting.power_kw < 0 and not self.distrust.why(now_s):  # it may charge only in another way
+                self._dialect.vary(values)
+            self.distrust.begin(dropped, now_s)
         elif held.setting.power_kw and self._read_back.up_to_date:
             self.distrust.did_well(now_s)
 

@@ -135,7 +135,7 @@ class SunSpecBattery:
         ]
         usable = [ways for group in groups if (ways := [way for way in group if way.usable(values)])]
         self._ways = max(usable, key=lambda ways: ways[0].timed(values), default=[])
-        self._way = self._way if self._way < len(self._ways) else 0
+        self._way = 0
 
     def _find_sensors(self) -> None:
         """The best source first. An inverter's own DC side is the battery's only if it has no PV."""

@@ -12,6 +12,7 @@ from bess_agent.sunspec.simulator.battery import make_battery
 from bess_agent.sunspec.simulator.grid import Grid, SimulatedMeter
 from bess_agent.sunspec.simulator.trace import Trace
 from bess_agent.sunspec.simulator.unit import SimulatedUnit
+from common.battery.module import Module
 from common.errors import InputError
 from common.fleet.fleet import Fleet, Site
 from common.fleet.fleet_file import FORMAT
@@ -76,7 +77,7 @@ class SunSpecSimulator:
         lines = _pairs(top)
         for site in fleet.sites:
             lines += ["", "[[sites]]", *_pairs({"name": site.name, "max_power_kw": site.max_power_kw}), "modules = ["]
-            lines += [f"  {_toml(asdict(module))}," for module in site.modules] + ["]"]
+            lines += [f"  {_toml(_entry(module))}," for module in site.modules] + ["]"]
             lines += _pairs({"meters": [meter.model_dump(exclude_defaults=True) for meter in site.meters] or None})
         try:
             if path.exists() and not path.read_bytes().startswith(_HEADING.encode()):
@@ -124,6 +125,12 @@ def _moved(site: Site, addresses: Sequence[dict[str, Any]]) -> Site:
     modules = tuple(replace(module, **_NOWHERE | next(given, {})) for module in site.modules)
     meters = tuple(meter.model_copy(update=_NOWHERE | next(given, {})) for meter in site.meters)
     return replace(site, modules=modules, meters=meters)
+
+
+def _entry(module: Module) -> dict[str, Any]:
+    """To write a default would be to state it, which changes the law of wear."""
+    unstated = [key for key in ("aging_exponent", "state_of_health") if not module.states(key)]
+    return {key: value for key, value in asdict(module).items() if key not in ("stated", *unstated)}
 
 
 def _pairs(values: Mapping[str, object]) -> list[str]:
