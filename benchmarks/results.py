@@ -18,7 +18,7 @@ from common.battery.module import ModuleEntry, derive
 from common.errors import InputError
 from common.fleet.fleet import Site
 from common.fleet.settings import Settings
-from common.markets.regd import hourly_scores
+from common.markets.products.regd import hourly_scores
 
 FLEETS = ("m5bat", "five-sites")
 STRATEGIES = ("power-share", "capacity-share", "staged", "priority-efficiency", "priority", "marginal")

@@ -10,7 +10,7 @@ import regfleet
 from benchmarks import results
 from common.fleet.fleet import Site
 from common.fleet.settings import Settings
-from common.markets.regd import hourly_scores
+from common.markets.products.regd import hourly_scores
 from tests.support.programs import ROOT, real_data
 
 
