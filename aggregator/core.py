@@ -30,17 +30,25 @@ class AggregatorCore:
     """Call `begin_step`, feed the answers to each site's `hear`, then call `end_step`.
 
     `now_s` is a monotonic clock in seconds, and `time_s` is the instant on the signal's clock. `orders` may be
-    replaced between steps. `bid_kw` is that of the latest step. `live` lets forecasts be fitted in the background.
+    replaced between steps. `bid_kw` is that of the latest step. With `live`, no step waits for
+    a forecast's model.
     """
 
     def __init__(
-        self, names: Iterable[str], settings: Settings, bid_kw: float, step_s: float, boot: str, live: bool = False
+        self,
+        names: Iterable[str],
+        settings: Settings,
+        bid_kw: float,
+        step_s: float,
+        boot: str,
+        live: bool = False,
     ) -> None:
         self.boot, self.settings, self.bid_kw, self.step_s = boot, settings, bid_kw, step_s
         self.sites = {name: SiteRecord(name, boot, step_s) for name in names}
+        self.retired: dict[str, SiteRecord] = {}  # forgotten, but what they booked still counts
         self.orders = Orders(Schedule.constant(bid_kw, settings.product))
         self.step = -1
-        self.plan = self.basepoint = EnergyPlan(settings, step_s)
+        self.plan = EnergyPlan(settings, step_s)
         self.announce = False  # this step changed what the basepoint topic must say
         self._roster = Roster(self.sites, boot, step_s)
         self._by_signal, self._by_curve = SignalDispatch(settings, step_s, live), CurveDispatch(settings)
@@ -58,11 +66,14 @@ class AggregatorCore:
         return self._roster.offers
 
     def admit(self, name: str) -> SiteRecord:
-        return self.sites.setdefault(name, SiteRecord(name, self.boot, self.step_s))
+        if name not in self.sites:
+            self.sites[name] = self.retired.pop(name, None) or SiteRecord(name, self.boot, self.step_s)
+        return self.sites[name]
 
     def forget(self, name: str) -> None:
         """Drop a retired site, between steps."""
-        self.sites.pop(name, None)
+        if (site := self.sites.pop(name, None)) and site.telemetry:
+            self.retired[name] = site
 
     def rival(self, now_s: float) -> str:
         """The boot of another aggregator that more sites follow, if there is one. A tie goes to the lower id."""
@@ -113,7 +124,8 @@ class AggregatorCore:
                 site_kw.append(self._roster.estimate_kw(site, self._setpoints.get(site.name), frequency_hz))
                 estimated.append(site.name)
         row = self.row(self._time_s, frequency_hz, site_kw, estimated)
-        self._roster.spend(estimated, row, self.step_s)
+        if estimated:
+            self._roster.spend(site_kw, self.step_s)
         return row
 
     def row(self, time_s: float, frequency_hz: float, site_kw: list[float], estimated: list[str]) -> Row:
@@ -169,10 +181,8 @@ class AggregatorCore:
         self._store = self._store or store_of(self._roster.counted())
         return self._store._replace(discharge_kw=0.0, charge_kw=0.0) if self._paused else self._store
 
-    def _command(
-        self, site: SiteRecord, power_kw: float, curve: bytes = b"", forecast_kw: list[float] | None = None
-    ) -> Setpoint:
-        setpoint = self._setpoints[site.name] = site.command(self.step, power_kw, forecast_kw or [], self._lifetime_s)
+    def _command(self, site: SiteRecord, power_kw: float, curve: bytes = b"") -> Setpoint:
+        setpoint = self._setpoints[site.name] = site.command(self.step, power_kw, [], self._lifetime_s)
         if curve:
             setpoint.curve, setpoint.autonomy_s = curve, self.settings.autonomy_s
         return setpoint
@@ -183,15 +193,17 @@ class AggregatorCore:
         dispatched, ahead = self._by_signal.look_ahead(self._signal)
         self._dispatched_kw = dispatched * self.bid_kw + baseline_kw
         request_kw = self._dispatched_kw - others_kw
-        powers_kw = self._by_signal.split(request_kw, roster.offers, self._caps_kw([request_kw]))
+        caps_kw = self._caps_kw([request_kw]) if roster.capped else None
+        powers_kw = self._by_signal.split(request_kw, roster.offers, caps_kw)
         self._sent_kw = sum(powers_kw)
+        forecasts_kw = [ahead] * len(powers_kw)
         if ahead:
-            ahead_kw = [value * self.bid_kw + baseline_kw - others_kw for value in ahead]
-            forecasts_kw = site_forecasts(ahead_kw, roster.offers)
-        else:
-            forecasts_kw = [ahead] * len(powers_kw)
+            forecasts_kw = site_forecasts(
+                [value * self.bid_kw + baseline_kw - others_kw for value in ahead], roster.offers
+            )
+        setpoints, step, lifetime_s = self._setpoints, self.step, self._lifetime_s
         for site, power_kw, forecast_kw in zip(roster.sharing, powers_kw, forecasts_kw, strict=True):
-            self._command(site, power_kw, b"", forecast_kw)
+            setpoints[site.name] = site.command(step, power_kw, forecast_kw, lifetime_s)
 
     def _send_curves(self) -> None:
         roster, dispatch = self._roster, self._by_curve
@@ -209,7 +221,7 @@ class AggregatorCore:
     def _caps_kw(self, requests_kw: Sequence[float]) -> list[float] | None:
         """For each request in turn, every sharing site's cap. None if no site is held below its limit."""
         sites = self._roster.capped
-        if not (sites and self.settings.reshare and any(s.cap_sign * kw > 0 for s in sites for kw in requests_kw)):
+        if not (self.settings.reshare and any(s.cap_sign * kw > 0 for s in sites for kw in requests_kw)):
             return None
         return [site.cap_kw(request_kw) for request_kw in requests_kw for site in self._roster.sharing]
 

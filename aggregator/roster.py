@@ -6,7 +6,6 @@ from collections.abc import Mapping, Sequence
 from aggregator.curves.frequency import CrossCheck, median_hz
 from aggregator.curves.held import Held, HeldCurves, Inheritance, Line
 from aggregator.orders import Orders
-from aggregator.row import Row
 from aggregator.site_record import SiteRecord
 from common.bus.curve import power_at
 from common.bus.messages import Setpoint, SiteView, Telemetry
@@ -36,8 +35,10 @@ class Roster:
         self._sites = sites
         self._reasons: dict[str, str] = {}
         self._cross_check, self._held_curves, self._inheritance = CrossCheck(), HeldCurves(boot, step_s), Inheritance()
+        self.note = self._held_curves.note
         self._inherited: Line | None = None
-        self._local, self._called_s = False, -math.inf
+        self._local = self._all_followed = False
+        self._called_s = -math.inf
 
     def call(self, orders: Orders, local: bool, now_s: float) -> None:
         """Begin a step. `local` says whether the product is answered from the sites' own frequency."""
@@ -48,28 +49,23 @@ class Roster:
         for site in self._sites.values():
             (followers if site.received_s > heard_since_s and site.follows(now_s) else absent).append(site)
         self._local, self._called_s, self._reasons = local, now_s, {}
-        self._count_absent(absent, bool(followers), now_s)
+        if absent or not self._all_followed:
+            self._count_absent(absent, bool(followers), now_s)
         self.frequency_hz = self._cross_check.frequency_hz(followers) if local or self.lines else math.nan
-        self.sharing, self.blind, self.resting, self.rejoining, self.capped, self.offers = [], [], [], [], [], []
-        for site in followers:
+        self.sharing, self.blind, self.resting, self.rejoining = followers, [], [], []
+        if local or orders.sites_out or orders.modules_out:
+            self._sort_followers(followers, orders)
+        self.offers, self.capped = [], []
+        for site in self.sharing:
             assert site.telemetry is not None
-            if self._rests(site, orders):
-                self.resting.append(site)
-            elif local and self._is_blind(site.name, site.telemetry):
-                self.blind.append(site)
-            else:
-                self.sharing.append(site)
-                self.offers.append(site.telemetry)
-                site.judge()
-                if site.cap_sign:
-                    self.capped.append(site)
+            self.offers.append(site.telemetry)
+            site.judge()
+            if site.cap_sign:
+                self.capped.append(site)
         for site in absent:
             rests = self._rests(site, orders) or orders.paused
             if now_s < site.fresh_until_s:
                 (self.resting if rests else self.rejoining).append(site)
-
-    def note(self, step: int, setpoints: Mapping[str, Setpoint]) -> None:
-        self._held_curves.note(step, setpoints)
 
     def counted(self) -> list[Telemetry]:
         """The sites whose energy serves the product: those that share it, and those that go on by themselves."""
@@ -114,12 +110,11 @@ class Roster:
             return self.flat_kw.get(site.name, 0.0)
         return power_at(sent.curve, frequency_hz) if sent.curve and not math.isnan(frequency_hz) else sent.power_kw
 
-    def spend(self, estimated: Sequence[str], row: Row, step_s: float) -> None:
+    def spend(self, site_kw: Sequence[float], step_s: float) -> None:
         """Book the energy that the unheard sites have probably given, to know when their curves will fail them."""
-        if self.held and estimated:
-            for name, power_kw in zip(self._sites, row.site_kw, strict=False):
-                if held := self.held.get(name):
-                    held.spent_kwh += power_kw * step_s / 3600
+        for name, power_kw in zip(self._sites, site_kw, strict=True):
+            if held := self.held.get(name):
+                held.spent_kwh += power_kw * step_s / 3600
 
     def annotated(self, name: str, view: SiteView) -> SiteView:
         reason = self._reasons.get(name) or ("autonomous" if name in self.held and view.estimated else "")
@@ -131,12 +126,24 @@ class Roster:
         return view
 
     def _count_absent(self, absent: Sequence[SiteRecord], broker_works: bool, now_s: float) -> None:
+        self._all_followed = not absent
         self.held = self._held_curves.update(absent, broker_works, now_s)
         self._inherited = self._inheritance.update(self._sites, self.held, now_s)
         self.flat_kw = {site.name: site.estimate_kw(now_s) for site in absent if site.name not in self.held}
         self.lines = [held.line() for held in self.held.values()]
         if self._inherited:
             self.lines.append(self._inherited)
+
+    def _sort_followers(self, followers: Sequence[SiteRecord], orders: Orders) -> None:
+        self.sharing = []
+        for site in followers:
+            assert site.telemetry is not None
+            if self._rests(site, orders):
+                self.resting.append(site)
+            elif self._local and self._is_blind(site.name, site.telemetry):
+                self.blind.append(site)
+            else:
+                self.sharing.append(site)
 
     def _rests(self, site: SiteRecord, orders: Orders) -> bool:
         # An agent of the first release states no autonomy. It knows neither curves nor modules that are out.

@@ -78,7 +78,8 @@ class LockStepAgent:
         if frequencies_hz:
             truth = self._run_ticks(frequencies_hz)
         else:
-            self._hold(None, self._step_s)
+            self._dispatch(None)
+            self._wait(self._step_s)
             truth = self._audit.take(self._step_s) if self._audit else None
         self.latest = self._report(truth)
         return self.latest
@@ -90,8 +91,12 @@ class LockStepAgent:
 
     def _run_ticks(self, frequencies_hz: Sequence[float]) -> Truth | None:
         trail, ledger, (_, tick_s, ticks, trace) = Trail([], [], []), self.core.ledger, self._grid
+        before_kw = math.nan
         for tick, hz in enumerate(frequencies_hz, 1):
-            self._hold(self._response.request_kw([hz] * self._voters, self._now_s), tick_s)
+            request_kw = self._response.request_kw([hz] * self._voters, self._now_s)
+            if request_kw != before_kw:
+                self._dispatch(before_kw := request_kw)
+            self._wait(tick_s)
             trail.power_kw.append(ledger.power_kw)
             if tick % ticks == 0:
                 if self._audit:
@@ -101,11 +106,12 @@ class LockStepAgent:
         self.trail = trail
         return trail.truths[-1] if trail.truths else None
 
-    def _hold(self, request_kw: float | None, seconds: float) -> None:
-        core = self.core
-        self._battery.apply(core.dispatch(self._now_s, request_kw), core.hold_s)
+    def _dispatch(self, request_kw: float | None) -> None:
+        self._battery.apply(self.core.dispatch(self._now_s, request_kw), self.core.hold_s)
+
+    def _wait(self, seconds: float) -> None:
         self._now_s += seconds
-        core.observe(self._battery.read(), self._now_s)
+        self.core.observe(self._battery.read(), self._now_s)
 
 
 def warm_up(site: Site, settings: Settings, step_s: float, plant: PlantChoice = "ideal") -> None:

@@ -11,6 +11,7 @@ from bess_agent.devices.device import Device
 from bess_agent.local_response import LocalResponse
 from bess_agent.state import StateFile
 from common.bus import wire
+from common.bus.certificates import chain_expiry_s
 from common.bus.endpoint import Endpoint
 from common.bus.link import Incoming, Link
 from common.bus.messages import Setpoint, Status
@@ -26,8 +27,6 @@ _LISTEN_STEPS = 2
 _TICK_S = 0.01
 # In steps. The answer to a curve waits this long, so that the power it reports is already that curve's.
 _REPORT_AFTER = 0.5
-# A request that moves by less than this share of the site's rating waits for the next step.
-_WORTH_A_WRITE = 2e-4
 _ANNOUNCE_EVERY_S = 60.0
 _STOP_ATTEMPTS = 3
 _AT_ZERO = 0.01  # of a module's rating
@@ -57,8 +56,8 @@ class AgentService:
         )
         self._response = LocalResponse(core.follower)
         self._request_kw = 0.0
-        self._least_move_kw = _WORTH_A_WRITE * sum(module.power_kw for module in site.modules)
         self._tick_at_s = self._report_at_s = math.inf
+        self._expires_s = chain_expiry_s(endpoint.cert_file)
         self._drops = wire.Drops()
         self._reason_log = ReasonLog(log, f"Site {site.name}")
         self._announced = 0
@@ -126,8 +125,7 @@ class AgentService:
         """Answer the frequency of this moment. Nothing here waits for a unit or the broker."""
         core, now_s = self._core, self._clock()
         request_kw = self._response.request_kw(self._device.frequency_hz(urgent=True).tolist(), now_s)
-        moved_kw = abs(request_kw - self._request_kw)
-        if refresh or moved_kw > self._least_move_kw or (moved_kw and not request_kw):
+        if refresh or request_kw != self._request_kw:
             self._request_kw = request_kw
             core.observe(self._device.read(), now_s)
             hold_s = min(core.follower.expires_s - now_s, core.hold_s)
@@ -163,7 +161,7 @@ class AgentService:
         self._reason_log.update(telemetry.reasons)
 
     def _publish_status(self, online: bool) -> None:
-        status = Status(self._core.boot, online, [module.name for module in self._site.modules])
+        status = Status(self._core.boot, online, [module.name for module in self._site.modules], self._expires_s)
         self._link.publish(self._topics.status(self._site.name), wire.encode(status), retain=True)
 
     def _shut_down(self) -> None:

@@ -77,8 +77,6 @@ class HeldCurves:
     def update(self, absent: Sequence[SiteRecord], broker_works: bool, now_s: float) -> dict[str, Held]:
         """Those of the sites that do not follow which hold a curve in the step that starts now."""
         before, self.sites = self.sites, {}
-        if not absent:
-            return {}
         for site in absent:
             if (held := self._held(site, before.get(site.name))) is None:
                 continue
@@ -116,8 +114,6 @@ class Inheritance:
 
     def update(self, sites: Mapping[str, SiteRecord], held: Collection[str], now_s: float) -> Line | None:
         """What the `unknown` sites deliver together, if anything."""
-        if self.unknown is not None and not self.unknown:
-            return None
         self.unknown = {name for name in (sites if self.unknown is None else self.unknown) if name in sites}
         for name in sorted(self.unknown):
             site = sites[name]

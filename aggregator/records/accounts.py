@@ -44,7 +44,7 @@ class Accounts:
     def summary(self) -> dict[str, Any]:
         """Everything in summary.json that follows from the steps and the sites' totals."""
         core, hours = self._core, self._row_s / 3600
-        sites = list(core.sites.values())
+        sites = [*core.sites.values(), *core.retired.values()]
         shortfall_kwh = {reason: power_kw * hours for reason, power_kw in self._shortfall_kw.items()}
         figures = self._figures(sites, self._throughput_kw * hours, self._mismatch_kw * hours)
         return {

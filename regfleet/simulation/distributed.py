@@ -46,9 +46,7 @@ class OverBroker:
         self._timeout_s = _ANSWER_TIMEOUT_S if job.fleet.settings.solver == "builtin" else _SOLVER_TIMEOUT_S
         self._pace_s = job.pace.step_s / speed if speed else 0.0
         period_s = self._pace_s or _UNPACED_OVERVIEW_S
-        self._announcer = Announcer(
-            self._link, topics, self.boot, Replay(job.signal), job.sold.largest_bid_kw, period_s
-        )
+        self._announcer = Announcer(self._link, topics, self.boot, Replay(job.signal), period_s=period_s)
         self._due_s = 0.0
         self._trails: dict[str, Trail] = {}
 
@@ -66,12 +64,11 @@ class OverBroker:
 
     def publish(self, core: AggregatorCore, row: Row, scorecard: Scorecard) -> None:
         announcer = self._announcer
-        announcer.score.add(row.signal, row.delivered_kw - row.basepoint_kw)
         if core.announce:
             announcer.basepoint(core, row.time_s)
         if self._pace_s or time.monotonic() >= self._due_s:
             now_s = (core.step + 1) * core.step_s
-            announcer.publish(announcer.overview(core, row, now_s, [], self._drops.total, 0.0))
+            announcer.publish(announcer.overview(core, row, now_s, scorecard.last_hour(), dropped=self._drops.total))
             self._due_s = self._due_s + self._pace_s if self._pace_s else time.monotonic() + _UNPACED_OVERVIEW_S
         while self._pace_s and (wait_s := self._due_s - time.monotonic()) > 0:
             self._link.poll(wait_s)

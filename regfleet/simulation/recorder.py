@@ -43,8 +43,8 @@ class Recorder(contextlib.ExitStack):
         samples = len(job.signal)
         stride = math.ceil(samples / max(min(_MOST_SNAPSHOTS, _MOST_SNAPSHOT_RECORDS // len(modules)), 2))
         snapshots = np.arange((samples - 1) % stride, samples, stride)
-        self._history = History(snapshots, np.zeros((len(snapshots), len(modules)), MODULE_STATE))
-        self._due = [math.inf, *reversed(snapshots.tolist())]
+        self._snapshot_steps, self._due = snapshots, [math.inf, *reversed(snapshots.tolist())]
+        self._snapshots: list[bytes] = []
         self._format = steps_file.StepsFormat(self._names, self._label)
         self._steps = self._open(steps_file.NAME, self._format.header)
         self._modules = self._open("modules.csv", "") if job.trace else None
@@ -79,8 +79,7 @@ class Recorder(contextlib.ExitStack):
         """Take the snapshots that are due once this many samples are done."""
         while self._due[-1] < samples:
             self._due.pop()
-            states = b"".join([answers[name].modules for name in self._names])
-            self._history.modules[-len(self._due)] = np.frombuffer(states, MODULE_STATE)
+            self._snapshots += [answers[name].modules for name in self._names]
 
     def flush(self) -> None:
         for file in (self._steps, self._modules, self._trades_file):
@@ -90,13 +89,14 @@ class Recorder(contextlib.ExitStack):
     def result(self, summary: dict[str, Any], scorecard: Scorecard) -> Result:
         singles, site_kw = self._columns.arrays()
         columns, given = dict(zip(self._kept, singles, strict=True)), self._job.signal
+        states = np.frombuffer(bytearray().join(self._snapshots), MODULE_STATE)
         return Result(
             fleet=self._job.fleet,
             signal=given.as_signal(columns.pop("signal")) if isinstance(given, Frequency) else given,
             summary=summary,
             site_kw=site_kw,
             module_kw=None if self._module_kw is None else self._module_kw.arrays()[1],
-            history=self._history,
+            history=History(self._snapshot_steps, states.reshape(len(self._snapshot_steps), -1)),
             frequency_hz=given.hz if isinstance(given, Frequency) else None,
             trades=self._trades,
             schedule=self._job.sold,

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 from aggregator.core import AggregatorCore
+from aggregator.records.accounts import Accounts
 from bess_agent.lock_step import Grid, LockStepAgent
 from common.bus import wire
 from common.bus.messages import Setpoint, Telemetry
@@ -234,13 +235,15 @@ def test_an_old_agent_that_cannot_take_a_module_out_is_held_at_zero():
     assert bench.views["s3"].reasons == ["held_out"]
 
 
-def test_a_forgotten_site_is_not_missed():
+def test_a_forgotten_site_is_not_counted_on_but_its_costs_stay_booked():
     bench = Bench()
-    bench.cut = {"s3"}
-    bench.restart("second")
+    bench.step(49.8, 49.8)
+    loss_kwh = Accounts(bench.core, str).summary()["loss_kwh"]
     bench.core.forget("s3")
-    bench.core.begin_step(0.0, 0.0, 0.0)
-    assert list(bench.core.views(bench.core.end_step(), 0.0)) == ["s0", "s1", "s2"]
+    del bench.agents["s3"]
+    assert Accounts(bench.core, str).summary()["loss_kwh"] == loss_kwh > 0
+    assert bench.sweep() < 0.1
+    assert list(bench.views) == ["s0", "s1", "s2"]
 
 
 def test_a_signal_product_leaves_room_for_a_site_that_still_answers_frequency():
