@@ -1,7 +1,5 @@
 """Where a module or a meter is reached, and the line that leads there."""
 
-import importlib
-import logging
 import os
 from typing import NamedTuple
 
@@ -55,15 +53,3 @@ def address_of(entry: Module | Meter) -> Address:
         why = "0 would command every unit on the line" if entry.modbus_unit == 0 else "the rest is reserved"
         raise InputError(f"modbus_unit is {entry.modbus_unit}, but on a serial port it must be 1 to 247: {why}.")
     return Address(path, entry.serial_baud, entry.serial_format, entry.modbus_unit)
-
-
-def require_libraries(serial: bool) -> None:
-    for module, package in {"pymodbus.client": "pymodbus", **({"serial": "pyserial"} if serial else {})}.items():
-        try:
-            importlib.import_module(module)
-        except ImportError:
-            raise InputError(
-                f'The Modbus driver needs {package}. In the regfleet checkout, run: pip install ".[modbus]"'
-            ) from None
-    # It would log every odd frame. The driver says once per outage which module is affected and why.
-    logging.getLogger("pymodbus").setLevel(logging.CRITICAL)

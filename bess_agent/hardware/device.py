@@ -34,6 +34,7 @@ class HardwareDevice:
 
     def __init__(self, site: Site, step_s: float, speed: float = 1.0, folder: Path = Path()) -> None:
         wiring = wire(site, folder)
+        wiring.require_libraries()
         timing = self._timing = Timing(step_s / speed, speed)
         self._lines: dict[tuple[str, int], Line] = {}
         self._units = [Unit(module, at, self._line(at), dialect, timing) for module, at, dialect in wiring.modules]

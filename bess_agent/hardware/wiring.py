@@ -1,10 +1,12 @@
 """A site's modules and meters, each with its address and the dialect that it speaks, checked before any is driven."""
 
+import importlib
+import logging
 from functools import cache
 from pathlib import Path
 from typing import Generic, NamedTuple, TypeVar
 
-from bess_agent.hardware.address import Address, address_of, require_libraries
+from bess_agent.hardware.address import Address, address_of
 from bess_agent.hardware.dialect import Dialect, Source
 from bess_agent.register_map.dialect import MappedBattery, MappedMeter
 from bess_agent.register_map.file import load_register_map
@@ -32,6 +34,19 @@ class Wiring(NamedTuple):
     modules: list[Wired[Module, Dialect]]
     meters: list[Wired[Meter, Source]]
 
+    def require_libraries(self) -> None:
+        """Raises InputError."""
+        serial = any(address.serial_format for _, address, _ in (*self.modules, *self.meters))
+        for module, package in {"pymodbus.client": "pymodbus", **({"serial": "pyserial"} if serial else {})}.items():
+            try:
+                importlib.import_module(module)
+            except ImportError:
+                raise InputError(
+                    f'The Modbus driver needs {package}. In the regfleet checkout, run: pip install ".[modbus]"'
+                ) from None
+        # It would log every odd frame. The driver says once per outage which module is affected and why.
+        logging.getLogger("pymodbus").setLevel(logging.CRITICAL)
+
 
 def wire(site: Site, folder: Path = Path()) -> Wiring:
     """Register maps are relative to `folder`. Raises InputError with everything that is wrong."""
@@ -58,7 +73,6 @@ def wire(site: Site, folder: Path = Path()) -> Wiring:
                 problems.setdefault(line if shared else place + line, f"{place}: {line}")
     if problems:
         raise InputError(listing(list(problems.values()), _MOST_PROBLEMS_SHOWN))
-    require_libraries(serial=any(entry.serial_port for entry in entries))
     return wiring
 
 

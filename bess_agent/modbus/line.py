@@ -19,6 +19,13 @@ class NoAnswer(ConnectionError):
     """A unit did not answer, or its gateway said so in its name."""
 
 
+class TooSlow(NoAnswer):
+    """There is a connection, but nothing came over it in time."""
+
+    def __init__(self) -> None:
+        super().__init__("too slow")
+
+
 @dataclass(eq=False)
 class Request:
     unit: int
@@ -29,9 +36,9 @@ class Request:
     tries: int = 0
     is_work: bool = True
 
-    def fail(self, why: str) -> None:
+    def fail(self, error: NoAnswer) -> None:
         if not self.answer.done():
-            self.answer.set_exception(NoAnswer(why))
+            self.answer.set_exception(error)
 
 
 class Line(ABC):
@@ -107,17 +114,17 @@ class Line(ABC):
         if not request.answer.done():
             request.answer.set_result(pdu)
 
-    def _lost(self, request: Request, why: str, again: bool) -> None:
+    def _lost(self, request: Request, error: NoAnswer, again: bool) -> None:
         """Every request that we make can be repeated without harm, so one that may merely be lost gets a second try."""
         self._end(request)
         if again and request.tries < 2:
             self._waiting.append(request)
         else:
-            request.fail(why)
+            request.fail(error)
 
     def _fail_all(self, why: str) -> None:
         while self._waiting:
-            self._waiting.pop().fail(why)
+            self._waiting.pop().fail(NoAnswer(why))
 
     def _note_delay(self, began_s: float) -> None:
         now_s, delays = time.monotonic(), self._delays

@@ -8,7 +8,7 @@ import serial
 from pymodbus.framer import FramerRTU
 from pymodbus.pdu import DecodePDU
 
-from bess_agent.modbus.line import Line, Request
+from bess_agent.modbus.line import Line, NoAnswer, Request, TooSlow
 from bess_agent.modbus.registers import HOLDING, INPUT
 
 # Waiting for a unit holds up the whole line, so it gets three times what it usually takes, within these bounds.
@@ -51,14 +51,14 @@ class SerialLine(Line):
             try:
                 pdu = await loop.run_in_executor(self._thread, self._exchange, request, self._patience_s(request.unit))
             except OSError as error:
-                self._lost(request, str(error), again=False)
+                self._lost(request, NoAnswer(str(error)), again=False)
                 self._fail_all(str(error))
                 continue
             self._misses[request.unit] = 0 if pdu else self._misses.get(request.unit, 0) + 1
             if pdu:
                 self._answered(request, pdu)
             else:  # noise garbles a frame now and then
-                self._lost(request, "too slow", again=request.unit not in self._silent)
+                self._lost(request, TooSlow(), again=request.unit not in self._silent)
 
     def _patience_s(self, unit: int) -> float:
         """Every fourth miss gets the longest, in case the unit has only become slow."""

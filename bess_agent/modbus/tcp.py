@@ -13,7 +13,7 @@ from collections.abc import Callable
 from pymodbus.framer import FramerSocket
 from pymodbus.pdu import DecodePDU
 
-from bess_agent.modbus.line import Line, Request
+from bess_agent.modbus.line import Line, NoAnswer, Request, TooSlow
 from bess_agent.modbus.registers import HOLDING, INPUT
 
 # A request is overdue after this long, or three times what its unit usually takes.
@@ -193,7 +193,7 @@ class TcpLine(Line):
         # A connection that has never answered, beside one that has, is more than the gateway serves. And some
         # gateways drop a request that comes while they wait for another unit.
         doubtful = (spare and not wire.proven) or (passing and request.unit not in self._silent)
-        self._lost(request, "too slow", again=doubtful)
+        self._lost(request, TooSlow(), again=doubtful)
         if wire.heard_s < request.sent_s:
             silent_s = time.monotonic() - wire.heard_s
             if (spare and not wire.pending) or silent_s > (3 * self.timeout_s if wire.proven else self._deaf_s):
@@ -215,7 +215,7 @@ class TcpLine(Line):
             request = wire.pending.popitem()[1]
             if timer := self._timers.pop(request, None):
                 timer.cancel()
-                self._lost(request, "it hung up", again=True)
+                self._lost(request, NoAnswer("it hung up"), again=True)
             elif not request.answer.done():
                 request.answer.set_result(b"")
         self._dispatch()

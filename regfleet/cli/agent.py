@@ -58,7 +58,7 @@ def command(
         from bess_agent.hardware.device import HardwareDevice
         from bess_agent.hardware.wiring import wire
 
-        wire(own, fleet.folder)
+        wire(own, fleet.folder).require_libraries()
     state_file = StateFile(state, own)
     precompile(fleet.settings.strategy)
     warm_up(own, fleet.settings, period_s)
