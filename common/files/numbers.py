@@ -10,7 +10,7 @@ from common.files.text import tidy, words
 
 _NUMBER = re.compile(
     r"(?P<open>\()?(?P<sign>[-+])?\$?\s?(?P<inner>-)?(?P<digits>\d[\d., ']*?|[.,]\d+)(?P<exponent>[eE][-+]?\d{1,3})?"
-    r"(?P<after>-)?\s?(?P<unit>%|[$€]?(?:[^\W\d_]|/){0,12})(?(open)\))"
+    r"(?P<after>-)?\s?(?P<unit>%|[$€£°]?(?:[^\W\d_]|/){0,12})(?(open)\))"
 )
 _PLAIN = re.compile(r"-?[0-9]{1,20}(?:\.[0-9]+)?")
 _GROUPED = re.compile(r"[1-9]\d{0,2}(?:[., ']\d{3})+")

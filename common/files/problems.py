@@ -6,7 +6,10 @@ from typing import Any
 
 from pydantic import BaseModel, ValidationError
 
-FRACTIONS = {"soc", "soc_min", "soc_max", "efficiency", "target_soc", "dead_band_soc"}
+FRACTIONS = {
+    *("soc", "soc_min", "soc_max", "efficiency", "round_trip_efficiency", "state_of_health"),
+    *("target_soc", "dead_band_soc"),
+}
 _BOUNDS = {
     "greater_than": "above",
     "greater_than_equal": "at least",

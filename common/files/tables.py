@@ -17,6 +17,7 @@ from typing import IO, Any, TypeAlias
 
 from common.errors import InputError
 from common.files import workbook
+from common.files.formats import refuse_by_name
 from common.files.problems import quoted
 from common.files.text import check_size, decode, open_limited, tidy
 
@@ -32,6 +33,7 @@ _XLS_MARK = b"\xd0\xcf\x11\xe0"
 _WORKBOOK_PARTS = {"xl/workbook.xml", "xl/workbook.bin", "content.xml"}
 _TABLE_SUFFIXES = {".csv", ".tsv", ".xlsx", ".xlsm", ".xlsb", ".xls", ".ods"}
 _DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, NotImplementedError, OSError, UnicodeError)
+_JSON = re.compile(r'\s*(\[\s*)*(\{\s*"|\[\s*-?[\d.]+(e-?\d+)?\s*,)')
 _COMMA_NUMBER = re.compile(r"[-+−(]?(\d+)(,\d+)?([eE][-+]?\d+)?[-)]?\s?%?")
 _SPACED_NUMBER = re.compile(r"[^,]*[^,\s]\s+[-+]?\d*[.,]?\d+([eE][-+]?\d+)?")
 # Any run of spaces, except within "2020-07-22 4:00:00 PM".
@@ -128,6 +130,8 @@ class _Unpacker:
             # A workbook is read out of order, which a zip's member allows only by unpacking it again each time.
             file = io.BytesIO(file.read())
         if mark == _XLS_MARK:
+            if name.lower().endswith(".doc"):
+                refuse_by_name(place, name)
             return _sheets(file, place, None)
         archive = zipfile.ZipFile(file)
         entries = archive.infolist()
@@ -140,6 +144,7 @@ class _Unpacker:
         if _WORKBOOK_PARTS & set(archive.namelist()):
             return _sheets(file, place, archive)
         if in_zip or not (members := _members(archive)):
+            refuse_by_name(place, name, archive.namelist())
             raise InputError(f"{place}: the zip holds no CSV file or workbook. Zips within zips are not opened.")
         return [
             table
@@ -184,6 +189,8 @@ def _text_rows(file: IO[bytes], max_rows: int | None, table: Table) -> Iterator[
         head = list(itertools.islice(lines, _SNIFFED_LINES))
         if head and head[0].lstrip().lower().startswith(("<!doctype", "<html", "<?xml")):
             raise InputError(f"{table.place}: this is a web page or XML, not a table. Save it as CSV or xlsx.")
+        if _JSON.match("".join(line[:100] for line in head[:3])):
+            raise InputError(f"{table.place}: this is JSON, which regfleet does not read. Download or save it as CSV.")
         if head and (declared := re.fullmatch(r'"?sep=([^"\n])"?[,;\t]*\s*', head[0], re.IGNORECASE)):
             table.separator, head[0] = declared[1], "\n"
         else:

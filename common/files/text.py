@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import IO
 
 from common.errors import InputError
+from common.files.formats import refuse_by_name, refuse_by_start
 
 MB = 1_000_000
 _MAX_PIPE_BYTES = 256 * MB
@@ -56,12 +57,14 @@ def decode(file: IO[bytes], name: str) -> io.TextIOWrapper:
     """The file as text, with every line end as a line feed. Pass the cells that matter through `tidy`."""
     start = file.read(4096)
     file.seek(0)
+    refuse_by_start(start, name)
     encoding = next((encoding for mark, encoding in _MARKS if start.startswith(mark)), None)
     if encoding is None:
         even, odd = start[0::2].count(0), start[1::2].count(0)
         if max(even, odd) > len(start) / 4 > 4 * min(even, odd):
             encoding = "utf-16-be" if even > odd else "utf-16-le"
-        elif start.startswith((b"%PDF", b"\x1f\x8b", b"PK\x03\x04")) or sum(b < 9 for b in start) > len(start) / 20:
+        elif start.startswith(b"PK\x03\x04") or sum(b < 9 for b in start) > len(start) / 20:
+            refuse_by_name(name, name.rstrip('"'))
             raise InputError(f"{name}: this is not a text file, nor a kind that can be read here.")
     if encoding:
         return io.TextIOWrapper(file, encoding, errors="replace")

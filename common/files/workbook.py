@@ -1,7 +1,6 @@
 """The sheets of an xlsx, xls or ods workbook, through python-calamine."""
 
 import functools
-import io
 import re
 import zipfile
 from collections.abc import Callable, Iterator
@@ -9,13 +8,13 @@ from contextlib import contextmanager
 from typing import IO, Any
 
 from common.errors import InputError
+from common.files.failed_formulas import with_errors_as_text, xls_errors, xml_blocks
 
 # calamine allocates the whole rectangle around a sheet's values, and aborts the process if it cannot.
 MAX_SHEET_CELLS = 50_000_000
 _ALWAYS_SCANNED_BYTES = 2_000_000
 _DIMENSION = re.compile(rb'dimension ref="[A-Z]+\d+:([A-Z]{1,3})(\d{1,10})"')
 _FILLED_CELL = re.compile(rb' r="([A-Z]{1,3})(\d{1,10})"[^>/]*>')
-_ERROR_TYPE = b' t="e"'
 
 
 def sheets(file: IO[bytes], place: str, archive: zipfile.ZipFile | None) -> dict[str, Callable[[], Iterator[Any]]]:
@@ -26,11 +25,12 @@ def sheets(file: IO[bytes], place: str, archive: zipfile.ZipFile | None) -> dict
         entries = list(filter(_is_sheet, archive.infolist()))
         for entry in entries:
             _check_extent(archive, entry, place)
-        if any(_ERROR_TYPE in block for entry in entries for block in _blocks(archive, entry)):
-            file = _with_errors_as_text(archive)
+        file = with_errors_as_text(archive, entries) or file
     file.seek(0)
     with _explained(place):
         workbook = CalamineWorkbook.from_filelike(file)
+        file.seek(0)
+        errors = {} if archive else xls_errors(file.read())
 
     def rows(name: str) -> Iterator[Any]:
         with _explained(place):
@@ -38,13 +38,22 @@ def sheets(file: IO[bytes], place: str, archive: zipfile.ZipFile | None) -> dict
             if sheet.start is not None:
                 # calamine yields the empty rows above a table, but not the empty columns to its left.
                 margin = [""] * sheet.start[1]
-                yield from (margin + row for row in sheet.iter_rows()) if margin else sheet.iter_rows()
+                found = (margin + row for row in sheet.iter_rows()) if margin else sheet.iter_rows()
+                yield from _with_errors(found, errors[name]) if name in errors else found
 
     return {
         sheet.name: functools.partial(rows, sheet.name)
         for sheet in workbook.sheets_metadata
         if sheet.typ == SheetTypeEnum.WorkSheet and sheet.visible == SheetVisibleEnum.Visible
     }
+
+
+def _with_errors(rows: Iterator[list[Any]], errors: dict[int, dict[int, str]]) -> Iterator[list[Any]]:
+    for number, row in enumerate(rows):
+        for column, text in errors.get(number, {}).items():
+            row += [""] * (column + 1 - len(row))
+            row[column] = text
+        yield row
 
 
 @contextmanager
@@ -57,35 +66,15 @@ def _explained(place: str) -> Iterator[None]:
         raise InputError(f"{place}: the workbook has a password. Save a copy without one.") from None
     except BaseException as error:
         # A panic in calamine arrives as a BaseException of a class that cannot be imported.
-        if not isinstance(error, CalamineError | ValueError | OverflowError) and "Panic" not in type(error).__name__:
+        is_damage = re.search("Panic|XLRD|CompDoc", type(error).__name__)
+        if not isinstance(error, CalamineError | ValueError | OverflowError) and not is_damage:
             raise
         raise InputError(f"{place}: the workbook is damaged ({error}). Download or save it again.") from None
 
 
 def _is_sheet(entry: zipfile.ZipInfo) -> bool:
-    return entry.filename.startswith("xl/worksheets/") and entry.filename.endswith(".xml")
-
-
-def _blocks(archive: zipfile.ZipFile, entry: zipfile.ZipInfo) -> Iterator[bytes]:
-    """A member's bytes, cut between tags."""
-    with archive.open(entry) as xml:
-        rest = b""
-        while more := xml.read(1 << 20):
-            end = more.rfind(b">") + 1 or len(more)
-            yield rest + more[:end]
-            rest = more[end:]
-        yield rest
-
-
-def _with_errors_as_text(archive: zipfile.ZipFile) -> IO[bytes]:
-    """A copy in which #DIV/0! and its kind are text. calamine gives them as empty cells, which take a default."""
-    file = io.BytesIO()
-    with zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as copy:
-        for entry in {entry.filename: entry for entry in archive.infolist()}.values():
-            with copy.open(entry.filename, "w") as member:
-                for block in _blocks(archive, entry):
-                    member.write(block.replace(_ERROR_TYPE, b' t="str"') if _is_sheet(entry) else block)
-    return file
+    name = entry.filename
+    return name == "content.xml" or (name.startswith("xl/worksheets/") and name.endswith(".xml"))
 
 
 def _check_extent(archive: zipfile.ZipFile, entry: zipfile.ZipInfo, place: str) -> None:
@@ -96,7 +85,7 @@ def _check_extent(archive: zipfile.ZipFile, entry: zipfile.ZipInfo, place: str) 
     if modest and entry.file_size > _ALWAYS_SCANNED_BYTES:
         return
     height = width = 0
-    for block in _blocks(archive, entry):
+    for block in xml_blocks(archive, entry):
         if cells := _FILLED_CELL.findall(block):
             height = max(height, max(int(row) for _, row in cells))
             width = max(width, *map(_column_number, {letters for letters, _ in cells}))

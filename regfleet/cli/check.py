@@ -2,11 +2,11 @@
 
 import json
 from collections.abc import Sequence
-from dataclasses import asdict
+from typing import Any
 
 import click
 
-from common.battery.module import Module
+from common.battery.module import Module, ModuleEntry
 from common.fleet.fleet import Fleet, Site
 from common.fleet.fleet_file import FORMAT, load_fleet
 
@@ -37,25 +37,31 @@ def command(fleet: str, sites: tuple[str, ...], as_json: bool) -> None:
 
     FLEET is a file, or the built-in five-sites or m5bat.
     """
-    loaded = load_fleet(fleet, only_sites=sites or None)
+    loaded = load_fleet(fleet, only_sites=sites or None, strict=True)
     shown = [loaded.site(name) for name in dict.fromkeys(sites)] or list(loaded.sites)
     if as_json:
         top = {"format": FORMAT, "bid_kw": loaded.bid_kw, **loaded.settings.model_dump()}
-        click.echo(json.dumps(top | {"sites": [asdict(site) for site in shown]}, indent=1))
+        click.echo(json.dumps(top | {"sites": [_site_values(site) for site in shown]}, indent=1))
         return
-    count = sum(len(site.modules) for site in shown)
+    modules = sum(len(site.modules) for site in shown)
     for site in shown:
         click.echo(_site_line(site))
-        if site.modules and (count <= _MOST_MODULES_SHOWN or sites):
+        if site.modules and (modules <= _MOST_MODULES_SHOWN or sites):
             click.echo(_module_table(site.modules) + "\n")
-    if count > _MOST_MODULES_SHOWN and not sites:
+    if modules > _MOST_MODULES_SHOWN and not sites:
         click.echo("--site NAME lists a site's modules.\n")
     if changed := loaded.settings.model_dump(exclude_defaults=True):
         click.echo("Settings: " + ", ".join(f"{name} = {json.dumps(value)}" for name, value in changed.items()))
-    click.echo(f"{loaded.name} is valid: {_count(len(shown), 'site')}, {_count(count, 'module')}. {_bid_line(loaded)}")
+    click.echo(f"{loaded.name} is valid: {count(len(shown), 'site')}, {count(modules, 'module')}. {_bid_line(loaded)}")
 
 
-def _count(number: int, noun: str) -> str:
+def _site_values(site: Site) -> dict[str, Any]:
+    modules = [{name: getattr(module, name) for name in ModuleEntry.model_fields} for module in site.modules]
+    meters = [meter.model_dump() for meter in site.meters]
+    return {"name": site.name, "modules": modules, "max_power_kw": site.max_power_kw, "meters": meters}
+
+
+def count(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'s' * (number != 1)}"
 
 
@@ -69,11 +75,13 @@ def _site_line(site: Site) -> str:
     if not site.modules:
         return f"Site {site.name}: no modules, which is enough only for the aggregator."
     energy_kwh = sum(module.energy_kwh for module in site.modules)
-    usable_kwh = sum(module.energy_kwh * (module.soc_max - module.soc_min) for module in site.modules)
+    usable_kwh = sum(m.energy_kwh * m.state_of_health * (m.soc_max - m.soc_min) for m in site.modules)
     line = (
-        f"Site {site.name}: {_count(len(site.modules), 'module')}, {_power_kw(site):,.0f} kW, "
+        f"Site {site.name}: {count(len(site.modules), 'module')}, {_power_kw(site):,.0f} kW, "
         f"{energy_kwh:,.0f} kWh of which {usable_kwh:,.0f} usable."
     )
+    if site.meters:
+        line += f" Frequency meters: {', '.join(meter.name for meter in site.meters)}."
     if outside := [module.name for module in site.modules if not module.soc_min <= module.soc <= module.soc_max]:
         line += f" Starting outside their SoC limits: {', '.join(outside[:5])}{', …' * (len(outside) > 5)}."
     return line

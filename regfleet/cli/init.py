@@ -15,6 +15,7 @@ from common.files.toml_file import parse_toml
 from common.fleet.fleet_file import FORMAT, RESERVED_NAMES, parse_fleet
 from common.fleet.module_table import read_module_tables, site_key
 from common.fleet.settings import Settings
+from regfleet.cli.check import count
 
 # What the reference fleets bid, roughly, as a share of their rated power.
 _BID_SHARE = 0.6
@@ -22,6 +23,7 @@ _EXAMPLE_SITES = """
 [[sites]]
 name = "north"  # Letters, digits, _ and -.
 # max_power_kw = 250  # A cap on the whole site, such as its grid connection.
+# meters = [{{ name = "grid", modbus_host = "192.0.2.20" }}]  # For frequency, if the units do not measure it.
 # These modules are examples. Give each of yours its datasheet's values:
 #   chemistry   {chemistries}
 #   power_kw    rated power
@@ -30,6 +32,7 @@ name = "north"  # Letters, digits, _ and -.
 #   efficiency  one way, discharging at that current, as a fraction
 #   cycle_life  full cycles until it is replaced
 #   soc         state of charge at the start, as a fraction
+# voltage_v may stand for current_a, and round_trip_efficiency for efficiency.
 # Or keep them in a spreadsheet with those headings, and write: modules = "north.csv"
 modules = [
   {{ name = "lfp1", chemistry = "lfp", power_kw = 100, energy_kwh = 150, current_a = 130, efficiency = 0.955, cycle_life = 5000, soc = 0.45 }},
@@ -69,7 +72,7 @@ def command(file: Path, tables: tuple[Path, ...], overwrite: bool) -> None:
     sites = _table_sites(tables, file.parent) if tables else _EXAMPLE_SITES.format(chemistries=", ".join(CHEMISTRIES))
     problems = None
     try:
-        fleet = parse_fleet(parse_toml(sites, str(file)), str(file), folder=file.parent)
+        fleet = parse_fleet(parse_toml(sites, str(file)), str(file), folder=file.parent, strict=True)
         power_kw = [sum(module.power_kw for module in site.modules) for site in fleet.sites]
         bid = f"bid_kw = {float(f'{_BID_SHARE * sum(power_kw):.2g}'):.10g}"
     except InputError as error:
@@ -85,7 +88,7 @@ def command(file: Path, tables: tuple[Path, ...], overwrite: bool) -> None:
     if problems:
         raise InputError(f"{problems}\nWrote {file}, without a bid. Mend the above, then run: regfleet check {file}")
     modules = sum(len(site.modules) for site in fleet.sites)
-    click.echo(f"Wrote {file}: {modules:,} modules at {len(fleet.sites):,} site{'s' * (len(fleet.sites) > 1)}, {bid}.")
+    click.echo(f"Wrote {file}: {count(modules, 'module')} at {count(len(fleet.sites), 'site')}, {bid}.")
     click.echo(f"Next: regfleet check {file}, then regfleet simulate --fleet {file}")
 
 
@@ -99,9 +102,12 @@ def _top(bid: str) -> str:
         "",
         "# Settings, at their defaults. Each is a command-line option too. Keep them above the first [heading].",
     ]
+    defaults = Settings.model_validate({})
+    examples = {"split": defaults.site_split, "learn": defaults.learns, "target_soc": 0.5}
     for name, field in Settings.model_fields.items():
-        value = Settings.model_validate({}).site_split if name == "split" else field.default
-        lines.append(f"{f'# {name} = {json.dumps(value)}':<39} # {field.description}")
+        # TOML has no word for a setting that is left to follow from the others.
+        value, remark = (examples[name], " (an example)") if field.default is None else (field.default, "")
+        lines.append(f"{f'# {name} = {json.dumps(value)}':<39} # {field.description}{remark}")
     lines += [
         "",
         "# Values for every module that does not give its own. Any field of a module can stand here.",

@@ -9,8 +9,9 @@ import pytest
 import xlsxwriter
 from click.testing import CliRunner
 
-from common.battery.module import ModuleEntry
 from common.fleet.fleet_file import load_fleet, parse_fleet
+from common.fleet.meter import Meter
+from common.fleet.module_check import AnyKey
 from common.fleet.settings import Settings
 from regfleet.cli import main
 from tests.support.input_files import csv_text, refusal, write, write_workbook
@@ -247,7 +248,8 @@ def test_inits_commented_settings_are_the_defaults(tmp_path, load):
     uncommented = re.sub(r"^# (?=\w+ = )", "", top, flags=re.MULTILINE)
     fleet = load(uncommented + "[[sites]]" + sites)
     assert set(Settings.model_fields) <= set(tomllib.loads(uncommented))
-    assert (fleet.sites, fleet.settings) == (plain.sites, Settings(split=Settings().site_split))
+    examples = {name for name, field in Settings.model_fields.items() if field.default is None}
+    assert (fleet.sites, set(fleet.settings.model_dump(exclude_defaults=True))) == (plain.sites, examples)
 
 
 def test_init_never_overwrites_unasked_and_never_a_table(tmp_path):
@@ -293,6 +295,6 @@ def test_check_exits_2_with_the_faults_and_no_result(tmp_path):
 
 def test_the_manual_names_every_field_of_a_module_and_its_example_is_valid(tmp_path, load):
     page = (ROOT / "docs/fleet.md").read_text(encoding="utf-8")
-    assert [name for name in ModuleEntry.model_fields if f"`{name}`" not in page] == []
+    assert [name for name in (*AnyKey.model_fields, *Meter.model_fields) if f"`{name}`" not in page] == []
     write(tmp_path / "north.csv", re.search(r"```csv\n(.*?)```", page, re.DOTALL)[1])
     assert all(site.modules for site in load(re.search(r"```toml\n(.*?)```", page, re.DOTALL)[1]).sites)

@@ -7,7 +7,7 @@ import zipfile
 import pytest
 import xlsxwriter
 
-from common.fleet import fleet_file, module_table
+from common.fleet import fleet_file, module_table, site_reader
 from regfleet.readers import steps
 from regfleet.readers.prices import load as prices
 from regfleet.readers.samples import columns, sheets
@@ -83,7 +83,7 @@ def test_too_many_modules_are_refused_before_they_are_parsed(tmp_path):
 
 
 def test_modules_count_against_the_limit_across_sites_and_tables(tmp_path, monkeypatch):
-    monkeypatch.setattr(fleet_file, "MAX_MODULES", 3)
+    monkeypatch.setattr(site_reader, "MAX_MODULES", 3)
     write(tmp_path / "t.csv", "name,soc\na,0.5\nb,0.5\n")
     path = write(tmp_path / "f.toml", "".join(f'[[sites]]\nname = "{name}"\nmodules = "t.csv"\n' for name in "xy"))
     assert "more than 3 modules" in refusal(fleet_file.load_fleet, path)
