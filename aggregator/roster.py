@@ -48,7 +48,7 @@ class Roster:
         heard_since_s = self._called_s if self._local else -math.inf
         for site in self._sites.values():
             (followers if site.received_s > heard_since_s and site.follows(now_s) else absent).append(site)
-        self._local, self._called_s, self._reasons = local, now_s, {}
+        self._local, self._called_s, self._reasons, self.flat_kw = local, now_s, {}, {}
         if absent or not self._all_followed:
             self._count_absent(absent, bool(followers), now_s)
         self.frequency_hz = self._cross_check.frequency_hz(followers) if local or self.lines else math.nan
