@@ -16,7 +16,7 @@ from regfleet.cli.link_options import Command
 from regfleet.cli.market_options import market_options
 from regfleet.cli.money_table import print_compliance, print_money, without_seconds
 from regfleet.cli.printing import figure_table, print_sentences, print_table
-from regfleet.cli.run_options import _setting_option
+from regfleet.cli.run_options import setting_option
 from regfleet.cli.timezone_option import chosen_zone
 from regfleet.money.steps_score import judge_steps, run_beside, sold_as
 from regfleet.readers.steps import Steps, read_steps
@@ -30,7 +30,7 @@ _Sold = list[tuple[Product, list[Period]]]
 
 def _rule_options(command: Command) -> Command:
     for name in reversed(JUDGING):
-        command = _setting_option(name)(command)
+        command = setting_option(name)(command)
     return command
 
 

@@ -168,7 +168,7 @@ def _line(label: str, amount: float) -> dict[str, Any]:
 
 def _trade(bought_kwh: float, usd_per_kwh: float) -> str:
     if abs(bought_kwh) < 0.05:
-        return "traded no net energy"
+        return "moved no net energy"
     verb = "bought" if bought_kwh > 0 else "sold"
     return f"{verb} a net {abs(bought_kwh):,.1f} kWh ({amount_in('USD', abs(bought_kwh) * usd_per_kwh)})"
 

@@ -177,8 +177,9 @@ def test_by_default_the_best_bid_misses_at_most_half_a_percent():
 
 
 def test_pjm_is_never_sized_below_the_score_that_disqualifies():
-    fleet, options = yard().changed(product="pjm"), {"max_missed": 1, "max_bid_kw": 400_000, "min_bid_kw": 500}
-    sizing = sized(fleet, capability=4000, min_score=0.1, **options)
+    fleet, options = yard().changed(product="pjm"), {"max_missed": 1, "max_bid_kw": 20_000, "min_bid_kw": 500}
+    signal = make_signal(np.resize([0.6, -0.6], 180), step_s=10)
+    sizing = size(fleet, signal, Market((4000, 0)), jobs=1, min_score=0.1, **options)
     chosen = next(row for row in sizing["bids"] if row["bid_kw"] == sizing["recommended_bid_kw"])
     assert sizing["min_score"] == sized(fleet, min_bid_kw=500, max_bid_kw=500)["min_score"] == 0.4 <= chosen["score"]
     assert any(0.25 < row["score"] < 0.4 and row["profit"] > chosen["profit"] for row in sizing["bids"])
