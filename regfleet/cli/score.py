@@ -28,7 +28,7 @@ if TYPE_CHECKING:
 _Sold = list[tuple[Product, list[Period]]]
 
 
-def _rule_options(command: Command) -> Command:
+def rule_options(command: Command) -> Command:
     for name in reversed(JUDGING):
         command = setting_option(name)(command)
     return command
@@ -39,7 +39,7 @@ def _rule_options(command: Command) -> Command:
 @click.option("--product", metavar="NAME", help="Judge it as this product.  [default: what the file says was sold]")
 @click.option("--day", metavar="YYYY-MM-DD", help="The day of a live aggregator's folder.  [default: its last]")
 @market_options()
-@_rule_options
+@rule_options
 def command(file: Path, product: str | None, day: str | None, market: "Market | None", **rules: Any) -> None:
     """Give a run's steps.csv its product's score and check its rules. With --prices, also give its pay.
 
