@@ -9,6 +9,7 @@ import click
 from common.battery.module import Module, ModuleEntry
 from common.fleet.fleet import Fleet, Site
 from common.fleet.fleet_file import FORMAT, load_fleet
+from common.markets.energy.basepoint import MIDDLE_SOC
 
 _MOST_MODULES_SHOWN = 200
 _COLUMNS = {
@@ -41,6 +42,9 @@ def command(fleet: str, sites: tuple[str, ...], as_json: bool) -> None:
     shown = [loaded.site(name) for name in dict.fromkeys(sites)] or list(loaded.sites)
     if as_json:
         top = {"format": FORMAT, "bid_kw": loaded.bid_kw, **loaded.settings.model_dump()}
+        if loaded.settings.model == "paper":
+            # That model has no calendar wear to choose a lower target by.
+            top["target_soc"] = loaded.settings.target_soc or MIDDLE_SOC
         click.echo(json.dumps(top | {"sites": [_site_values(site) for site in shown]}, indent=1))
         return
     modules = sum(len(site.modules) for site in shown)

@@ -32,6 +32,7 @@ from regfleet.readers.zones import heading_zone, written_offset_s, zone_of_offse
 _HOUR_WORDS = {"hour", "hr", "he", "hb", "stunde", "heure"}
 # The autumn's second 01:00 is often marked: 2*, 02X, 2B.
 _HOUR_NUMBER = re.compile(r"(?:he|hb|h|hour)?\s?(\d\d?)(?:[.,]0+)?\s?[*xab]?")
+_RANGE = re.compile(r"(.{0,25}?\d:\d\d)(-| - | ?[–—] ?| to )(.{0,25}\d:\d\d)")
 _DATE_MEND = "Write the dates as YYYY-MM-DD."
 
 
@@ -58,6 +59,8 @@ def is_ending(heading: object) -> bool:
 def read_stamp(cell: object, date: object = "", heading: object = "") -> Stamp | None:
     """From one cell, or from a date and a time of day in two. Under a heading such as Hour, 7 is a time too."""
     stamp: Stamp | None
+    if isinstance(cell, str) and (period := _RANGE.fullmatch(tidy(cell))) and period[2] != "-":
+        cell = period[1]
     if _counts_hours(heading) and (hour := _HOUR_NUMBER.fullmatch(tidy(str(cell)).lower())) and int(hour[1]) <= 25:
         stamp = None, float(int(hour[1]) * HOUR_S)
     elif (fraction := parse_quantity(cell)) and not fraction.unit and 0 <= fraction.value < 1:
@@ -86,6 +89,8 @@ def read_times(
     The zone is the one in the cells, else in the `heading`, else `timezone`. Raises InputError with every bad cell.
     A column of ends gives the beginnings too, unless it is wanted `as_written`.
     """
+    if not as_written and (starts := _range_starts(cells)) != list(cells):
+        cells, as_written = starts, True
     days = _filled_down(dates) if dates else [""] * len(cells)
     stamps = [read_stamp(cell, day, heading) for cell, day in zip(cells, days, strict=True)]
     dated = any(stamp and stamp[0] for stamp in stamps)
@@ -151,6 +156,17 @@ def shown(cell: object) -> str:
 
 def _counts_hours(heading: object) -> bool:
     return bool(_HOUR_WORDS.intersection(words(heading))) or key(heading).startswith("hour")
+
+
+def _range_starts(cells: Sequence[object]) -> list[object]:
+    """`04:00 - 08:00` begins at 04:00. Without spaces it could be an offset, but those hardly vary down a column."""
+    ranges = [_RANGE.fullmatch(tidy(cell)) if isinstance(cell, str) else None for cell in cells]
+    found = [match for match in ranges if match]
+    offsets = {match[3] for match in found if match[2] == "-"}
+    is_bare = all(len(match[1]) <= 5 for match in found) and len(offsets) == len(found)
+    if offsets and len(offsets) <= 2 and not is_bare:
+        return list(cells)
+    return [match[1] if match else cell for cell, match in zip(cells, ranges, strict=True)]
 
 
 def _filled_down(dates: Sequence[object]) -> list[object]:

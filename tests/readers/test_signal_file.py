@@ -251,3 +251,31 @@ def test_a_mangled_file_gives_a_valid_signal_or_an_input_error(tmp_path_factory,
     assert len(signal.time_s) == len(signal) > 0
     assert np.all(abs(signal.values) <= 1)
     assert np.all(np.isfinite(signal.time_s))
+
+
+SIDEWAYS = {
+    "commas": [VALUES],
+    "semicolons and decimal commas": csv_text([VALUES], ";").replace(".", ","),
+    "spaces": csv_text([VALUES], " "),
+    "label": [["RegD", *VALUES]],
+    "title": [["Recorded at the gateway"], [], ["RegD", *VALUES]],
+    "times above": [["time", *map(clock, range(0, 200, 2))], ["regd", *VALUES]],
+    "seconds above": [["time (s)", *range(0, 200, 2)], ["rega", *wave(100, 1)], ["regd", *VALUES]],
+    "counter above": [["", *range(100)], [0, *VALUES]],
+    "date before": [["2020-07-22", *VALUES]],
+}
+
+
+@pytest.mark.parametrize("name", SIDEWAYS)
+def test_a_signal_may_run_along_a_row(load, name):
+    signal = load(SIDEWAYS[name])
+    assert (signal.values.tolist(), signal.time_s.tolist()) == (VALUES, list(range(0, 200, 2)))
+
+
+def test_a_row_for_each_day_runs_in_order(load):
+    signal = load([["", *map(clock, range(0, 200, 2))], ["2020-07-23", *wave(100, 1)], ["2020-07-22", *VALUES]])
+    assert (signal.day, signal.values.tolist()) == (BEGIN.date(), VALUES + wave(100, 1))
+
+
+def test_a_bad_cell_in_a_row_is_named_where_it_stands(load):
+    assert 'row 2, column AB is "n/a"' in refusal(load, [["Signal"], [*VALUES[:27], "n/a", *VALUES[28:]]])

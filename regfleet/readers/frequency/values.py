@@ -42,6 +42,8 @@ def find_unit(
                     raise InputError(f"{place} is from a {grid_hz:g} Hz grid, but {nominal_hz:g} Hz is wanted.")
                 notes = [f"The values were read as 1/{per_hz:g} Hz."] * (per_hz != UNITS.get(stated or "hz"))
                 return Unit(per_hz, 0.0, grid_hz), notes
+    if not len(read) and not (unit or stated == "mhz" or _DEVIATION_WORDS.intersection(heading)):
+        raise InputError(f"{place} has no reading: none of its cells is a number other than 0.")
     usual, peak = np.quantile(np.abs(read), [0.5, 0.99]) if len(read) else (0.0, 0.0)
     is_named = any(word.startswith(FREQUENCY_NAMES) or word in _DEVIATION_WORDS for word in heading)
     is_signal = any(name in "".join(heading) for name in (*REGD_NAMES, *REGA_NAMES, "signal", "%")) and not is_named

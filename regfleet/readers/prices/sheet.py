@@ -1,14 +1,13 @@
 """What every layout of prices shares: a row of headings, rows below it, cells of money and periods of time."""
 
 import itertools
-import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from common.errors import InputError
-from common.files.numbers import AmbiguousNumberError, decimal_mark, is_total, parse_quantity
+from common.files.numbers import decimal_mark, is_total, parse_quantity
 from common.files.problems import listing
 from common.files.tables import Row, Table
 from common.files.text import key, tidy, words
@@ -82,23 +81,14 @@ class Sheet:
         """The prices in each named column. Raises InputError with every bad cell."""
         cells = {name: self.cells(column) for name, column in columns.items()}
         mark = decimal_mark(itertools.chain(*cells.values()), self.table.separator)
-        sign = CURRENCIES.get(currency, (currency.lower(),))
-        unit = re.compile(f"({'|'.join(map(re.escape, sign))})?(/mw(/?h)?)?")
         prices = {name: np.zeros(len(self.rows)) for name in columns}
         problems = []
         for (i, (number, _)), (name, column) in itertools.product(enumerate(self.rows), columns.items()):
             cell = cells[name][i]
-            problem = f"but it must be a number in {sign[0]}/MW. Mend it, or delete the row"
             try:
-                quantity = parse_quantity(
-                    re.sub(re.escape(sign[0]), "", tidy(cell)) if isinstance(cell, str) else cell, mark
-                )
-                if quantity and unit.fullmatch(quantity.unit.lower()) and abs(quantity.value) <= _MOST_PER_MW:
-                    prices[name][i] = quantity.value
-                    continue
-            except AmbiguousNumberError as error:
-                problem = str(error)
-            problems.append(f"{self.table.cell(number, column)}: the {name} is {shown(cell)}, {problem}.")
+                prices[name][i] = _price(cell, mark, currency)
+            except ValueError as error:
+                problems.append(f"{self.table.cell(number, column)}: the {name} is {shown(cell)}, {error}.")
         if problems:
             raise InputError(listing(problems, 20))
         return prices
@@ -127,6 +117,17 @@ class Sheet:
 
     def periods(self, start_s: FloatArray, end_s: FloatArray | None, per_mw_h: FloatArray) -> Periods:
         return Periods([number for number, _ in self.rows], start_s, end_s, per_mw_h)
+
+
+def _price(cell: object, mark: str | None, currency: str) -> float:
+    """Raises ValueError with the rest of a sentence about the cell."""
+    sign = CURRENCIES.get(currency, (currency,))[0]
+    text = tidy(cell).replace(sign, "") if isinstance(cell, str) else cell
+    quantity = None if "$" in str(text) else parse_quantity(text, mark)
+    unit = quantity and quantity.unit.lower().removeprefix(currency.lower())
+    if quantity is None or unit not in ("", "/mw", "/mwh", "/mw/h") or abs(quantity.value) > _MOST_PER_MW:
+        raise ValueError(f"but it must be a number in {sign}/MW. Mend it, or delete the row")
+    return quantity.value
 
 
 def find(heading: Row, fits: Callable[[object], object]) -> int | None:
