@@ -24,6 +24,7 @@ _COMMANDS = (
     "broker",
     "dashboard",
     "certs",
+    "probe",
     "sunspec-sim",
 )
 
