@@ -21,7 +21,7 @@ COUNT = 8
 # Where each estimate's filter begins, and its size.
 _FIRST, _SIZE = (0, 0, 0, 0, 4, 4, 6, 7), (4, 4, 4, 4, 2, 2, 1, 1)
 # How far the truth may be from the datasheet, as a standard deviation.
-DOUBT = (0.005, 0.015, 0.015, 0.01, 0.03, 0.3, 0.003, 0.15)
+DOUBT = (0.01, 0.015, 0.015, 0.01, 0.03, 0.3, 0.003, 0.15)
 # A reading further from the estimate than this many standard deviations counts for less.
 _OUTLIER = 3.0
 

@@ -14,8 +14,8 @@ EVIDENCE = np.dtype(
     estimates.FIELDS
     # The units of the estimates. `scale` is the measured voltage over the stated one, or 0 until that is known.
     + float_fields("unit_kw", "unit_kv", "unit_kwh", "scale")
-    # The last reading, the time since the voltage last moved, and the time since the module last had a command.
-    + float_fields("ac", "dc", "volts", "still_s", "resting_s")
+    # The last reading, the time since its voltage moved, that since the last command, and how AC and DC agree.
+    + float_fields("ac", "dc", "volts", "still_s", "resting_s", "agreement")
     # SoC drawn since the start, by the stated capacity, and means over the last minutes. NaN where there are none.
     + float_fields("drawn", "mean_voltage", "mean_current", "mean_drawn")
     # The reported SoC when it last changed, what had been drawn by then, and the sum of its jumps.
@@ -29,7 +29,9 @@ _LOSS_NOISE, _VOLTAGE_NOISE, _SOC_NOISE = 0.005, 0.003, 0.002
 # The meters are not read at one instant, so a reading is doubted by this share of the change since the last.
 _SKEW = 0.5
 # AC and DC power must agree to within a share of the rating and a share of the power.
-_AGREE_RATING, _AGREE_POWER = 0.02, 0.2
+_AGREE_RATING, _AGREE_POWER = 0.035, 0.2
+# `agreement` runs from −1 to 1 over this time, at loads that can tell.
+_AGREEMENT_S, _TELLING_LOAD, _TRUSTED = 120.0, 0.08, 0.3
 # Below this a running converter cannot be told from one that is starting, nor a change of current from noise.
 _LEAST_LOAD, _LEAST_SWING = 0.03, 0.05
 _RESTED_S, _STUCK_S, _LONGEST_GAP_S = 30.0, 600.0, 30.0
@@ -50,19 +52,21 @@ def gather(evidence: Records, modules: Records, measured: Records, seconds: floa
             _observe(e, m, reading, seconds)
         else:
             e.drawn += physics.voltage_kv(m, m.soc) * m.current_a * seconds / 3600 / e.unit_kwh
-            e.mean_voltage = math.nan
 
 
 @kernel_inline
 def _believable(e: Record, m: Record, reading: Record, seconds: float) -> bool:
-    e.still_s = e.still_s + seconds * m.running if reading.dc_voltage_v == e.volts else 0.0
+    """A sensor of the wrong sign or scale agrees near zero, so it must also have agreed under load. NaN never does."""
+    e.still_s = 0.0 if abs(reading.dc_voltage_v - e.volts) > 0 else e.still_s + seconds * m.running
     e.volts = reading.dc_voltage_v
     ratio = e.volts / 1000 / physics.voltage_kv(m, m.soc)
     ac, dc = reading.power_kw / e.unit_kw, e.volts * reading.dc_current_a / 1000 / e.unit_kw
-    # NaN fails every comparison.
-    agrees = abs(ac) < 1.5 and abs(dc - ac) < _AGREE_RATING + _AGREE_POWER * abs(ac) + abs(dc - e.dc)
-    if not (agrees and 0.25 < ratio < 4 and e.still_s < _STUCK_S):
-        e.dc = dc if abs(dc) < 1.5 else e.dc
+    if not (0.25 < ratio < 4 and abs(ac) < 1.5 and e.still_s < _STUCK_S):
+        return False
+    agrees = abs(dc - ac) < _AGREE_RATING + _AGREE_POWER * abs(ac)
+    if abs(ac) > _TELLING_LOAD:
+        e.agreement += ((1.0 if agrees else -1.0) - e.agreement) * seconds / _AGREEMENT_S
+    if not agrees or e.agreement < (_TRUSTED if m.running or abs(ac) > _LEAST_LOAD else 0.0):
         return False
     e.scale += (ratio - e.scale) * (seconds / _SCALE_S if e.scale else 1.0)
     return bool(0.7 < ratio / e.scale < 1.3)

@@ -21,6 +21,9 @@ _APPLY_EVERY_S = 120.0
 _MEMORY_S = 5 * 3600.0
 # Against its peers, where a flag is raised and where it is cleared.
 _RESISTANCE_FLAG, _FADE_FLAG = (1.6, 1.4), (1 / 0.91, 1 / 0.94)
+_BITS = np.array([[reasons.RESISTANCE_OUTLIER], [reasons.CAPACITY_OUTLIER]])
+# While the peers are still being learned, a sound module can look odd for a while.
+_ODD_FOR_S = 3600.0
 # Bounds. Resistance is against the stated value, capacity too, and the losses are per unit.
 _RESISTANCE_BOUNDS, _FADE_BOUNDS = (0.2, 8.0), (1 / 1.25, 1 / 0.5)
 _MOST_FIXED, _MOST_TERM, _MOST_STANDBY = 0.03, 0.1, 0.015
@@ -36,7 +39,8 @@ class Learner:
         e = self._evidence = np.zeros(len(stated), EVIDENCE)
         e["unit_kv"], e["unit_kwh"] = stated["k0_kv"] + stated["k1_kv"] / 2, stated["energy_kwh"]
         e["unit_kw"] = e["unit_kv"] * stated["max_current_a"]
-        e["mean_voltage"] = e["soc"] = math.nan
+        e["mean_voltage"] = e["soc"] = e["volts"] = math.nan
+        e["still_s"] = math.inf
         self._unit_ohm = 1000 * e["unit_kv"] / stated["max_current_a"]
         values = self._stated = np.zeros((len(stated), COUNT))
         values[:, FIXED] = stated["fixed_kw"] / e["unit_kw"]
@@ -50,7 +54,10 @@ class Learner:
         self._marks = np.array([zlib.crc32(sheet.tobytes()) + 1.0 for sheet in sheets])
         self._state = np.zeros(len(stated), LEARNED_STATE)
         self._describe(values, "stated_")
+        chemistries = np.array([module.chemistry for module in site.modules])
+        self._kin = [chemistries == chemistry for chemistry in set(chemistries)]
         self._flags = np.zeros(len(stated), np.int64)
+        self._odd_s = np.zeros((len(_BITS), len(stated)))
         self._unsampled_s = self._unapplied_s = 0.0
         self._started = False
 
@@ -74,26 +81,35 @@ class Learner:
         return bool(own.any())
 
     def _apply(self, modules: Records) -> None:
-        growth, self._unapplied_s = math.exp(min(self._unapplied_s / _MEMORY_S, 1.0)), 0.0
-        _apply(self._evidence, self._stated, modules, growth)
+        seconds, self._unapplied_s = min(self._unapplied_s, 2 * _APPLY_EVERY_S), 0.0
+        _apply(self._evidence, self._stated, modules, math.exp(seconds / _MEMORY_S))
         values, variances = self._evidence["values"], estimates.variances(self._evidence)
-        self._flag(values, np.sqrt(variances))
+        self._flag(values, np.sqrt(variances), seconds)
         modules["learned"] = np.column_stack([values, variances, self._flags, self._marks])
         self._describe(values, "")
         self._state["flags"] = self._flags
         self.table = self._state.tobytes() if len(self._state) <= MAX_LEARNED_MODULES else b""
         self.reasons = [code for bit, code in reasons.LEARNED_REASONS.items() if (self._flags & bit).any()]
 
-    def _flag(self, values: FloatArray, doubts: FloatArray) -> None:
+    def _flag(self, values: FloatArray, doubts: FloatArray, seconds: float) -> None:
         # A datasheet gives one efficiency, and its split between cells and converter is a guess. So the cells may have
         # whatever share the converter turns out not to take.
         stated = self._stated[:, RESISTANCE]
         unused = (self._stated - values)[:, [FIXED, LINEAR, SQUARE]].sum(axis=1)
         expected = np.clip(stated + unused, stated / 3, 3 * stated)
-        ratio, doubt = values[:, RESISTANCE] / expected, doubts[:, RESISTANCE] / expected
-        high = peers.outliers(ratio, doubt, self._flags & reasons.RESISTANCE_OUTLIER > 0, *_RESISTANCE_FLAG)
-        low = peers.outliers(values[:, FADE], doubts[:, FADE], self._flags & reasons.CAPACITY_OUTLIER > 0, *_FADE_FLAG)
-        self._flags = high * reasons.RESISTANCE_OUTLIER | low * reasons.CAPACITY_OUTLIER
+        doubt = doubts[:, RESISTANCE] / values[:, RESISTANCE]
+        per_cell = values[:, RESISTANCE] * self._evidence["unit_kwh"] / self._evidence["unit_kw"]
+        against = peers.against_kin(
+            peers.against_site(values[:, RESISTANCE] / expected, doubt), per_cell, doubt, self._kin
+        )
+        high = peers.outliers(against, doubt, self._flags & reasons.RESISTANCE_OUTLIER > 0, *_RESISTANCE_FLAG)
+        doubt = doubts[:, FADE] / values[:, FADE]
+        against = peers.against_site(values[:, FADE], doubt)
+        low = peers.outliers(against, doubt, self._flags & reasons.CAPACITY_OUTLIER > 0, *_FADE_FLAG)
+        odd = np.array([high, low])
+        self._odd_s = np.where(odd, self._odd_s + seconds, 0.0)
+        flagged = odd & ((self._odd_s >= _ODD_FOR_S) | (self._flags & _BITS > 0))
+        self._flags = (flagged * _BITS).sum(axis=0)
 
     def _describe(self, values: FloatArray, prefix: str) -> None:
         e = self._evidence

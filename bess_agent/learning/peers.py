@@ -1,18 +1,42 @@
-"""Which modules have left their peers."""
+"""Which modules have left their peers. Higher values are worse, and a doubt is a standard deviation over its value."""
+
+from collections.abc import Sequence
 
 import numpy as np
+from numpy.typing import NDArray
 
 from common.numerics.arrays import FloatArray
 
-# A module is a peer once its value is known to this share. Until there are three, the datasheet stands in.
+Mask = NDArray[np.bool_]
+# A module is a peer once its value is known this well, and it takes three to tell which one is odd.
 _KNOWN, _FEWEST = 0.05, 3
 
 
-def outliers(ratio: FloatArray, doubt: FloatArray, flagged: np.ndarray, raise_at: float, clear_at: float) -> np.ndarray:
-    """`ratio` is each module's value over its datasheet's, where higher is worse, and `doubt` its standard deviation.
+def against_site(ratio: FloatArray, doubt: FloatArray) -> FloatArray:
+    """Each module's value over its datasheet's, against the site's usual. The datasheet stands in for missing peers."""
+    known = ratio[doubt < _KNOWN].tolist()
+    return ratio / _median(known + [1.0] * (_FEWEST - len(known)))
 
-    A flag needs evidence, and stays until the value itself returns, so that it outlasts a module's rest.
+
+def against_kin(usual: FloatArray, per_cell: FloatArray, doubt: FloatArray, kin: Sequence[Mask]) -> FloatArray:
+    """`usual`, unless modules of one chemistry agree better with each other than with their datasheets.
+
+    They then hold the same cells, and each one's value `per_cell` is set against theirs.
     """
-    peers = np.sort(np.append(known := ratio[doubt < _KNOWN * ratio], [1.0] * (_FEWEST - len(known))))
-    usual = (peers[(len(peers) - 1) // 2] + peers[len(peers) // 2]) / 2
-    return np.where(flagged, ratio > clear_at * usual, ratio - 2 * doubt > raise_at * usual)
+    direct, compared = usual.copy(), np.zeros(len(usual), bool)
+    for members in kin:
+        known = members & (doubt < _KNOWN)
+        if known.sum() >= _FEWEST:
+            direct[members] = per_cell[members] / _median(per_cell[known].tolist())
+            compared |= known
+    return direct if np.abs(np.log(direct[compared])).sum() < np.abs(np.log(usual[compared])).sum() else usual
+
+
+def outliers(against: FloatArray, doubt: FloatArray, flagged: Mask, raise_at: float, clear_at: float) -> Mask:
+    """A flag needs evidence, and stays until the value itself returns, so that it outlasts a module's rest."""
+    return np.where(flagged, against > clear_at, against * (1 - 2 * doubt) > raise_at)
+
+
+def _median(values: list[float]) -> float:
+    values.sort()
+    return (values[(len(values) - 1) // 2] + values[len(values) // 2]) / 2

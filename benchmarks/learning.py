@@ -1,0 +1,91 @@
+"""Whether learning finds a failing module behind noisy meters, and leaves sound ones alone."""
+
+import itertools
+from unittest import mock
+
+import numpy as np
+
+import regfleet
+from benchmarks.inputs import real_day
+from bess_agent.devices.realistic import RealisticPlant
+from bess_agent.learning.learner import Learner
+
+FLEETS = ("m5bat", "five-sites")
+# The filters were tuned on seed 1.
+SEED = 7
+
+
+class Failing(RealisticPlant):
+    """Sound for `sound_s`. Then one module's resistance doubles, and another loses 15% of its capacity."""
+
+    def __init__(self, site, resistive, faded, sound_s):
+        super().__init__(site, SEED)
+        self._faults, self._sound_s = (resistive, faded), sound_s
+
+    def step(self, power_kw, seconds):
+        self._sound_s -= seconds
+        if self._faults and self._sound_s <= 0:
+            resistive, faded = (self.units[index] for index in self._faults)
+            resistive["ohm"] += resistive["cell_ohm"]
+            resistive["cell_ohm"] *= 2
+            faded["capacity_kwh"] *= 0.85
+            self._faults = None
+        return super().step(power_kw, seconds)
+
+
+def run(fleet, signal, make_plant):
+    """What was learned at each site, and the plants."""
+    plants = {}
+
+    def plant(site):
+        plants[site.name] = make_plant(site)
+        return plants[site.name]
+
+    summary = regfleet.simulate(fleet, signal, plant=plant, model="field", basepoint=True).summary
+    return {site: list(modules.values()) for site, modules in summary["learned"].items()}, plants
+
+
+def faults(fleet, signal, first, sound_s):
+    """For each site: the error of the resistance, that of the capacity, flags missed, and flags on sound modules."""
+
+    def chosen(site):
+        return first % len(site.modules), (first + 1) % len(site.modules)
+
+    learned, plants = run(fleet, signal, lambda site: Failing(site, *chosen(site), sound_s))
+    for site in fleet.sites:
+        (resistive, faded), modules, units = chosen(site), learned[site.name], plants[site.name].units
+        wanted = {(resistive, "resistance_outlier"), (faded, "capacity_outlier")}
+        raised = {(index, flag) for index, module in enumerate(modules) for flag in module["flags"]}
+        yield (
+            abs(modules[resistive]["resistance_ohm"] / units["cell_ohm"][resistive] - 1),
+            abs(modules[faded]["capacity_kwh"] - units["capacity_kwh"][faded]) / modules[faded]["stated_capacity_kwh"],
+            len(wanted - raised),
+            len(raised - wanted),
+        )
+
+
+def flags_raised(fleet, signal):
+    """Flags that go up on a sound fleet, even if they are cleared before the end."""
+    raised, observe = set(), Learner.observe
+
+    def watching(learner, *arguments):
+        observe(learner, *arguments)
+        raised.update((id(learner), reason) for reason in learner.reasons)
+
+    with mock.patch.object(Learner, "observe", watching):
+        run(fleet, signal, lambda site: RealisticPlant(site, SEED))
+    return len(raised)
+
+
+def measure():
+    fleets = [regfleet.load_fleet(name) for name in FLEETS]
+    cases = {"from the start": (real_day(start="12:00", hours=12), 0), "after 12 sound hours": (real_day(), 12 * 3600)}
+    for when, (signal, sound_s) in cases.items():
+        runs = (faults(fleet, signal, first, sound_s) for fleet, first in itertools.product(fleets, range(0, 10, 3)))
+        rows = np.array([row for rows in runs for row in rows])
+        what = f"{len(rows)} modules, 12 h after a fault {when}"
+        yield f"worst error of a doubled resistance, {what}", 100 * rows[:, 0].max(), "<= 10 %"
+        yield f"worst error of a capacity 15% down, {what}", 100 * rows[:, 1].max(), "<= 3 points"
+        yield f"faults not flagged, of {2 * len(rows)}", rows[:, 2].sum(), "<= 0"
+        yield "flags on their sound neighbours", rows[:, 3].sum(), "<= 0"
+    yield "flags ever raised on both sound fleets in 24 h", sum(flags_raised(f, real_day()) for f in fleets), "<= 0"
