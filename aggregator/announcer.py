@@ -1,7 +1,6 @@
 """What the aggregator publishes besides setpoints: its status, the coming baselines and each finished step."""
 
 import math
-import types
 from collections.abc import Iterable
 
 from aggregator import headroom
@@ -32,13 +31,11 @@ class Announcer:
         topics: Topics,
         boot: str,
         source: Source,
-        *old: float,
-        period_s: float = 0.0,
+        period_s: float,
         hold_minutes: float = headroom.DEFAULT_MINUTES,
     ) -> None:
         self._link, self._topics, self._boot, self._source = link, topics, boot, source
-        self._period_s, self._hold_minutes = old[-1] if old else period_s, hold_minutes
-        self.score = types.SimpleNamespace(add=lambda *_: None)
+        self._period_s, self._hold_minutes = period_s, hold_minutes
 
     def status(self, online: bool) -> None:
         self._link.publish(self._topics.aggregator_status, wire.encode(Status(self._boot, online)), retain=True)
@@ -73,8 +70,6 @@ class Announcer:
         busy_s: float = 0.0,
     ) -> FleetTelemetry:
         """The step that has just ended. Take it before the next begins."""
-        if isinstance(score, list):
-            score, reasons, dropped = None, (), 0
         orders, source, time_s = core.orders, self._source, row.time_s
         coming = orders.schedule.between(time_s, time_s + headroom.AHEAD_S)
         needs = (

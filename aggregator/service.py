@@ -8,6 +8,7 @@ from dataclasses import dataclass
 
 from aggregator.announcer import Announcer, will
 from aggregator.commands.desk import Desk, Situation
+from aggregator.commands.gate import Gate
 from aggregator.commands.post import Post
 from aggregator.core import AggregatorCore
 from aggregator.headroom import DEFAULT_MINUTES
@@ -67,7 +68,8 @@ class AggregatorService:
         self._register = Register(core, duty.fleet, duty.admit_unlisted)
         self._keeper = Keeper(core, source, duty.journal, self._register.modules)
         desk = Desk(lambda schedule: check_bids(duty.fleet, schedule), source.label)
-        self._post = Post(desk, self._link, topics, core.boot, period_s, duty.journal and duty.journal.folder)
+        self._gate = Gate(period_s, lambda: clock() / clock.speed)
+        self._post = Post(desk, self._link, topics, core.boot, self._gate, duty.journal and duty.journal.folder)
         self._expires_s = {"aggregator": chain_expiry_s(endpoint.cert_file), "authority": expiry_s(endpoint.ca_file)}
         self._drops = wire.Drops()
         self._announced = 0
@@ -218,17 +220,13 @@ class AggregatorService:
         overview = self._announcer.overview(core, row, now_s, score, reasons, self._drops.total, busy_s)
         overview.bid_by_command = standing.bid_kw is not None
         overview.forgotten = [name for name in standing.forgotten if name not in core.sites]
-        expires_s = (
-            self._expires_s
-            | {"broker": getattr(self._link, "broker_expires_s", None)}
-            | self._register.certificates_expire_s()
-        )
+        expires_s = self._expires_s | {"broker": self._link.broker_expires_s} | self._register.certificates_expire_s()
         overview.certificates_expire_s = {name: at_s for name, at_s in expires_s.items() if at_s is not None}
         return row, overview
 
     def _record(self, row: Row, overview: FleetTelemetry, now_s: float) -> None:
         self._announcer.publish(overview)
-        self._post.gate.published(overview.step, time.monotonic())
+        self._gate.published(overview.step)
         self._keeper.step(row, overview, now_s)
 
     def _shut_down(self, zero: bool) -> None:

@@ -1,7 +1,8 @@
-"""Which commands may be applied (docs/protocol.md). All times are real seconds on a monotonic clock."""
+"""Which commands may be applied (docs/protocol.md)."""
 
 import math
 from collections import OrderedDict
+from collections.abc import Callable
 
 from common.bus.commands import GRACE_S, Command, Reply
 
@@ -9,14 +10,18 @@ _REMEMBERED = 10_000
 
 
 class Gate:
-    """A command cites a fleet telemetry, so its age is known with no clock to synchronise."""
+    """A command cites a fleet telemetry, so its age is known with no clock to synchronise.
 
-    def __init__(self, period_s: float) -> None:
-        self._lifetime_s = period_s + GRACE_S
+    `clock` is monotonic, and it and `period_s` are in real seconds.
+    """
+
+    def __init__(self, period_s: float, clock: Callable[[], float]) -> None:
+        self._lifetime_s, self._clock = period_s + GRACE_S, clock
         self._lapses_s: OrderedDict[int, float] = OrderedDict()  # by step
         self._replies: OrderedDict[str, tuple[float, Command, Reply]] = OrderedDict()
 
-    def published(self, step: int, now_s: float) -> None:
+    def published(self, step: int) -> None:
+        now_s = self._clock()
         self._lapses_s[step] = now_s + self._lifetime_s
         while next(iter(self._lapses_s.values())) < now_s:
             self._lapses_s.popitem(last=False)
@@ -30,9 +35,9 @@ class Gate:
             return Reply(command.id, "refused", "Another command had this id. Give each its own.")
         return reply
 
-    def is_late(self, command: Command, now_s: float) -> bool:
+    def is_late(self, command: Command) -> bool:
         """Whether it has lapsed, or a later one from the same sender has overtaken it."""
-        if now_s > self._lapses_s.get(command.step, -math.inf):
+        if (now_s := self._clock()) > self._lapses_s.get(command.step, -math.inf):
             return True
         for at_s, other, reply in reversed(self._replies.values()):
             if at_s < now_s - self._lifetime_s:
@@ -41,7 +46,8 @@ class Gate:
                 return True
         return False
 
-    def answered(self, command: Command, reply: Reply, now_s: float) -> None:
+    def answered(self, command: Command, reply: Reply) -> None:
+        now_s = self._clock()
         self._replies[command.id] = now_s, command, reply
         # One that is forgotten must be too late to be applied again.
         while len(self._replies) > _REMEMBERED and next(iter(self._replies.values()))[0] < now_s - self._lifetime_s:

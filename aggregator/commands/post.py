@@ -24,8 +24,8 @@ log = logging.getLogger(__name__)
 class Post:
     """Commands wait for the next step to begin. Call `apply` before its setpoints go out, and `confirm` after."""
 
-    def __init__(self, desk: Desk, link: Link, topics: Topics, boot: str, period_s: float, folder: Path | None) -> None:
-        self.desk, self.gate = desk, Gate(period_s)
+    def __init__(self, desk: Desk, link: Link, topics: Topics, boot: str, gate: Gate, folder: Path | None) -> None:
+        self.desk, self._gate = desk, gate
         self.failing = False
         self._link, self._topics, self._boot = link, topics, boot
         self._path = folder and folder / FILE
@@ -61,9 +61,9 @@ class Post:
             return []
         events = [Event(now.time_s, "fleet", "", "", text) for text in self.desk.tidy(now, time.time())]
         for command in waiting:
-            if (reply := self.gate.earlier_reply(command)) is None:
+            if (reply := self._gate.earlier_reply(command)) is None:
                 reply = self._decide(command, now)
-                self.gate.answered(command, reply, time.monotonic())
+                self._gate.answered(command, reply)
                 kind = "command" if reply.outcome == "applied" else "refused"
                 events.append(Event(now.time_s, kind, _words(command), command.sender, reply.text))
             self._replies.append(reply)
@@ -86,7 +86,7 @@ class Post:
         self._replies.clear()
 
     def _decide(self, command: Command, now: Situation) -> Reply:
-        if self.gate.is_late(command, time.monotonic()):
+        if self._gate.is_late(command):
             return Reply(command.id, "late", "It came too late, and was not applied.")
         try:
             return Reply(command.id, "applied", self.desk.apply(command, now, time.time())[:1000])

@@ -209,14 +209,16 @@ def _steps_files(folder: Path) -> list[Path]:
 
 
 def _in_order(parts: list[Steps], place: str, zone: Zone | None) -> Steps:
-    """Where a time was logged twice, as by a replay that ran again, the row that was written last holds."""
+    """Of two rows for one time, as after a second replay, the one that measured more holds, or else the later."""
     steps = _with_step(replace(joined(parts), place=place, zone=zone), parts)
     if zone is None and len(parts) == 1:  # clocks that go back repeat an hour, which only a zone would tell
         return steps
-    _, last = np.unique(steps.instants_s[::-1].round(3), return_index=True)
-    if twice := len(steps) - len(last):
-        steps.notes.append(f"{twice:,} times were logged more than once. The last row of each counts.")
-    return steps.part(len(steps) - 1 - last)
+    times_s = steps.instants_s.round(3)
+    order = np.lexsort((-steps.estimated.sum(axis=1), times_s))
+    kept = order[np.diff(times_s[order], append=np.inf) > 0]
+    if twice := len(steps) - len(kept):
+        steps.notes.append(f"{twice:,} times were logged more than once. Each counts once.")
+    return steps.part(kept)
 
 
 def _with_step(steps: Steps, parts: list[Steps]) -> Steps:

@@ -1,0 +1,205 @@
+"""What commands do, and which are never applied."""
+
+import csv
+import json
+
+import msgpack
+import pytest
+
+from tests.operating.rig import pack
+
+HALF = ("--signal", "half.csv")
+KEPT = (*HALF, "--out", "log")
+
+
+def powers_kw(rig):
+    return [round(site.power_kw, 3) for site in rig.sites.values()]
+
+
+def events(rig):
+    with (rig.folder / "log/2026-01-05/events.csv").open() as file:
+        return list(csv.DictReader(file))
+
+
+def test_each_command_takes_effect_is_confirmed_and_is_logged(rig):
+    @rig.play(*KEPT)
+    def _():
+        yield from rig.wait(2)
+        assert powers_kw(rig) == [250, 250]
+        reply = yield from rig.ask("bid", bid_kw=600)
+        assert (reply["outcome"], reply["saved"], powers_kw(rig)) == ("applied", True, [150, 150])
+        assert (rig.step["bid_kw"], rig.step["bid_by_command"]) == (600, True)
+        yield from rig.ask("take-out", target="north/b")
+        assert [site.setpoint["modules_out"] for site in rig.sites.values()] == [["b"], []]
+        yield from rig.ask("take-out", target="south")
+        yield from rig.wait(3)
+        assert (powers_kw(rig), rig.step["out"]) == ([300, 0], ["north/b", "south"])
+        assert rig.step["sites"]["south"]["health"] == "ok"
+        yield from rig.ask("pause")
+        assert (powers_kw(rig), rig.step["paused"], rig.step["bid_kw"]) == ([0, 0], True, 600)
+        assert "still paused" in (yield from rig.ask("put-back", target="south"))["text"]
+        assert "Still out: north/b" in (yield from rig.ask("put-back", target="north"))["text"]
+        yield from rig.ask("bid")
+        yield from rig.ask("resume")
+        assert (powers_kw(rig), rig.step["bid_by_command"]) == ([250, 250], False)
+
+    commands = [event for event in events(rig) if event["kind"] == "command"]
+    assert [event["subject"] for event in commands[:4]] == ["bid 600", "take-out north/b", "take-out south", "pause"]
+    assert {event["sender"] for event in commands} == {"desk"}
+    with (rig.folder / "log/steps.csv").open() as file:
+        first_at_600 = next(row["time"] for row in csv.DictReader(file) if row["bid_kw"] == "600")
+    assert commands[0]["time"] == first_at_600
+
+
+def test_a_late_a_repeated_an_overtaken_and_a_retained_command_are_never_applied(rig):
+    @rig.play(*HALF)
+    def _():
+        yield
+        rig.send(pause := rig.command("pause"))
+        yield from rig.wait(1)
+        overtaken = rig.command("pause")
+        yield from rig.wait(1)
+        rig.send(rig.command("resume"))
+        rig.send(overtaken)
+        rig.send(pause)
+        rig.send(rig.command("pause"), retained=True)
+        rig.send(rig.command("pause", aggregator_boot="another"))
+        rig.send(rig.command("pause", step=rig.step["step"] + 50))
+        rig.send(rig.command("bid", bid_kw=1, id=msgpack.unpackb(pause)["id"]))
+        slow = rig.command("pause", sender="slow")
+        yield from rig.wait(4)
+        rig.send(slow)
+        rig.send(pause)
+        yield from rig.wait(2)
+        outcomes = [reply["outcome"] for reply in rig.replies]
+        assert outcomes == ["applied", "applied", "late", "applied", "late", "refused", "late", "applied"]
+        assert (powers_kw(rig), rig.step["paused"], rig.step["dropped"]) == ([250, 250], False, 1)
+
+
+@pytest.mark.parametrize(
+    ("action", "fields", "complaint"),
+    [
+        ("take-out", {"target": "nort"}, 'Did you mean "north"?'),
+        ("take-out", {"target": "north/c"}, 'no module "c". There are a, b.'),
+        ("take-out", {"target": "north/"}, "no module"),
+        ("put-back", {}, "There is no site"),
+        ("forget", {"target": "north"}, "still reporting"),
+        ("forget", {"target": "north/a"}, "There is no site"),
+        ("bid", {"bid_kw": 2e9}, "at most 1e9"),
+        ("bid", {"bid_kw": 1700}, "The largest bid that fits is"),
+    ],
+)
+def test_a_command_that_cannot_hold_is_refused_with_the_cause(rig, action, fields, complaint):
+    @rig.play("--product", "fcr")
+    def _():
+        yield
+        reply = yield from rig.ask(action, **fields)
+        assert reply["outcome"] == "refused"
+        assert complaint.replace('"', "") in reply["text"].replace('"', "")
+        assert "regfleet/aggregator/orders" not in rig.retained
+
+
+@pytest.mark.parametrize("spoiled", [{"bid_kw": -1}, {"bid_kw": float("nan")}, {"action": "x"}, {"sender": ""}])
+def test_a_malformed_command_is_dropped_and_counted(rig, spoiled):
+    @rig.play(*HALF)
+    def _():
+        yield
+        rig.send(pack(**msgpack.unpackb(rig.command("bid", bid_kw=5)) | spoiled))
+        yield from rig.wait(2)
+        assert (rig.replies, rig.step["dropped"], rig.step["bid_kw"]) == ([], 1, 1000)
+
+
+@pytest.mark.parametrize("keeper", ["disk", "broker"])
+def test_orders_outlast_a_restart_from_the_first_setpoint_on(rig, keeper):
+    options = KEPT if keeper == "disk" else HALF
+
+    @rig.play(*options)
+    def _():
+        yield
+        assert (yield from rig.ask("pause"))["saved"] == (keeper == "disk")
+        yield from rig.ask("take-out", target="north/a")
+        yield from rig.ask("bid", bid_kw=300)
+
+    if keeper == "disk":
+        rig.retained.clear()
+
+    @rig.play(*options)
+    def _():
+        assert [rig.step[key] for key in ("step", "paused", "out", "bid_kw")] == [0, True, ["north/a"], 300]
+        assert rig.step["delivered_kw"] == 0
+        assert msgpack.unpackb(rig.retained["regfleet/aggregator/orders"])["paused"]
+        yield
+
+
+def test_the_later_orders_win_and_go_back_to_the_broker_and_the_disk(rig):
+    @rig.play(*KEPT)
+    def _():
+        yield
+        yield from rig.ask("pause")
+        ours = rig.retained.pop("regfleet/aggregator/orders")
+        revision = msgpack.unpackb(ours)["revision"]
+        rig.send(pack(revision=revision - 1), "aggregator/orders", retained=True)
+        yield from rig.wait(2)
+        assert (rig.step["paused"], rig.retained["regfleet/aggregator/orders"]) == (True, ours)
+        rig.send(pack(revision=revision + 1, out=["south"]), "aggregator/orders")
+        yield from rig.wait(2)
+        assert (rig.step["paused"], json.loads((rig.folder / "log/orders.json").read_text())["out"]) == (
+            False,
+            ["south"],
+        )
+
+
+def test_damaged_orders_stop_the_start_and_are_left_alone(rig):
+    (rig.folder / "log").mkdir()
+    (rig.folder / "log/orders.json").write_text('{"format": 1, "paused": tr')
+    done = rig.run(iter(()), *KEPT)
+    assert (done.exit_code, "orders.json: it is damaged" in done.stderr) == (2, True)
+    assert (rig.folder / "log/orders.json").read_text().endswith("tr")
+
+
+def test_orders_that_cannot_be_saved_hold_and_say_so(rig):
+    (rig.folder / "log/orders.json.new").mkdir(parents=True)
+
+    @rig.play(*KEPT)
+    def _():
+        yield
+        assert (yield from rig.ask("pause"))["saved"] is False
+        assert (powers_kw(rig), "results_not_saved" in rig.step["reasons"]) == ([0, 0], True)
+        (rig.folder / "log/orders.json.new").rmdir()
+        yield from rig.wait(2)
+        assert "results_not_saved" not in rig.step["reasons"]
+
+
+def test_a_forgotten_site_is_gone_until_it_is_heard_again_and_what_was_out_stays_out(rig):
+    @rig.play(*KEPT)
+    def _():
+        yield
+        yield from rig.ask("take-out", target="north/a")
+        rig.sites["north"].alive = False
+        yield from rig.wait(5)
+        assert rig.step["sites"]["north"]["health"] == "silent"
+        yield from rig.ask("forget", target="north")
+        assert (list(rig.step["sites"]), rig.step["forgotten"], rig.step["out"]) == (["south"], ["north"], [])
+        assert rig.retained["regfleet/sites/north/status"] == b""
+
+    with (rig.folder / "log/steps.csv").open() as file:
+        last = list(csv.DictReader(file))[-1]
+    assert (float(last["north_kw"]), float(last["south_kw"])) == (0, 500)
+
+    @rig.play(*KEPT)
+    def _():
+        assert list(rig.step["sites"]) == ["south"]
+        rig.sites["north"].alive = True
+        yield from rig.wait(4)
+        assert (powers_kw(rig), rig.step["forgotten"], rig.step["out"]) == ([250, 250], [], ["north/a"])
+
+    assert [event["text"] for event in events(rig) if event["kind"] == "site"] == ["no telemetry is arriving"]
+
+
+def test_certificates_that_expire_soonest_are_published(rig):
+    @rig.play(*HALF)
+    def _():
+        rig.send(pack(boot="north", online=True, certificate_expires_s=2e9), "sites/north/status", retained=True)
+        rig.send(pack(boot="x", online=True, certificate_expires_s=1e9), "sites/stranger/status")
+        yield
+        assert rig.step["certificates_expire_s"] == {"sites/north": 2e9}
