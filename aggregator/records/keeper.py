@@ -20,7 +20,7 @@ from common.files.writing import BackgroundWriter
 from common.markets.energy.rule import Trade
 
 BOOKED = "booked.json"
-_SUMMARY_EVERY_S = 300.0
+_SUMMARY_EVERY_S, _SUMMARY_AT_MOST_EVERY_STEPS = 300.0, 150
 
 log = logging.getLogger(__name__)
 
@@ -82,7 +82,7 @@ class Keeper:
             self._journal.close()
 
     def _summarise(self, journal: Journal, now_s: float) -> None:
-        self._summary_at_s = now_s + _SUMMARY_EVERY_S
+        self._summary_at_s = now_s + max(_SUMMARY_EVERY_S, _SUMMARY_AT_MOST_EVERY_STEPS * self._core.step_s)
         signal = {"source": self._source.name, "synthetic": self._source.synthetic}
         journal.summarise(
             self.accounts.summary() | {"signal": signal, "learned": learned(self._core.sites, self._modules)}
