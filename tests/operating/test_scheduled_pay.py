@@ -35,7 +35,7 @@ def inputs(rig):
 
 
 def pay_usd(share):
-    """Manual 12 and 28, for a fleet that delivers a share of the request. Samples are 10 s apart, and it may be one late."""
+    """For a fleet that delivers a share of the request. Samples are 10 s apart, and it may be one late."""
     bids_kw = np.repeat(BIDS_KW, 180)
     asked_kw = bids_kw * np.repeat(SIGNAL, STEP_S // 10)
     later_kw = np.where(np.r_[bids_kw[1:], 0] > 0, share * np.r_[asked_kw[1:], 0], share * asked_kw)
