@@ -1,4 +1,4 @@
-"""report.html: one self-contained page for a run, a comparison of strategies or a sweep of bids."""
+"""report.html: one self-contained page for a run, a comparison of strategies, a sweep of bids or a live day."""
 
 import os
 from collections.abc import Sequence
@@ -6,11 +6,15 @@ from typing import Any
 
 from common.errors import InputError
 from common.files.problems import quoted
+from common.markets.catalog import product_named
+from common.markets.product_settings import ProductSettings
+from regfleet.readers.steps.day import LoggedDay
+from regfleet.report.day import day_view
 from regfleet.report.page import write_page
 from regfleet.report.run import efficiency_curves, run_view
 from regfleet.simulation.result import Result
 
-__all__ = ["write_comparison_report", "write_report", "write_size_report"]
+__all__ = ["write_comparison_report", "write_day_report", "write_report", "write_size_report"]
 
 _MOST_LIVES = 300
 
@@ -41,9 +45,21 @@ def write_size_report(sizing: dict[str, Any], path: str | os.PathLike[str]) -> N
     chosen = next((bid for bid in bids if bid["bid_kw"] == sizing["recommended_bid_kw"]), None)
     lives = sorted(sizing["modules"], key=lambda module: (module["life_years"] is None, module["life_years"]))
     lives = lives[:_MOST_LIVES]
-    charts = {"sizing": {"bids": bids, "chosen": chosen, "min_score": sizing["min_score"], "lives": lives}}
+    limits = {key: sizing[key] for key in ("min_score", "max_missed", "score_name", "symbol", "per_usd")}
+    charts = {"sizing": {"bids": bids, "chosen": chosen, "lives": lives, **limits}}
     files = [sizing["fleet"], sizing["signal"]["source"]]
-    write_page(path, "size.html", charts, files, summary=sizing, bids=bids, chosen=chosen, lives=lives)
+    product = product_named(sizing["product"], ProductSettings.model_validate({"curve": sizing["settings"]["curve"]}))
+    shown = {"bids": bids, "chosen": chosen, "lives": lives, "by_frequency": product.curve is not None}
+    write_page(path, "size.html", charts, files, summary=sizing, **shown)
+
+
+def write_day_report(
+    logged: LoggedDay, summary: dict[str, Any], path: str | os.PathLike[str], folders: Sequence[str]
+) -> None:
+    """Write the page of one day of the live log in `folders`, from its `day_summary`."""
+    run = day_view(logged, summary)
+    files = [summary["fleet"], summary["signal"]["source"], *folders]
+    write_page(path, "day.html", {"runs": [run.charts]}, files, run=run, summary=summary)
 
 
 def _files(result: Result) -> list[str]:

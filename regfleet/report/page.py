@@ -17,11 +17,12 @@ from common.bus.reasons import explain
 from common.errors import RunError
 from common.fleet.settings import Settings
 from regfleet import web
+from regfleet.report.learned import learned_view
+from regfleet.report.wording import adding_up, amount, change, clock, duration, number, percent, usd, wall
 
 _FILES = Path(__file__).with_name("files")
-_FIGURES = ("axes", "power", "periods", "modules", "studies")
+_FIGURES = ("axes", "power", "response", "periods", "modules", "studies", "day")
 _SCRIPTS = (*(_FILES / "figures" / f"{name}.js" for name in _FIGURES), _FILES / "report.js")
-_NO_FIGURE = "–"
 _ROOT = r"(?:[A-Za-z]:[\\/]|\\\\|~?/)"
 # A folder's name may hold spaces, so in a sentence only a file's extension tells where the path ends.
 _FOLDER = r"(?=\S)(?:(?!\.\w{2,4}\W?\s)[^\\/:$])+[\\/]"
@@ -41,9 +42,13 @@ def write_page(
     )
     environment.policies["json.dumps_kwargs"] = {"separators": (",", ":")}
     environment.filters.update(
-        number=number, usd=usd, percent=percent, explain=explain, public=functools.partial(public, files=files)
+        {each.__name__: each for each in (number, usd, amount, percent, explain, clock, wall)},
+        public=functools.partial(public, files=files),
     )
-    environment.globals.update(change=change, duration=duration, setting_fields=Settings.model_fields)
+    environment.globals.update(
+        {each.__name__: each for each in (change, duration, adding_up, learned_view)},
+        setting_fields=Settings.model_fields,
+    )
     # As bytes, because one wide character would make Python hold all of plotly.js at several bytes a character.
     scripts = [script.read_bytes().replace(b"\r\n", b"\n") for script in (web.plotly_js(), web.CHARTS_JS, *_SCRIPTS)]
     page = environment.get_template(template).generate(
@@ -51,7 +56,7 @@ def write_page(
         style="".join(sheet.read_text(encoding="utf-8") for sheet in (web.BASE_CSS, _FILES / "report.css")),
         script_hashes=[base64.b64encode(hashlib.sha256(script).digest()).decode() for script in scripts],
         version=importlib.metadata.version("regfleet"),
-        **values,
+        **{"by_frequency": any(run["response"] for run in charts.get("runs", ()))} | values,
     )
     partial = Path(f"{os.fspath(path)}.partial")
     try:
@@ -75,26 +80,3 @@ def public(text: str, files: Sequence[str]) -> str:
         if folder := re.match(rf"(?:{_ROOT}|\.\.[\\/]).*[\\/]", file):
             text = text.replace(file, file[folder.end() :])
     return _FOLDERS_IN_PROSE.sub("", text)
-
-
-def number(value: float | None, decimals: int = 0) -> str:
-    return _NO_FIGURE if value is None else f"{value:z,.{decimals}f}".replace("-", "−")
-
-
-def usd(value: float | None) -> str:
-    return _NO_FIGURE if value is None else f"${number(value, 2)}".replace("$−", "−$")
-
-
-def percent(share: float | None, decimals: int = 1) -> str:
-    return _NO_FIGURE if share is None else f"{number(100 * share, decimals)}%"
-
-
-def change(value: float, base: float) -> str:
-    """The signed change against a baseline, in percent."""
-    return f"{value / base - 1:+z.1%}".replace("-", "−") if base else _NO_FIGURE
-
-
-def duration(seconds: float) -> str:
-    if seconds < 60:
-        return f"{seconds:g} s"
-    return f"{round(seconds / 60, 1):g} min" if seconds < 3600 else f"{round(seconds / 3600, 1):,g} h"

@@ -5,16 +5,15 @@ from typing import Any
 
 import numpy as np
 
+from common.markets.schedule import Schedule
 from common.numerics.arrays import FloatArray, Records
-from regfleet.report.series import Timeline, rounded, spaced, telling_steps
+from regfleet.report.course import Bid, Course, CourseView, Response, course_view
+from regfleet.report.series import rounded, spaced
 from regfleet.simulation.result import Result
 
-_EVERY_STEP_UP_TO = 45_000  # a day, with the autumn's extra hour
-_THINNED_STEPS = 8_000
 _LEAST_COLUMNS, _MOST_COLUMNS = 200, 600
 _MOST_CELLS = 90_000
 _MOST_MODULES = 300
-_MOST_SITES = 100
 _MOST_CURVES = 10
 # A site's efficiency curve costs an on/off problem per point.
 _MOST_CURVE_MODULES = 1_000
@@ -27,63 +26,33 @@ class RunView:
     """`charts` goes to the page's scripts, and the rest to its template."""
 
     summary: dict[str, Any]
+    course: CourseView
     charts: dict[str, Any]
     modules: list[dict[str, Any]]
     module_count: int
-    sites_charted: int
-    thinned: bool
-    mean_over_s: float
     snapshot_every_s: float
-    clock_set_back: bool
 
 
 def run_view(result: Result, shared_by: int = 1) -> RunView:
     """`shared_by` is the number of runs that share the page, and so its room for data."""
-    summary, history, step_s = result.summary, result.history, result.signal.step_s
-    timeline = Timeline(result.time_s, step_s)
-    steps = len(result.target_kw)
-    whole = steps * shared_by <= _EVERY_STEP_UP_TO
-    kept = telling_steps(result.target_kw, result.delivered_kw, steps if whole else _THINNED_STEPS)
+    summary, history = result.summary, result.history
+    course = course_view(_course(result), summary, shared_by)
     shown, modules = _costliest_modules(result)
     columns = min(_MOST_COLUMNS, max(_LEAST_COLUMNS, _MOST_CELLS // (len(shown) * shared_by)))
     rows = spaced(len(history.steps), columns)
-    sites, mean_over_steps = _site_power(result, timeline)
-    charts = {
+    charts = course.charts | {
         "strategy": summary["strategy"],
-        "day": result.signal.day and result.signal.day.isoformat(),
-        "step_s": step_s,
-        "bid_kw": summary["bid_kw"],
         "costs_usd": _costs_usd(result),
-        "tracking": {
-            **timeline.place(kept),
-            "target_kw": rounded(result.target_kw[kept], 5),
-            "miss_kw": rounded((result.target_kw[kept] - result.delivered_kw[kept]).round(3), 5),
-            "basepoint_kw": rounded(result.basepoint_kw[kept], 5) if result.basepoint_kw.any() else None,
-        },
-        "sites": sites,
-        "snapshots": timeline.place(history.steps[rows]) | _fleet_state(result, rows),
+        "snapshots": course.axis.place(history.steps[rows]) | _fleet_state(result, rows),
         "modules": modules,
         "states": {
             field: rounded(history.modules[field][np.ix_(rows, shown)].T, 3)
             for field in ("power_kw", "current_a", "soc", "aging_usd_per_kwh")
         },
         "operation": _operation(result),
-        "scores": summary["hourly_scores"],
-        "pay": [
-            {"hour": hour["hour"], "pay_usd": hour["pay_usd"]} for hour in summary.get("money", {}).get("hours", [])
-        ],
     }
-    return RunView(
-        summary,
-        charts,
-        modules,
-        module_count=history.modules.shape[1],
-        sites_charted=len(sites["names"]),
-        thinned=len(kept) < steps,
-        mean_over_s=mean_over_steps * step_s,
-        snapshot_every_s=step_s * float(np.median(np.diff(history.steps[rows])) if len(rows) > 1 else 1),
-        clock_set_back=timeline.set_back,
-    )
+    every_s = result.signal.step_s * float(np.median(np.diff(history.steps[rows])) if len(rows) > 1 else 1)
+    return RunView(summary, course, charts, modules, history.modules.shape[1], every_s)
 
 
 def efficiency_curves(result: Result) -> list[dict[str, Any]]:
@@ -104,6 +73,29 @@ def efficiency_curves(result: Result) -> list[dict[str, Any]]:
             curve["running"] = running[reached].tolist()
         curves.append(curve)
     return curves
+
+
+def _course(result: Result) -> Course:
+    summary, instants_s = result.summary, result.signal.instants_s
+    schedule = result.schedule or Schedule.constant(summary["bid_kw"], summary["product"])
+    bids: list[Bid] = []
+    for period in schedule.between(instants_s.item(0), instants_s.item(-1)):
+        if not bids or bids[-1][1:] != (period.bid_kw, period.product):
+            bids.append(Bid(int(np.searchsorted(instants_s, period.start_s - 1e-4)), period.bid_kw, period.product))
+    given = result.frequency_hz, result.stored_kwh, result.stored_low_kwh, result.stored_high_kwh
+    response = [values for values in given if values is not None]
+    return Course(
+        signal=result.signal,
+        settings=result.fleet.settings,
+        bids=bids,
+        target_kw=result.target_kw,
+        delivered_kw=result.delivered_kw,
+        basepoint_kw=result.basepoint_kw,
+        site_kw=result.site_kw,
+        moved_kwh={name: summary["sites"][name]["throughput_kwh"] for name in result.site_names},
+        response=Response(*response) if response else None,
+        trades=result.trades,
+    )
 
 
 def _costs_usd(result: Result) -> dict[str, float]:
@@ -133,21 +125,6 @@ def _costliest_modules(result: Result) -> tuple[Records, list[dict[str, Any]]]:
         }
         for i in shown
     ]
-
-
-def _site_power(result: Result, timeline: Timeline) -> tuple[dict[str, Any], int]:
-    """Mean power over equal stretches of the sites that moved most energy, and the steps in a stretch."""
-    names, steps = result.site_names, len(result.site_kw)
-    moved_kwh = np.array([result.summary["sites"][name]["throughput_kwh"] for name in names])
-    shown = np.sort(np.argsort(-moved_kwh, kind="stable")[:_MOST_SITES])
-    stride = -(-steps // _MOST_COLUMNS)
-    firsts = np.arange(0, steps, stride)
-    mean_kw = np.array([result.site_kw[first : first + stride].mean(axis=0)[shown] for first in firsts])
-    return {
-        "names": [names[i] for i in shown],
-        **timeline.place(firsts),
-        "power_kw": rounded(mean_kw.T),
-    }, stride
 
 
 def _fleet_state(result: Result, rows: Records) -> dict[str, Any]:

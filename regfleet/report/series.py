@@ -2,14 +2,13 @@
 
 import itertools
 import math
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from common.numerics.arrays import FloatArray, Records
-
-_BLOCK_STEPS = 1 << 16
 
 
 def rounded(values: ArrayLike, digits: int = 4) -> Any:
@@ -31,39 +30,16 @@ def spaced(count: int, most: int) -> Records:
     return np.arange((count - 1) % stride, count, stride)
 
 
-def telling_steps(target_kw: FloatArray, delivered_kw: FloatArray, most: int) -> Records:
-    """About `most` steps that keep each stretch's highest and lowest target, and its worst miss in each direction."""
-    count = len(target_kw)
+def telling_steps(count: int, most: int, series: Callable[[slice], Sequence[FloatArray]]) -> Records:
+    """About `most` steps that keep each stretch's highest and lowest of each of `series`, and a NaN if it has one."""
     if count <= most:
         return np.arange(count)
     steps = {0, count - 1}
-    for first, end in itertools.pairwise(np.linspace(0, count, most // 4 + 1).astype(int).tolist()):
-        target = target_kw[first:end]
-        miss = target - delivered_kw[first:end]
-        steps.update(first + int(i) for i in (target.argmin(), target.argmax(), miss.argmin(), miss.argmax()))
+    stretches = most // (2 * len(series(slice(1))))
+    for first, end in itertools.pairwise(np.linspace(0, count, stretches + 1).astype(int).tolist()):
+        for values in series(slice(first, end)):
+            found = [values.argmin(), values.argmax()]
+            if math.isnan(values[found[0]]) and not np.isnan(values).all():
+                found += [np.nanargmin(values), np.nanargmax(values)]
+            steps.update(first + int(index) for index in found)
     return np.array(sorted(steps))
-
-
-class Timeline:
-    """Where steps lie on a time axis, which cannot go back as a clock does in autumn."""
-
-    def __init__(self, time_s: FloatArray, step_s: float) -> None:
-        self._time_s = time_s
-        jumps: list[int] = []
-        for first in range(0, len(time_s) - 1, _BLOCK_STEPS):
-            passed_s = np.diff(time_s[first : first + _BLOCK_STEPS + 1])
-            jumps.extend((first + 1 + np.flatnonzero(np.abs(passed_s - step_s) > step_s / 2)).tolist())
-        after = np.array(jumps, int)
-        jump_s = time_s[after] - time_s[after - 1] - step_s
-        self._after_gaps = after[jump_s > 0]
-        self._after_setbacks = after[jump_s < 0]
-        self._added_s = np.concatenate(([0.0], -jump_s[jump_s < 0].cumsum()))
-        self.set_back = bool(len(self._after_setbacks))
-
-    def place(self, steps: Records) -> dict[str, list[float]]:
-        """The steps' times on the axis, and `breaks`: the positions among them that follow a gap in the signal."""
-        axis_s = self._time_s[steps] + self._added_s[np.searchsorted(self._after_setbacks, steps, "right")]
-        return {
-            "time_s": [int(second) if second.is_integer() else second for second in axis_s.round(3).tolist()],
-            "breaks": sorted(set(np.searchsorted(steps, self._after_gaps).tolist()) - {0, len(steps)}),
-        }

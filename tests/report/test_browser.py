@@ -1,6 +1,5 @@
-"""The three kinds of report.html, opened in Chromium."""
+"""The kinds of report.html, opened in Chromium."""
 
-import contextlib
 import dataclasses
 import datetime as dt
 
@@ -13,7 +12,8 @@ from common.markets.synthetic import synthetic_signal
 from regfleet.money.market import Market
 from regfleet.report import write_comparison_report, write_report, write_size_report
 from regfleet.studies.sizing import size
-from tests.support.browser import DESKTOP, PHONE, chromium, overflows_sideways, visiting
+from tests.report.pages import amount, drawn, figures, opened, settle, sums
+from tests.support.browser import PHONE, chromium
 
 NAMES = [
     "<b>x</b> &amp; $y$",
@@ -23,7 +23,6 @@ NAMES = [
     "<!--<script>",
     "2020-01-01",
 ]
-ON_ONE_LINE = "it => it.scrollWidth <= it.clientWidth && it.clientHeight < 40"
 MARKET = Market((30.0, 2.0), mileage_ratio=5)
 
 
@@ -44,37 +43,6 @@ def fleet():
         dataclasses.replace(site, name="__proto__", modules=tuple(odd)),
     )
     return dataclasses.replace(m5bat, name="<img src=x>.toml", sites=sites)
-
-
-@contextlib.contextmanager
-def opened(browser, path, viewport=DESKTOP):
-    """The page with its charts drawn. On leaving, it must have raised no error and asked for nothing."""
-    with visiting(browser, path.as_uri(), viewport) as visit:
-        settle(visit.page)
-        yield visit.page
-        assert visit.page.locator("img, main a").count() == 0
-        assert not overflows_sideways(visit.page)
-        assert visit.page.locator("[data-figure]:visible").evaluate_all(f"figures => figures.every({ON_ONE_LINE})")
-        assert (visit.errors, visit.requests) == ([], [path.as_uri()])
-
-
-def settle(page):
-    page.wait_for_selector("body[aria-busy=false]")
-
-
-def drawn(page):
-    """The names of the visible charts that have marks in them."""
-    marked = page.locator("[data-chart]:visible").filter(has=page.locator(".js-line, .point, .hm image"))
-    return marked.evaluate_all("charts => charts.map(chart => chart.dataset.chart)")
-
-
-def amount(text):
-    return float(text.replace("−", "-").translate(str.maketrans("", "", "$,%")))
-
-
-def figures(page):
-    tiles = page.locator("[data-figure]:visible").all()
-    return {tile.get_attribute("data-figure"): amount(tile.text_content()) for tile in tiles}
 
 
 def hover_label(page, chart, where):
@@ -104,11 +72,14 @@ def test_a_run_has_every_chart(run):
 def test_the_figures_are_those_of_the_summary(run):
     page, summary = run[0], run[1].summary
     expected = {key: summary[key] for key in ("total_usd", "aging_usd", "loss_kwh", "mismatch_kwh")}
-    expected |= {"profit_usd": summary["money"]["profit_usd"], "score": round(summary["score"], 3)}
+    expected |= {
+        "profit": summary["money"]["profit_usd"],
+        "pay": summary["money"]["pay_usd"],
+        "score": round(summary["score"], 3),
+    }
     expected["soc_spread_end"] = round(100 * summary["soc_spread_end"], 1)
     assert figures(page) == pytest.approx(expected, abs=0.0051)
-    *lines, profit, _ = map(amount, page.locator(".money tr > :last-child").all_text_contents())
-    assert sum(lines) == pytest.approx(profit, abs=0.03)
+    assert sums(page) == pytest.approx([expected["profit"], expected["total_usd"], expected["profit"]], abs=0.0051)
     missed_kwh = map(amount, page.locator(".shortfall td:last-child").all_text_contents())
     assert 1 < sum(missed_kwh) == pytest.approx(summary["mismatch_kwh"], abs=0.03)
 
@@ -128,7 +99,7 @@ def test_a_zoom_in_time_reaches_every_chart_over_time_and_a_double_click_undoes_
     def stretches():
         ranges = "charts => charts.map(it => it.layout.xaxis).filter(x => x.type === 'date').map(x => x.range)"
         found = page.locator("[data-chart]").evaluate_all(ranges)
-        assert len(found) == 8
+        assert len(found) == 10
         return {tuple(np.array(ends, "datetime64[ms]").astype("datetime64[s]")) for ends in found}
 
     def after(gesture):
@@ -138,6 +109,7 @@ def test_a_zoom_in_time_reaches_every_chart_over_time_and_a_double_click_undoes_
         return stretches()
 
     (whole,) = stretches()
+    page.locator("[data-chart=tracking]").scroll_into_view_if_needed()
     box = page.locator("[data-chart=tracking] .nsewdrag").first.bounding_box()
     x, y = box["x"] + box["width"] / 4, box["y"] + box["height"] / 2
     page.mouse.move(x, y)
@@ -197,7 +169,7 @@ def test_over_many_hours_each_site_has_a_lane_and_all_lanes_have_one_scale(brows
 
 
 def test_a_sizing_leads_with_its_verdict(browser, fleet, tmp_path):
-    sizing = size(fleet, synthetic_signal(0.3), MARKET, jobs=1)
+    sizing = size(fleet, synthetic_signal(0.3), MARKET, max_bid_kw=9000, jobs=1)
     write_size_report(sizing, tmp_path / "report.html")
     (chosen,) = (bid for bid in sizing["bids"] if bid["bid_kw"] == sizing["recommended_bid_kw"])
     shortest = min(module["life_years"] or np.inf for module in sizing["modules"])
@@ -205,8 +177,12 @@ def test_a_sizing_leads_with_its_verdict(browser, fleet, tmp_path):
         assert page.locator("h1").inner_text() == f"Bid {chosen['bid_kw']:,.0f} kW"
         assert page.locator("main > :first-child").inner_text() == sizing["verdict"]
         assert page.locator("#synthetic").is_visible()
-        assert drawn(page) == ["sweep", "lives"]
-        expected = {key: chosen[key] for key in ("profit_usd", "pay_usd", "aging_usd", "loss_usd", "score")}
+        assert drawn(page) == ["sweep", "missed", "lives"]
+        missed = page.locator("[data-chart=missed]").evaluate("chart => chart.data[0].y")
+        assert missed == pytest.approx([100 * bid["missed_share"] for bid in sizing["bids"]])
+        assert max(missed) > 0.5
+        expected = {key: chosen[key] for key in ("profit", "pay", "aging_usd", "loss_usd", "score")}
+        expected["missed_share"] = 100 * chosen["missed_share"]
         assert figures(page) == pytest.approx(expected | {"life_years": round(shortest, 1)}, abs=0.0051)
         assert page.locator("#lives tbody tr").count() == 10
 

@@ -1,9 +1,7 @@
 """What goes into report.html. tests/report/test_browser.py looks at how it comes out."""
 
 import dataclasses
-import html
 import json
-import re
 import tracemalloc
 
 import numpy as np
@@ -16,23 +14,12 @@ from common.markets.synthetic import synthetic_signal
 from regfleet.report import write_comparison_report, write_report
 from regfleet.report.page import public
 from regfleet.simulation.result import History
+from tests.report.pages import headline, written
 
 
 @pytest.fixture(scope="module")
 def result():
     return regfleet.simulate("five-sites", synthetic_signal(0.1), trace=True)
-
-
-def written(tmp_path, write, *arguments):
-    """The page's markup and its chart data."""
-    write(*arguments, tmp_path / "report.html")
-    page = (tmp_path / "report.html").read_text(encoding="utf-8")
-    markup, data = re.match(r'(.*?)<script type="application/json" id="chart-data">(.*?)</script>', page, re.S).groups()
-    return markup, json.loads(data, parse_constant=pytest.fail)
-
-
-def headline(markup):
-    return " ".join(html.unescape(re.search(r"<h1>(.*?)</h1>", markup, re.S)[1]).split())
 
 
 def stretched(result, days):

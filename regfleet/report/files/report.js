@@ -13,7 +13,7 @@
 
   async function draw(element) {
     const section = element.closest("[data-run]");
-    const choice = (name) => section?.querySelector(`[data-choice=${name}]`).value;
+    const choice = (name) => section?.querySelector(`[data-choice=${name}]`)?.value;
     const view = { data, run: data.runs?.[section?.dataset.run], site: choice("site"), curve: choice("curve") };
     const [traces, layout] = Figures[element.dataset.chart](view);
     const overTime = section && layout.xaxis.type === "date";

@@ -30,7 +30,12 @@ const Axes = (() => {
   // Without a date, days are counted from 1.
   function timeAxis(run, more = {}) {
     const seconds = run.tracking.time_s;
-    const range = times(run, [seconds[0] - (seconds.length > 1 ? 0 : run.step_s), seconds.at(-1) + run.step_s]);
+    // A live day reaches as far as its outages and commands do.
+    const { outages = [], commands = [] } = run.happened ?? {};
+    const ends_s = [
+      seconds[0] - (seconds.length > 1 ? 0 : run.step_s), seconds.at(-1) + run.step_s, ...pluck(outages, "ends_s").flat(), ...pluck(commands, "time_s"),
+    ];
+    const range = times(run, [Math.min(...ends_s), Math.max(...ends_s)]);
     const day = run.day ? "%Y-%m-%d" : seconds.at(-1) >= DAY_S ? "day %-j" : "";
     // plotly shows what follows a newline only where it changes.
     const below = day && `\n${day}`;

@@ -1,40 +1,48 @@
-// Charts of each period's score and pay.
+// Charts of each period's bid, score and pay.
 "use strict";
 
 (() => {
-  const { axis, colors, line, text } = Charts;
-  const { pluck } = Axes;
-  const QUALIFYING_SCORE = 0.75;
+  const { axis, colors, line, palette, text } = Charts;
+  const { pluck, powerAxis, times, timeAxis } = Axes;
+  const PARTS = [["Accuracy", colors.green], ["Delay", colors.violet], ["Precision", colors.orange]];
 
-  function hourAxis(hours) {
-    const stride = Math.ceil(hours.length / 6);
-    const tickvals = hours.map((_, i) => i).filter((i) => i % stride === 0);
-    const labels = tickvals.map((i) => text(hours[i].hour.replace(/(\d\d:\d\d):00$/, "$1")).split(" ").reverse());
-    const ticktext = labels.map((parts, i) => (i && parts[1] === labels[i - 1][1] ? parts[0] : parts.join("<br>")));
-    return axis("", { tickvals, ticktext, showgrid: false, zeroline: false });
+  const middles = (run, hours) => times(run, hours.map(({ ends_s }) => (ends_s[0] + ends_s[1]) / 2));
+
+  function bids({ run }) {
+    const { edges_s, kw, products } = run.bids;
+    const x = times(run, edges_s);
+    const traces = [...new Set(products.filter((_, i) => kw[i]))].map((product, i) => {
+      const y = kw.map((bid_kw, at) => (products[at] === product ? bid_kw : 0));
+      const more = { line: { shape: "hv", width: 1 }, fill: "tozeroy", hovertemplate: "%{x}<br>%{y:,.0f} kW" };
+      return line(text(product), x, [...y, y.at(-1)], palette[i % palette.length], more);
+    });
+    return [traces, { xaxis: timeAxis(run), yaxis: powerAxis() }];
   }
 
   function scores({ run }) {
-    const x = run.scores.map((_, i) => i);
-    const part = (name, color, more) => line(name, x, pluck(run.scores, name.toLowerCase()), color, {
-      text: pluck(run.scores, "hour").map(text), hovertemplate: "%{text}<br>%{y:.3f}", line: { width: 1 }, ...more,
+    // An hour that has no score ends the line.
+    const hours = run.scores.flatMap((hour, i) => (i && hour.ends_s[0] > run.scores[i - 1].ends_s[1] + 1800 ? [{ hour: "", ends_s: [hour.ends_s[0], hour.ends_s[0]] }, hour] : [hour]));
+    const x = middles(run, hours);
+    const part = (name, color, more) => line(name, x, hours.map((hour) => hour[name.toLowerCase()] ?? null), color, {
+      text: pluck(hours, "hour").map(text), hovertemplate: "%{text}<br>%{y:.3f}", line: { width: 1 }, ...more,
     });
     const traces = [
       part("Score", colors.blue, { mode: x.length > 100 ? "lines" : "lines+markers", line: { width: 2.5 }, zorder: 1 }),
-      part("Accuracy", colors.green), part("Delay", colors.violet, { line: { width: 1, dash: "dash" } }), part("Precision", colors.orange),
-      line("Qualifying", [0, x.at(-1)], [QUALIFYING_SCORE, QUALIFYING_SCORE], colors.red, { line: { width: 1, dash: "dot" } }),
+      ...PARTS.filter(([name]) => name.toLowerCase() in hours[0]).map(([name, color]) => part(name, color)),
     ];
-    return [traces, { xaxis: hourAxis(run.scores), yaxis: axis("Score") }];
+    const floor = run.qualifying_score;
+    if (floor) traces.push(line("Qualifying", timeAxis(run).range, [floor, floor], colors.red, { line: { width: 1, dash: "dot" } }));
+    return [traces, { xaxis: timeAxis(run), yaxis: axis("Score", floor ? {} : { range: [-0.05, 1.05] }) }];
   }
 
   function pay({ run }) {
     const trace = {
-      type: "bar", y: pluck(run.pay, "pay_usd"), marker: { color: colors.green },
-      hovertext: pluck(run.pay, "hour").map(text), hovertemplate: "%{hovertext}<br>%{y:$,.2f}<extra></extra>",
+      type: "bar", x: middles(run, run.pay), y: pluck(run.pay, "pay"), marker: { color: colors.green },
+      width: run.pay.map(({ ends_s }) => (run.pay.length > 100 ? 1000 : 850) * (ends_s[1] - ends_s[0])),
+      hovertext: pluck(run.pay, "hour").map(text), hovertemplate: `%{hovertext}<br>%{y:,.2f} ${text(run.symbol)}<extra></extra>`,
     };
-    const spare = Math.max(0, 4 - run.pay.length) / 2 + 0.5;
-    return [[trace], { xaxis: { ...hourAxis(run.pay), range: [-spare, run.pay.length - 1 + spare] }, yaxis: axis("$") }];
+    return [[trace], { xaxis: timeAxis(run), yaxis: axis(text(run.symbol)), barmode: "relative" }];
   }
 
-  Object.assign(Figures, { scores, pay });
+  Object.assign(Figures, { bids, scores, pay });
 })();

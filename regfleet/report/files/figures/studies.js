@@ -3,7 +3,7 @@
 
 (() => {
   const { axis, colors, line, palette, text } = Charts;
-  const { COSTS, MOST_LABELS, pluck, fullName, times, timeAxis, namedAxis } = Axes;
+  const { COSTS, MOST_LABELS, percent, pluck, fullName, times, timeAxis, namedAxis } = Axes;
 
   function cheapestFirst(runs) {
     const sum = (run) => run.costs_usd.aging + run.costs_usd.loss + run.costs_usd.mismatch;
@@ -27,36 +27,50 @@
     return [traces, { xaxis: timeAxis(data.runs[0]), yaxis: axis("", { tickprefix: "$" }), hovermode: "x unified", showlegend: true }];
   }
 
-  function sweep({ data }) {
-    const { bids, chosen, min_score } = data.sizing;
-    const trace = (name, key, color, format, more) => line(name, pluck(bids, "bid_kw"), pluck(bids, key), color, {
-      mode: "lines+markers", hovertemplate: `%{y:${format}}`,
-      marker: { size: 7, color: bids.map((bid) => (bid.meets_floor ? color : "#fff")), line: { color, width: 1.5 } }, ...more,
+  // Lines against the bid, with the recommended one marked. `limits` are the names, values and axes of dotted lines.
+  function againstBid({ bids, chosen }, lines, limits, layout) {
+    const trace = (name, y, color, format, more) => line(name, pluck(bids, "bid_kw"), y, color, {
+      mode: "lines+markers", hovertemplate: format,
+      marker: { size: 7, color: bids.map((bid) => (bid.eligible ? color : "#fff")), line: { color, width: 1.5 } }, ...more,
     });
-    const dotted = { color: colors.red, width: 1, dash: "dot" };
-    const shapes = [{
-      type: "line", xref: "paper", x0: 0, x1: 1, yref: "y2", y0: min_score, y1: min_score, line: dotted, name: "Score floor", showlegend: true,
-    }];
-    const lowest = Math.min(min_score, ...pluck(bids, "lowest_hour_score"));
+    const shapes = limits.map(([y, yref], i) => ({
+      type: "line", xref: "paper", x0: 0, x1: 1, yref, y0: y, y1: y, line: { color: colors.ink, width: 1, dash: "dot" }, name: "Limit", showlegend: !i,
+    }));
     if (chosen) {
       shapes.push({
         type: "line", yref: "paper", y0: 0, y1: 1, x0: chosen.bid_kw, x1: chosen.bid_kw, layer: "below",
         line: { color: colors.green, width: 1.5, dash: "dash" }, name: "Recommended", showlegend: true,
       });
     }
-    return [
-      [
-        trace("Profit", "profit_usd", colors.green, "$,.2f", { line: { width: 2.5 } }),
-        trace("Pay", "pay_usd", colors.muted, "$,.2f"),
-        trace("Aging", "aging_usd", colors.orange, "$,.2f"),
-        trace("Score", "score", colors.blue, ".3f", { yaxis: "y2", zorder: 1 }),
-        trace("Lowest hour", "lowest_hour_score", colors.violet, ".3f", { yaxis: "y2" }),
-      ],
-      {
-        xaxis: axis("Bid, kW", { anchor: "y2", tickformat: ",~f" }), hovermode: "x unified", hoversubplots: "axis", shapes,
-        yaxis: axis("$", { domain: [0.4, 1], tickformat: ",~f" }), yaxis2: axis("Score", { domain: [0, 0.32], range: [lowest - 0.05, 1.02] }),
-      },
-    ];
+    const xaxis = axis("Bid, kW", { anchor: layout.yaxis2 ? "y2" : "y", tickformat: ",~f" });
+    return [lines(trace), { xaxis, hovermode: "x unified", hoversubplots: "axis", showlegend: true, shapes, ...layout }];
+  }
+
+  function sweep({ data: { sizing } }) {
+    const { bids, per_usd } = sizing;
+    const format = `%{y:,.2f} ${text(sizing.symbol)}`;
+    return againstBid(sizing, (trace) => [
+      trace("Profit", pluck(bids, "profit"), colors.green, format, { line: { width: 2.5 } }),
+      trace("Pay", pluck(bids, "pay"), colors.muted, format),
+      trace("Aging", bids.map((bid) => per_usd * bid.aging_usd), colors.orange, format),
+    ], [], { yaxis: axis(text(sizing.symbol), { tickformat: ",~f" }) });
+  }
+
+  function missed({ data: { sizing } }) {
+    const { bids, min_score, max_missed, score_name } = sizing;
+    const shares = percent(pluck(bids, "missed_share"));
+    const top = Math.max(...shares, max_missed < 1 ? 150 * max_missed : 0, 0.1);
+    const yaxis = axis("Missed, %", { range: [-0.05 * top, 1.08 * top] });
+    const miss = (trace) => trace("Missed", shares, colors.red, "%{y:.2f}%", { line: { width: 2.5 } });
+    if (!score_name) return againstBid(sizing, (trace) => [miss(trace)], [[100 * max_missed, "y"]], { yaxis });
+    const lowest = Math.min(min_score || 1, ...pluck(bids, "lowest_hour_score"));
+    return againstBid(sizing, (trace) => [
+      miss(trace),
+      trace("Score", pluck(bids, "score"), colors.blue, "%{y:.3f}", { yaxis: "y2", zorder: 1 }),
+      trace("Lowest hour", pluck(bids, "lowest_hour_score"), colors.violet, "%{y:.3f}", { yaxis: "y2" }),
+    ], [[100 * max_missed, "y"], [min_score, "y2"]], {
+      yaxis: { ...yaxis, domain: [0.45, 1] }, yaxis2: axis("Score", { domain: [0, 0.37], range: [lowest - 0.05, 1.03] }),
+    });
   }
 
   function lives({ data }) {
@@ -79,5 +93,5 @@
     return [traces, { barmode: "overlay", xaxis, yaxis: axis(type === "log" ? "Years, log scale" : "Years", { type }) }];
   }
 
-  Object.assign(Figures, { totals, costOverTime, sweep, lives });
+  Object.assign(Figures, { totals, costOverTime, sweep, missed, lives });
 })();

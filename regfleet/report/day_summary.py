@@ -1,0 +1,148 @@
+"""The figures of one day of a live log."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from common.fleet.settings import Settings
+from common.markets.clock import HOUR_S, day_bounds_s, zone_name
+from common.markets.scorecard import account, by_hour
+from regfleet.money.market import Market
+from regfleet.money.settlement import Books, settle_periods
+from regfleet.money.steps_score import sold_as
+from regfleet.readers.steps.day import LoggedDay, Outage
+from regfleet.readers.steps.live_log import LiveLog
+from regfleet.readers.steps.record import Steps
+
+FORMAT = 1
+_COMMANDS = ("command", "refused")
+_COSTS = ("loss_kwh", "aging_usd", "calendar_usd", "stored_change_kwh")
+# The accounts are saved less often than the rows, so today's are a little behind, and a crash loses a little.
+_UNBOOKED_SHARE, _UNBOOKED_S = 0.01, 120.0
+
+
+def judged(logged: LoggedDay, product: str | None, rules: dict[str, Any]) -> LoggedDay:
+    """The same day, as if `product` had been sold throughout, and with some of its rules changed."""
+    settings = logged.settings.changed(**rules)
+    around, steps = (sold_as(each, settings, product) for each in (logged.around, logged.steps))
+    return replace(logged, around=around, steps=steps, settings=settings)
+
+
+def day_summary(log: LiveLog, logged: LoggedDay, market: Market | None = None) -> dict[str, Any]:
+    """What `regfleet report --json` prints. Its keys are those of a run's summary, where they mean the same."""
+    steps, about, sold = logged.steps, logged.about, logged.periods()
+    hours, notes = steps.step_s / HOUR_S, list(steps.notes)
+    mismatch_kwh = float(np.abs(steps.target_kw - steps.delivered_kw).sum()) * hours
+    costs = _costs(logged, mismatch_kwh, notes)
+    products = [account(product, periods) for product, periods in sold]
+    notes += [
+        f"Rows {steps.step_s:g} s apart cannot show all that {each.name} is judged on, whose lag is {each.lag_s:g} s."
+        for each, _ in sold
+        if each.lag_s and each.lag_s < steps.step_s
+    ]
+    if "settings" not in about:
+        notes.append("The log does not state this day's settings, so they are taken to be the defaults.")
+    outages = [*_unlogged_ends(log, logged), *logged.outages]
+    events = [
+        {"time": steps.label(event.time_s), "instant_s": event.time_s, **dict(list(event._asdict().items())[1:])}
+        for event in logged.events
+    ]
+    summary = {
+        "format": FORMAT,
+        "kind": "day",
+        "day": logged.day and logged.day.isoformat(),
+        "fleet": str(about.get("fleet") or "Live fleet"),
+        "signal": {
+            "source": str((about.get("signal") or {}).get("source") or "live log"),
+            "synthetic": logged.synthetic,
+            "start": steps.label(steps.instants_s.item(0)),
+            "end": steps.label(steps.instants_s.item(-1) + steps.step_s),
+            "zone": zone_name(logged.zone),
+            "notes": notes,
+        },
+        "steps": len(steps),
+        "step_s": steps.step_s,
+        "bid_kw": float(steps.bid_kw.max()),
+        "sold_s": np.count_nonzero(steps.bid_kw > 0) * steps.step_s,
+        "product": products[0]["name"],
+        "score": products[0]["score"],
+        "hourly_scores": [
+            {"hour": steps.label(hour.start_s), "score": hour.score, **hour.figures, "samples": hour.samples}
+            for hour in by_hour(*sold[0])
+        ],
+        "compliance": products[0]["compliance"],
+        "products": products,
+        "asked_kwh": float(np.abs(steps.target_kw).sum()) * hours,
+        "throughput_kwh": float(np.abs(steps.delivered_kw).sum()) * hours,
+        "mismatch_kwh": mismatch_kwh,
+        "basepoint_traded_kwh": float(np.abs(steps.basepoint_kw).sum()) * hours,
+        "basepoint_net_kwh": float(steps.basepoint_kw.sum()) * hours,
+        **(costs or dict.fromkeys((*_COSTS, "total_usd"))),
+        "sites": _sites(steps, about.get("sites") if costs else None),
+        "outages": [_outage(outage, steps) for outage in sorted(outages)],
+        "commands": [event for event in events if event["kind"] in _COMMANDS],
+        "events": [event for event in events if event["kind"] not in _COMMANDS],
+        "learned": about.get("learned") or {},
+        "settings": logged.settings.model_dump(),
+    }
+    if market:
+        books = costs and Books.of(summary, steps.basepoint_kw, steps.delivered_kw, steps.step_s)
+        signal = replace(steps.timeline(), synthetic=logged.synthetic)
+        summary["money"] = settle_periods(sold, signal, market, logged.settings, books or None)
+    return summary
+
+
+def _costs(logged: LoggedDay, mismatch_kwh: float, notes: list[str]) -> dict[str, float] | None:
+    """The day's own accounts, unless they leave out so many of its steps that a profit would mislead."""
+    totals, steps = logged.about.get("totals") or {}, logged.steps
+    if not all(isinstance(totals.get(key), int | float) for key in ("steps", *_COSTS)):
+        notes.append("The log has no accounts of this day alone, so there are no costs and no profit.")
+        return None
+    if abs(totals["steps"] - len(steps)) > max(_UNBOOKED_SHARE * len(steps), _UNBOOKED_S / steps.step_s):
+        notes.append(
+            f"The day's accounts are of {totals['steps']:,} steps and its log has {len(steps):,}, "
+            "so there are no costs and no profit."
+        )
+        return None
+    return {key: totals[key] for key in _COSTS} | {"total_usd": _total_usd(totals, mismatch_kwh, logged.settings)}
+
+
+def _total_usd(totals: dict[str, float], mismatch_kwh: float, settings: Settings) -> float:
+    priced_usd = settings.loss_usd_per_kwh * totals["loss_kwh"] + settings.mismatch_usd_per_kwh * mismatch_kwh
+    return totals["aging_usd"] + priced_usd
+
+
+def _sites(steps: Steps, booked: dict[str, Any] | None) -> dict[str, Any]:
+    return {
+        name: {
+            "throughput_kwh": float(np.abs(power_kw).sum()) * steps.step_s / HOUR_S,
+            "estimated_s": np.count_nonzero(estimated) * steps.step_s,
+            **{key: (booked or {}).get(name, {}).get(key) for key in (*_COSTS, "restarts")},
+        }
+        for name, power_kw, estimated in zip(steps.site_names, steps.site_kw.T, steps.estimated.T, strict=True)
+    }
+
+
+def _unlogged_ends(log: LiveLog, logged: LoggedDay) -> Sequence[Outage]:
+    """The day's first and last stretch with no rows are outages too, unless the whole log begins or ends there."""
+    if logged.day is None:
+        return []
+    steps, (begin_s, end_s) = logged.steps, day_bounds_s(logged.day, logged.zone)
+    first_s, last_s, ends = steps.instants_s.item(0), steps.instants_s.item(-1) + steps.step_s, []
+    if first_s - begin_s > 1.5 * steps.step_s and log.days[0] < logged.day:
+        ends.append(Outage(begin_s, first_s, ""))
+    if end_s - last_s > steps.step_s / 2 and logged.day < log.days[-1]:
+        ends.append(Outage(last_s, end_s, ""))
+    return ends
+
+
+def _outage(outage: Outage, steps: Steps) -> dict[str, Any]:
+    return {
+        "start": steps.label(outage.start_s),
+        "end": steps.label(outage.end_s),
+        "instant_s": outage.start_s,
+        "seconds": round(outage.end_s - outage.start_s, 3),
+        "site": outage.site or None,
+    }

@@ -1,0 +1,34 @@
+// Charts that only a day of a live log has.
+"use strict";
+
+(() => {
+  const { axis, colors, line, text } = Charts;
+  const { percent, pluck, times, timeAxis, broken, brokenTimes, namedAxis } = Axes;
+
+  // An outage is a thick line with a mark at its start, so that one of a few seconds is seen too.
+  function happened({ run }) {
+    const { lanes, outages, commands } = run.happened;
+    const x = outages.flatMap(({ ends_s }) => [...times(run, ends_s), null]);
+    const traces = [line("Outage", x, outages.flatMap(({ lane }) => [lane, lane, null]), colors.red, {
+      mode: "lines+markers", line: { width: 12 }, hovertemplate: "%{x}<extra></extra>",
+      marker: { symbol: "line-ns", size: 9, line: { color: colors.red, width: 2 } },
+    })];
+    for (const [kind, name, symbol] of [["command", "Applied", "diamond"], ["refused", "Refused", "x"]]) {
+      const own = commands.filter((command) => command.kind === kind);
+      traces.push(line(name, times(run, pluck(own, "time_s")), own.map(() => lanes.length), "", {
+        mode: "markers", marker: { symbol, size: 10, color: kind === "command" ? colors.violet : colors.muted },
+        hovertext: pluck(own, "words").map(text), hovertemplate: "%{x}<br>%{hovertext}",
+      }));
+    }
+    const names = [...lanes.map((site) => site ?? "Aggregator"), ...(commands.length ? ["Commands"] : [])];
+    return [traces, { xaxis: timeAxis(run), yaxis: namedAxis(names, null, { range: [names.length - 0.5, -0.5], showgrid: true }) }];
+  }
+
+  function meanSoc({ run }) {
+    const more = { hovertemplate: "%{x}<br>%{y:.1f}%<extra></extra>" };
+    const trace = line("Fleet", brokenTimes(run, run.soc), broken(percent(run.soc.mean), run.soc), colors.blue, more);
+    return [[trace], { xaxis: timeAxis(run), yaxis: axis("SoC, %") }];
+  }
+
+  Object.assign(Figures, { happened, meanSoc });
+})();
