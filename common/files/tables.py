@@ -33,6 +33,8 @@ _XLS_MARK = b"\xd0\xcf\x11\xe0"
 _WORKBOOK_PARTS = {"xl/workbook.xml", "xl/workbook.bin", "content.xml"}
 _TABLE_SUFFIXES = {".csv", ".tsv", ".xlsx", ".xlsm", ".xlsb", ".xls", ".ods"}
 _DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, NotImplementedError, OSError, UnicodeError)
+# A Markdown fence comes along with pasted text, and DOS tools end a file with Ctrl-Z.
+_NO_ROW = re.compile("^(```|\x1a).*", re.MULTILINE)
 _JSON = re.compile(r'\s*(\[\s*)*(\{\s*"|\[\s*-?[\d.]+(e-?\d+)?\s*,)')
 _COMMA_NUMBER = re.compile(r"[-+−(]?(\d+)(,\d+)?([eE][-+]?\d+)?[-)]?\s?%?")
 _SPACED_NUMBER = re.compile(r"[^,]*[^,\s]\s+[-+]?\d*[.,]?\d+([eE][-+]?\d+)?")
@@ -185,7 +187,7 @@ def _text_rows(file: IO[bytes], max_rows: int | None, table: Table) -> Iterator[
     file.seek(0)
     text = decode(file, table.place)
     try:
-        lines = _lines(text, table.place)
+        lines = itertools.chain.from_iterable(_line_blocks(text, table.place))
         head = list(itertools.islice(lines, _SNIFFED_LINES))
         if head and head[0].lstrip().lower().startswith(("<!doctype", "<html", "<?xml")):
             raise InputError(f"{table.place}: this is a web page or XML, not a table. Save it as CSV or xlsx.")
@@ -211,12 +213,17 @@ def _text_rows(file: IO[bytes], max_rows: int | None, table: Table) -> Iterator[
             text.detach()
 
 
-def _lines(text: IO[str], place: str) -> Iterator[str]:
-    for number, line in enumerate(iter(functools.partial(text.readline, _MAX_LINE_CHARACTERS), ""), 1):
-        if len(line) == _MAX_LINE_CHARACTERS:
-            raise InputError(f"{place}: row {number} is above the limit of {_MAX_LINE_CHARACTERS:,} characters.")
-        # A Markdown fence comes along with pasted text, and DOS tools end a file with Ctrl-Z.
-        yield "\n" if line.startswith(("```", "\x1a")) else line
+def _line_blocks(text: IO[str], place: str) -> Iterator[Iterable[str]]:
+    """Many lines at a time, since a month of samples has millions."""
+    rows = 0
+    while block := text.read(1 << 16):
+        rows += block.count("\n")
+        ending = text.readline(_MAX_LINE_CHARACTERS)
+        if len(block) - block.rfind("\n") + len(ending) > _MAX_LINE_CHARACTERS:
+            raise InputError(f"{place}: row {rows + 1} is above the limit of {_MAX_LINE_CHARACTERS:,} characters.")
+        rows += 1
+        block += ending
+        yield io.StringIO(_NO_ROW.sub("", block) if "`" in block or "\x1a" in block else block)
 
 
 def _separator(lines: list[str]) -> str:

@@ -86,7 +86,7 @@ def _serial_stamp(number: float) -> Stamp | None:
         return parse_stamp(str(int(number))) if number == int(number) else None
     days, clock_s = divmod(round(number * DAY_S), DAY_S)
     day = SERIAL_EPOCH + dt.timedelta(days)
-    return WrittenDate(day.year, day.month, day.day), clock_s
+    return WrittenDate(day.year, day.month, day.day), float(clock_s)
 
 
 def _dated(date: WrittenDate, clock_s: float | None) -> Stamp | None:

@@ -103,7 +103,7 @@ def read_times(
     if problems:
         raise InputError(listing(problems, 20))
     read = [stamp for stamp in stamps if stamp]
-    clock_s = np.array([round(stamp[1] or 0.0, 3) for stamp in read])
+    clock_s = np.array([round(stamp[1] or 0.0, 3) for stamp in read], dtype=float)
     midnights_s, notes = _midnights_s([stamp[0] for stamp in read], place, date_order)
     offsets_s = np.array([written_offset_s(cell) for cell in cells], dtype=float)
     written = heading_zone([heading])

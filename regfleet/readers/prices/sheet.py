@@ -13,6 +13,7 @@ from common.files.tables import Row, Table
 from common.files.text import key, tidy, words
 from common.markets.clock import Zone
 from common.numerics.arrays import FloatArray
+from regfleet.readers.stamps import parse_date
 from regfleet.readers.times import Times, is_ending, read_stamp, read_times, shown
 from regfleet.readers.zones import heading_zone, title_zone
 
@@ -69,11 +70,11 @@ class Sheet:
         self.rows = list(itertools.compress(self.rows, wanted))
 
     def drop_furniture(self, time: int, prices: Sequence[int]) -> None:
-        """Leave out rows of units, totals and footers: those without a time that have no price or say Total."""
+        """Leave out rows of units, totals and footers: those without a date that say Total, or have no time or price."""
         priced = zip(*map(self.cells, prices), strict=True)
         self.keep(
-            read_stamp(cell, heading=self.heading[time]) is not None
-            or (any(map(parse_quantity, cells)) and not is_total(row))
+            bool(parse_date(cell))
+            or (not is_total(row) and any([read_stamp(cell, heading=self.heading[time]), *map(parse_quantity, cells)]))
             for cell, cells, (_, row) in zip(self.cells(time), priced, self.rows, strict=True)
         )
 

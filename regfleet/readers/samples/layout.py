@@ -212,6 +212,11 @@ def _refuse_unread_times(table: Table, layout: Layout, shape: list[str], row: Ro
     for c, kind in enumerate(shape):
         text = tidy(str(row[c]))
         looks_timed = _CLOCK_LIKE.search(text) or (_names_time(layout.words(c)) and any(map(str.isdecimal, text)))
+        if kind == "number" and 1.9e13 < read_number(row[c], "") < 2.2e13:
+            raise InputError(
+                f"{table.cell(layout.first_row, c)} is {quoted(text)}: a spreadsheet has taken a timestamp such as "
+                "20190809000015 for a number. Use the file as it was downloaded."
+            )
         if kind == "text" and looks_timed:
             raise InputError(
                 f"{table.cell(layout.first_row, c)} is {quoted(text)}, which cannot be read as a time. Write the times "
