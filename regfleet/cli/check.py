@@ -2,11 +2,14 @@
 
 import json
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
 import click
 
 from common.battery.module import Module, ModuleEntry
+from common.errors import InputError
+from common.files.problems import listing
 from common.fleet.fleet import Fleet, Site
 from common.fleet.fleet_file import FORMAT, load_fleet
 from common.markets.energy.basepoint import MIDDLE_SOC
@@ -40,6 +43,7 @@ def command(fleet: str, sites: tuple[str, ...], as_json: bool) -> None:
     """
     loaded = load_fleet(fleet, only_sites=sites or None, strict=True)
     shown = [loaded.site(name) for name in dict.fromkeys(sites)] or list(loaded.sites)
+    _check_register_maps(shown)
     if as_json:
         top = {"format": FORMAT, "bid_kw": loaded.bid_kw, **loaded.settings.model_dump()}
         if loaded.settings.model == "paper":
@@ -57,6 +61,21 @@ def command(fleet: str, sites: tuple[str, ...], as_json: bool) -> None:
     if changed := loaded.settings.model_dump(exclude_defaults=True):
         click.echo("Settings: " + ", ".join(f"{name} = {json.dumps(value)}" for name, value in changed.items()))
     click.echo(f"{loaded.name} is valid: {count(len(shown), 'site')}, {count(modules, 'module')}. {_bid_line(loaded)}")
+
+
+def _check_register_maps(sites: Sequence[Site]) -> None:
+    modules = [module.register_map for site in sites for module in site.modules]
+    meters = [meter.register_map for site in sites for meter in site.meters]
+    problems = []
+    for path in dict.fromkeys(filter(None, modules + meters)):
+        from bess_agent.register_map.file import load_register_map
+
+        try:
+            load_register_map(Path(path))
+        except InputError as error:
+            problems.append(str(error))
+    if problems:
+        raise InputError(listing(problems))
 
 
 def _site_values(site: Site) -> dict[str, Any]:

@@ -180,6 +180,11 @@ def test_a_register_maps_path_counts_from_the_file_that_names_it(tmp_path, monke
     assert [unit.register_map for unit in (*site.modules, *site.meters)] == expected
 
 
+def test_check_reads_the_register_maps_too(fleet):
+    result = check(fleet({"Register map": "absent.toml"}))
+    assert (result.exit_code, "absent.toml: no such file" in result.stderr) == (2, True)
+
+
 def test_check_shows_a_sites_meters_and_names_a_bad_one(fleet):
     path = fleet({}, more='meters = [{ name = "grid", modbus_host = "192.0.2.1" }]')
     assert "Frequency meters: grid." in check(path).stdout

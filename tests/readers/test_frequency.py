@@ -178,6 +178,7 @@ def test_frequency_given_as_a_signal_is_pointed_to_its_option(tmp_path, name):
         message = refusal(load_signal, write(tmp_path / "a.csv", content))
         assert "--frequency" in message
         assert "percent" not in message
+    assert "--frequency" in refusal(load_signal, write(tmp_path / "a.csv", GERMAN), scale=100)
 
 
 def test_the_signal_command_describes_frequency_and_its_csv_loads_back(tmp_path):

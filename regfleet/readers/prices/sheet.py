@@ -70,7 +70,7 @@ class Sheet:
         self.rows = list(itertools.compress(self.rows, wanted))
 
     def drop_furniture(self, time: int, prices: Sequence[int]) -> None:
-        """Leave out rows of units, totals and footers: those without a date that say Total, or have no time or price."""
+        """Leave out rows of units, totals and footers: undated ones that say Total, or have no time or price."""
         priced = zip(*map(self.cells, prices), strict=True)
         self.keep(
             bool(parse_date(cell))

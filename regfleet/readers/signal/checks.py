@@ -20,17 +20,18 @@ class FrequencyAsSignalError(InputError):
 def refuse_frequency(head: Head, scale: float | None) -> None:
     layout = head.layout
     names, values = layout.words(layout.values[0]), np.array(layout.numbers)
-    if not len(values) or scale is not None or (_PERCENT | _POWER) & set(names):
+    if not len(values) or (_PERCENT | _POWER) & set(names):
         return
     is_named = any(word.startswith(FREQUENCY_NAMES) or word == "mhz" for word in names)
     is_named &= not any(word.startswith(("reg", "signal", "respon")) for word in names)
     is_near = any(np.mean(np.abs(values / unit - hz) < 2) > 0.8 for hz in NOMINALS_HZ for unit in (1, 1000))
-    if is_near or (is_named and np.abs(values).max() > CLIP_LIMIT):
+    # With --scale, a deviation can be made into a request, and a percent signal may rest near 50.
+    if (is_near or (is_named and np.abs(values).max() > CLIP_LIMIT)) if scale is None else (is_near and is_named):
         raise FrequencyAsSignalError(
             f"{head.table.cell(layout.first_row, layout.values[0])} is {values[0]:g}, so this looks like the grid's "
             f"frequency, not a regulation signal. {_AS_FREQUENCY}. In Python, use load_frequency."
         )
-    if is_named:
+    if is_named or is_near:
         layout.notes.append(f"Is column {layout.label(layout.values[0])} the grid's frequency? {_AS_FREQUENCY}.")
 
 
