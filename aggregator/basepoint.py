@@ -1,5 +1,6 @@
 """What the fleet holds, as the energy rules of `common.markets.energy` need it."""
 
+import math
 from collections.abc import Sequence
 
 from common.bus.messages import Telemetry
@@ -11,19 +12,22 @@ _ASSUMED_EFFICIENCY = 0.9
 
 def store_of(sites: Sequence[Telemetry]) -> Store:
     """What these sites hold together."""
-    capacity_kwh = cells_kwh = discharge_kwh = charge_kwh = discharge_kw = charge_kw = room_kwh = calendar_usd_per_h = (
-        0.0
-    )
+    capacity_kwh = cells_kwh = room_kwh = discharge_kwh = charge_kwh = discharge_kw = charge_kw = 0.0
+    calendar_usd_per_h = squares_kwh = 0.0
     for site in sites:
-        out, into = site.discharge, site.charge
-        capacity_kwh += site.energy_kwh
-        cells_kwh += site.soc * site.energy_kwh
+        out, into, energy_kwh = site.discharge, site.charge, site.energy_kwh
+        capacity_kwh += energy_kwh
+        cells_kwh += site.soc * energy_kwh
+        room_kwh += out.room_kwh
         discharge_kwh += out.room_kwh * _ASSUMED_EFFICIENCY if out.meter_kwh is None else out.meter_kwh
         charge_kwh += into.room_kwh if into.meter_kwh is None else into.meter_kwh
-        room_kwh += out.room_kwh
-        calendar_usd_per_h += into.calendar_usd_per_kwh_h * site.energy_kwh
         discharge_kw += out.limit_kw
         charge_kw += into.limit_kw
+        calendar_usd_per_h += into.calendar_usd_per_kwh_h * energy_kwh
+        squares_kwh += (site.soc * site.soc + site.soc_spread * site.soc_spread) * energy_kwh
+    # The spreads within the sites and between them, added in squares.
+    variance = squares_kwh / capacity_kwh - (cells_kwh / capacity_kwh) ** 2 if capacity_kwh else 0.0
+    floor_kwh, spread = cells_kwh - room_kwh, math.sqrt(max(variance, 0.0))
     return Store(
         capacity_kwh,
         cells_kwh,
@@ -31,6 +35,7 @@ def store_of(sites: Sequence[Telemetry]) -> Store:
         charge_kwh,
         discharge_kw,
         charge_kw,
-        cells_kwh - room_kwh,
+        floor_kwh,
         calendar_usd_per_h,
+        spread,
     )

@@ -11,10 +11,13 @@ _NOTICE_S = 30.0
 # What a resting band allows for, in hours of the bid. docs/basepoint.md says where these come from.
 _BURST_H = 0.25
 _DRIFT = 0.25  # of the bid: how far the signal may lean for as long as the basepoint takes to answer
-_ENOUGH_FREE = 1 / 3  # of the bid: with less power free to charge, a lopsided day outruns the basepoint
-_OUTRUN_H = 6.0
+_ENOUGH_FREE = 0.45  # of the bid: with less power free to charge, a lopsided day outruns the basepoint
+_OUTRUN_H = 3.0
 _WIDTH_H = 0.3
 _LEAST_SPARE_SOC = 0.1
+# Where modules' SoCs lie further apart than this, some do the work and are empty long before the fleet is.
+_EVEN_SPREAD = 0.025
+_SPARE_PER_SPREAD = 4.0
 
 
 class BasepointRule(EnergyRule):
@@ -49,9 +52,11 @@ class BasepointRule(EnergyRule):
             answer_h = self._recovery_h + self.period_s / HOUR_S
             lacking_kw = max((1 + _ENOUGH_FREE) * bid_kw - FIRM_SHARE * store.charge_kw, 0.0)
             spare_kwh = (_BURST_H + _DRIFT * answer_h) * bid_kw + _OUTRUN_H * lacking_kw
+            uneven_kwh = _SPARE_PER_SPREAD * max(store.soc_spread - _EVEN_SPREAD, 0.0) * store.capacity_kwh
             low_kwh = store.floor_kwh + max(spare_kwh, _LEAST_SPARE_SOC * store.capacity_kwh)
-            if low_kwh < target_kwh - dead_band_kwh:
-                return low_kwh, low_kwh + min(_WIDTH_H * bid_kw, 2 * dead_band_kwh)
+            if low_kwh + uneven_kwh < target_kwh - dead_band_kwh:
+                # The spread comes and goes. If it moved both edges alike, the basepoint would trade to and fro.
+                return low_kwh + uneven_kwh / 2, low_kwh + uneven_kwh + min(_WIDTH_H * bid_kw, 2 * dead_band_kwh)
         return target_kwh - dead_band_kwh, target_kwh + dead_band_kwh
 
     def _rests_low(self, store: Store) -> bool:

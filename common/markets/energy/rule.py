@@ -25,6 +25,7 @@ class Store(NamedTuple):
     charge_kw: float
     floor_kwh: float = 0.0
     calendar_usd_per_h: float = 0.0
+    soc_spread: float = 0.0  # about how far a module's SoC lies from the fleet's
 
 
 class Trade(NamedTuple):
