@@ -18,6 +18,7 @@ _COMMANDS = (
     "check",
     "signal",
     "score",
+    "report",
     "aggregator",
     "ctl",
     "agent",
