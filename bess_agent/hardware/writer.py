@@ -183,7 +183,7 @@ class Writer:
 
     def _zero_at_s(self, held: _Held) -> float:
         """A unit without a timer would run on past the command's end."""
-        late = self._watchdog.stops_after_s(held.timer_s) > held.timer_s
+        late = not self._watchdog.timed or self._watchdog.after_s > held.timer_s
         return held.expires_s if held.setting.power_kw and late else math.inf
 
     def _refresh_at_s(self, held: _Held, now_s: float) -> float:

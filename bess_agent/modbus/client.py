@@ -17,7 +17,7 @@ _BUSY_CODES = (5, 6)
 _GATEWAY_CODES = (10, 11)  # a gateway gives them in the name of a unit that it cannot reach
 _FIRST_BUSY_PAUSE_S = 0.005
 # On a serial line a request of its own takes as long as ten more registers, and a unit needs time to turn round.
-WIDEST_GAP = 20
+WIDEST_GAP = 12
 _MEANINGS = {1: "illegal function", 2: "illegal address", 3: "illegal value", 4: "device failure"}
 
 _Span = list[tuple[str, Register]]

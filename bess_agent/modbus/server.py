@@ -71,12 +71,12 @@ class _Handler(socketserver.StreamRequestHandler):
         if unit and unit.delay_s:
             time.sleep(unit.delay_s)
         if unit is None or unit.answers:
-            answer = _answer(unit, request) if unit else _refusal(request, _NO_SUCH_UNIT)
+            answer = answer_for(unit, request) if unit else _refusal(request, _NO_SUCH_UNIT)
             self.wfile.write(_HEADER.pack(transaction, 0, len(answer) + 1, unit_id) + answer)
         return True
 
 
-def _answer(unit: Registers, request: bytes) -> bytes:
+def answer_for(unit: Registers, request: bytes) -> bytes:
     function = request[0]
     if function not in (_READ, _WRITE_ONE, _WRITE_MANY):
         return _refusal(request, _BAD_FUNCTION)

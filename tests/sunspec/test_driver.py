@@ -12,39 +12,22 @@ from bess_agent.devices.device import Fault
 from bess_agent.sunspec.driver import SunSpecDevice
 from bess_agent.sunspec.simulator import SunSpecSimulator
 from common.errors import InputError
-from common.fleet.fleet_file import parse_fleet
+from tests.hardware.rig import LONG_HOLD_S, SPEED, Driver, until_true_kw, yard
 from tests.support.programs import free_port, wait_until
-
-SPEED = 10.0
-LONG_HOLD_S = 3000.0
-MODULE = {"chemistry": "lfp", "power_kw": 100, "energy_kwh": 200, "current_a": 125, "efficiency": 0.95}
 
 
 def small_fleet(count=3, **values):
-    modules = [{"name": f"m{i}", "cycle_life": 4000, **MODULE, **values} for i in range(count)]
-    return parse_fleet({"bid_kw": 100, "sites": [{"name": "yard", "modules": modules}]}, "test")
+    return yard(*[values] * count)
 
 
-class Rig:
+class Rig(Driver):
     def __init__(self, simulator, step_s):
         self.simulator, self.units, self.site = simulator, simulator.units["yard"], simulator.fleet.site("yard")
-        self.device = SunSpecDevice(self.site, step_s, SPEED)
-        self.until_faults(*[Fault.NONE] * len(self.units))
-
-    def apply(self, *power_kw, hold_s=LONG_HOLD_S):
-        self.device.apply(np.array(power_kw, float), hold_s)
-
-    def column(self, name):
-        return self.device.read()[name].tolist()
-
-    def until_faults(self, *faults):
-        wait_until(lambda: self.column("fault") == list(faults), 20, f"faults {faults}")
+        super().__init__(self.site, step_s)
+        self.until_sound()
 
     def until_true_kw(self, *power_kw):
-        wait_until(lambda: [u.power_kw for u in self.units] == pytest.approx(power_kw, abs=0.01), 20, f"{power_kw} kW")
-
-    def until_measured(self, name, *values, within=0.02):
-        wait_until(lambda: self.column(name) == pytest.approx(values, abs=within, nan_ok=True), 20, f"{name} {values}")
+        until_true_kw(self.units, *power_kw)
 
 
 @pytest.fixture
@@ -57,7 +40,7 @@ def make_rig():
 
     yield make
     for rig in rigs:
-        rig.device.close()
+        rig.close()
         rig.simulator.close()
 
 
@@ -68,7 +51,7 @@ def rig(make_rig):
 
 def test_the_read_after_apply_carries_the_measured_answer(make_rig):
     rig = make_rig(step_s=100, soc=0.42)
-    rig.apply(40, -25.5, 0)
+    rig.set(40, -25.5, 0)
     assert [unit.power_kw for unit in rig.units] == [40, -25.5, 0]
     assert rig.column("power_kw") == pytest.approx([40, -25.5, 0], abs=0.01)
     assert rig.column("soc") == pytest.approx([0.42] * 3, abs=1e-4)
@@ -79,25 +62,25 @@ def test_the_read_after_apply_carries_the_measured_answer(make_rig):
 
 def test_connecting_reading_and_closing_write_nothing(rig):
     time.sleep(0.3)
-    rig.device.close()
+    rig.close()
     assert [unit.writes for unit in rig.units] == [0, 0, 0]
 
 
 def test_a_standby_driver_sees_the_power_and_leaves_it_alone(rig):
-    rig.apply(10, 20, 30)
+    rig.set(10, 20, 30)
     rig.until_true_kw(10, 20, 30)
     standby = SunSpecDevice(rig.site, 2.0, SPEED)
     wait_until(lambda: standby.read()["power_kw"].tolist() == [10, 20, 30])
     standby.close()
-    rig.device.close()
+    rig.close()
     assert [unit.power_kw for unit in rig.units] == [10, 20, 30]
 
 
 @pytest.mark.parametrize("hold_s", [6.0, 0.9])
 def test_units_revert_by_themselves_when_the_agent_is_gone(make_rig, hold_s):
     rig = make_rig(step_s=100)
-    wait_until(lambda: rig.apply(50, -50, 5, hold_s=hold_s) or all(unit.writes for unit in rig.units))
-    rig.device.close()
+    wait_until(lambda: rig.set(50, -50, 5, hold_s=hold_s) or all(unit.writes for unit in rig.units))
+    rig.close()
     rig.until_true_kw(0, 0, 0)
     moved_kwh = (0.5 - rig.units[0].soc) * 200
     assert 0 < moved_kwh < 1.1 * 50 * math.ceil(hold_s) * rig.units[0].writes / 3600
@@ -105,9 +88,9 @@ def test_units_revert_by_themselves_when_the_agent_is_gone(make_rig, hold_s):
 
 def test_each_apply_restarts_the_timer_although_the_power_is_the_same(rig):
     for _ in range(8):
-        rig.apply(30, 30, 30, hold_s=10)
+        rig.set(30, 30, 30, hold_s=10)
         time.sleep(0.2)
-    rig.apply(30, 30, 30, hold_s=10)
+    rig.set(30, 30, 30, hold_s=10)
     assert rig.simulator.power_kw() == 90
     assert min(unit.writes for unit in rig.units) >= 5
 
@@ -116,7 +99,7 @@ def test_setpoints_are_clamped_before_they_reach_a_unit(make_rig):
     rig = make_rig(count=4, max_power_kw=80)
     rig.units[0].derate(25.0)
     rig.until_measured("discharge_limit_kw", 19.2, 80, 80, 80, within=0.3)  # 800 V · 25 A, less the loss
-    rig.apply(70, 1e12, -math.inf, math.nan)
+    rig.set(70, 1e12, -math.inf, math.nan)
     wait_until(lambda: all(unit.writes for unit in rig.units))
     assert [unit.setpoint_kw for unit in rig.units] == pytest.approx([19.2, 80, 0, 0], abs=0.3)
 
@@ -124,7 +107,7 @@ def test_setpoints_are_clamped_before_they_reach_a_unit(make_rig):
 def test_a_live_limit_does_not_sag_with_the_load(make_rig):
     rig = make_rig(count=1, efficiency=0.8, energy_kwh=5000)
     at_rest_kw = rig.column("charge_limit_kw")
-    rig.apply(75)
+    rig.set(75)
     rig.until_measured("power_kw", 75)
     time.sleep(0.5)
     rig.until_measured("charge_limit_kw", *at_rest_kw, within=0.1)
@@ -134,13 +117,13 @@ def test_a_live_limit_does_not_sag_with_the_load(make_rig):
 def test_a_full_unit_states_no_charge_limit_and_still_discharges(make_rig):
     rig = make_rig(count=1, soc=0.95)
     assert rig.column("charge_limit_kw") == [0]
-    rig.apply(20)
+    rig.set(20)
     rig.until_true_kw(20)
 
 
 def test_a_tapering_unit_reads_what_it_delivers(rig):
     rig.units[1].taper(12)
-    rig.apply(50, 50, 50)
+    rig.set(50, 50, 50)
     rig.until_measured("power_kw", 50, 12, 50)
     rig.until_faults(Fault.NONE, Fault.NONE, Fault.NONE)
 
@@ -162,7 +145,7 @@ def test_an_alarm_is_flagged_until_it_clears(rig, caplog):
 def test_a_dead_or_slow_unit_does_not_hold_up_the_others_at_its_port(make_rig, fault):
     rig = make_rig(step_s=20)
     fault(rig.units[0])
-    rig.apply(10, 20, 30)
+    rig.set(10, 20, 30)
     # The driver is still waiting for the first unit, and has already served the other two.
     assert rig.column("fault") == [Fault.NONE] * 3
     assert rig.column("power_kw") == [0, 20, 30]
@@ -177,7 +160,7 @@ def test_a_unit_too_slow_to_follow_is_unreachable_until_it_recovers(rig):
 
 
 def test_an_unreachable_unit_counts_as_delivering_until_its_timer_ends(rig):
-    rig.apply(40, 0, 0, hold_s=25)
+    rig.set(40, 0, 0, hold_s=25)
     rig.until_measured("power_kw", 40, 0, 0)
     rig.units[0].cut_off()
     rig.until_faults(Fault.UNREACHABLE, Fault.NONE, Fault.NONE)
@@ -191,7 +174,7 @@ def test_a_unit_that_returns_gets_the_setpoint_in_force_but_never_an_expired_one
     for hold_s, expected_kw in ((1, 0), (LONG_HOLD_S, 33)):
         rig.units[0].kill()
         rig.until_faults(Fault.UNREACHABLE, Fault.NONE, Fault.NONE)
-        rig.apply(33, 0, 0, hold_s=hold_s)
+        rig.set(33, 0, 0, hold_s=hold_s)
         time.sleep(0.15)
         rig.units[0].revive()
         rig.until_faults(Fault.NONE, Fault.NONE, Fault.NONE)
@@ -201,27 +184,27 @@ def test_a_unit_that_returns_gets_the_setpoint_in_force_but_never_an_expired_one
 
 
 def test_a_unit_that_drops_settings_stays_flagged_while_it_is_commanded_to_zero(rig):
-    rig.apply(0, 0, 0)
+    rig.set(0, 0, 0)
     wait_until(lambda: rig.units[1].writes)
     rig.units[1].drops_settings = True
-    rig.apply(30, 30, 30)
+    rig.set(30, 30, 30)
     rig.until_faults(Fault.NONE, Fault.NOT_APPLIED, Fault.NONE)
     for _ in range(5):
-        rig.apply(30, 0, 30)
+        rig.set(30, 0, 30)
         time.sleep(0.2)
         assert rig.column("fault")[1] != Fault.NONE
     rig.units[1].drops_settings = False
     rig.until_faults(Fault.NONE, Fault.NONE, Fault.NONE)
-    rig.apply(30, 30, 30)
+    rig.set(30, 30, 30)
     rig.until_true_kw(30, 30, 30)
 
 
 def test_a_unit_that_never_reverts_is_flagged_and_stops_on_a_written_zero(rig):
     rig.units[0].reverts = False
-    rig.apply(20, 20, 20, hold_s=6)
+    rig.set(20, 20, 20, hold_s=6)
     rig.until_faults(Fault.NOT_APPLIED, Fault.NONE, Fault.NONE)
     rig.until_measured("power_kw", 20, 0, 0)
-    rig.apply(0, 0, 0)
+    rig.set(0, 0, 0)
     rig.until_true_kw(0, 0, 0)
 
 

@@ -13,13 +13,12 @@ from sunspec2.device import Model, get_model_def
 from sunspec2.modbus.client import SunSpecModbusClientDeviceTCP
 
 from bess_agent.devices.device import Fault
-from bess_agent.modbus.server import ModbusServer
 from bess_agent.sunspec import models
-from bess_agent.sunspec.driver import SunSpecDevice
 from bess_agent.sunspec.simulator import SunSpecSimulator, image
 from bess_agent.sunspec.simulator.unit import SimulatedUnit
 from common.errors import InputError
 from common.fleet.fleet_file import load_fleet
+from tests.sunspec.peer import PEER, TIMER, PeerUnit, driving
 from tests.sunspec.test_driver import small_fleet
 from tests.support.programs import REGFLEET, run_regfleet, wait_until
 
@@ -134,60 +133,6 @@ def test_a_simulated_unit_stops_at_its_soc_bound(watts, bound):
     command_by_hand(unit, watts, timer_s=0)
     now_s = 7200.0
     assert (unit.power_kw, unit.soc) == (0, pytest.approx(bound, abs=1e-9))
-
-
-class PeerUnit:
-    """Registers that pysunspec2 lays out and interprets. Like a strict device, it refuses writes to missing points."""
-
-    answers, delay_s = True, 0.0
-
-    def __init__(self, points, base=40000, end_marker=True):
-        self.base, self.models, self.end = base, {}, b"\xff\xff\0\0" if end_marker else b""
-        for model_id, values in points.items():
-            model = self.models[model_id] = Model(model_id)
-            model.L.value = len(model.get_mb()) // 2 - 2
-            for name, value in values.items():
-                model.points[name].value = value
-
-    def read_registers(self, address, count):
-        image = b"SunS" + b"".join(bytes(model.get_mb()) for model in self.models.values()) + self.end
-        first = address - self.base
-        inside = first >= 0 and 2 * (first + count) <= len(image)
-        return list(struct.unpack_from(f">{count}H", image, 2 * first)) if inside else None
-
-    def write_registers(self, address, registers):
-        before = list(self.models)[: list(self.models).index(704)]
-        first = address - self.base - 2 - sum(self.models[model_id].L.value + 2 for model_id in before)
-        points = [p for p in self.models[704].points.values() if first <= p.offset < first + len(registers)]
-        if any(point.value is None or point.pdef.get("access") != "RW" for point in points):
-            return False
-        for point in points:
-            point.set_mb(struct.pack(f">{point.len}H", *registers[point.offset - first :][: point.len]))
-        return True
-
-
-TIMER = {"WSetEna": 0, "WSetRvrtTms": 0}
-PEER = {
-    1: {},
-    103: {},
-    713: {"SoC": 615, "Pct_SF": -1, "WHRtg": 18, "WH_SF": 4},
-    704: TIMER | {"WSetMod": 0, "WSet": 0, "WSetRvrt": 70, "WSetEnaRvrt": 0, "WSet_SF": 2},
-    702: {"WMaxRtg": 900, "WMax": 800, "WChaRteMax": 300, "W_SF": 2},
-    701: {"W": -1234, "W_SF": 1},
-}
-
-
-@contextlib.contextmanager
-def driving(peer):
-    server = ModbusServer("127.0.0.1", 0, {1: peer})
-    site = small_fleet(count=1, modbus_host="127.0.0.1", modbus_port=server.port).sites[0]
-    device = SunSpecDevice(site, 2.0, 10.0)
-    try:
-        wait_until(lambda: device.read()["fault"][0] != Fault.UNREACHABLE)
-        yield device
-    finally:
-        device.close()
-        server.stop()
 
 
 @pytest.mark.parametrize(("base", "end_marker"), [(40000, True), (0, True), (50000, False)])
