@@ -4,7 +4,6 @@ import asyncio
 import threading
 import time
 from collections.abc import Iterable
-from pathlib import Path
 
 import numpy as np
 
@@ -28,12 +27,11 @@ class HardwareDevice:
     """All traffic runs on one background thread.
 
     It writes only what it is asked for, and only until that hold ends, so a standby agent can share the hardware.
-    `step_s` and every hold are in seconds that pass `speed` times faster than real ones. Register maps are relative to
-    `folder`.
+    `step_s` and every hold are in seconds that pass `speed` times faster than real ones.
     """
 
-    def __init__(self, site: Site, step_s: float, speed: float = 1.0, folder: Path = Path()) -> None:
-        wiring = wire(site, folder)
+    def __init__(self, site: Site, step_s: float, speed: float = 1.0) -> None:
+        wiring = wire(site)
         wiring.require_libraries()
         timing = self._timing = Timing(step_s / speed, speed)
         self._lines: dict[tuple[str, int], Line] = {}

@@ -26,14 +26,14 @@ _SAMPLE_S, _RENEW_S, _HOLD_S, _BASELINE_S, _LONGEST_LEG_S, _MARGIN_S = 0.1, 1.0,
 _LEAST_WAKE_S = 0.5
 # Shares of the rating, of the step, and of the voltage.
 _AT_REST, _OFF_SCALE, _STOPPED, _SAG = 0.05, 0.15, 0.25, 0.001
-_NOISE_FACTOR = 4
+_NOISE_FACTOR, _AVERAGED = 4, 15
 
 
 class _Leg(NamedTuple):
     asked_kw: float
     reached_kw: float
     fit: StepFit
-    dc_voltage_v: float
+    volts: list[float]  # the last readings
 
 
 class Result(NamedTuple):
@@ -95,7 +95,7 @@ class _Test:
     async def _rest_kw(self, step_kw: float) -> float:
         readings_kw = []
         for _ in range(round(_BASELINE_S / _SAMPLE_S)):
-            readings_kw.append(await self._power_kw())
+            readings_kw.append((await self._measure()).power_kw)
         if (noise_kw := statistics.pstdev(readings_kw)) * _NOISE_FACTOR > abs(step_kw):
             raise Unfit(f"its power reading scatters by {noise_kw:.2g} kW, which would hide the step. Use a larger one")
         return statistics.fmean(readings_kw)
@@ -105,11 +105,14 @@ class _Test:
         began_s, step_kw = time.monotonic(), asked_kw - before_kw
         times_s: list[float] = []
         changes_kw: list[float] = []
+        volts: list[float] = []
         while True:
             self._command(asked_kw)
             renew_s = time.monotonic() + _RENEW_S / self._speed
             while time.monotonic() < renew_s:
-                changes_kw.append(await self._power_kw() - from_kw)
+                sample = await self._measure()
+                changes_kw.append(sample.power_kw - from_kw)
+                volts.append(sample.dc_voltage_v)
                 times_s.append((time.monotonic() - began_s) * self._speed)
                 if abs(changes_kw[-1]) > 3 * abs(step_kw) + _AT_REST * self._module.power_kw:
                     raise Unfit(
@@ -122,7 +125,7 @@ class _Test:
             fit = await asyncio.to_thread(fit_step, times_s, changes_kw)
             settled = times_s[-1] > fit.dead_time_s + 4 * fit.lag_s + _MARGIN_S
             if times_s[-1] > _LONGEST_LEG_S or (settled and abs(fit.change_kw) > abs(step_kw) / 2):
-                leg = _Leg(asked_kw, from_kw + statistics.fmean(changes_kw[-15:]), fit, sample.dc_voltage_v)
+                leg = _Leg(asked_kw, from_kw + statistics.fmean(changes_kw[-_AVERAGED:]), fit, volts[-_AVERAGED:])
                 self._judge(leg, step_kw, before_kw)
                 return leg
 
@@ -139,13 +142,13 @@ class _Test:
 
     def _note_response(self, first: _Leg, second: _Leg) -> None:
         """A battery's voltage falls as it discharges, which shows up a setpoint and a power that are both reversed."""
-        sag = (second.dc_voltage_v / first.dc_voltage_v - 1) * math.copysign(1.0, first.asked_kw - second.asked_kw)
-        if sag < -_SAG * 5:
+        sag = _clear_rise(first.volts, second.volts) * math.copysign(1.0, first.asked_kw - second.asked_kw)
+        if sag < 0:
             raise Unfit(
                 "the sign is wrong in both its setpoint and its power: its voltage rises when asked to discharge"
             )
-        self._findings.found.append(("Sign", "power follows the setpoint" + ", and the voltage agrees" * (sag > _SAG)))
-        if not sag > _SAG:
+        self._findings.found.append(("Sign", "power follows the setpoint" + ", and the voltage agrees" * (sag > 0)))
+        if not sag:
             self._findings.remarks.append("see on another meter that it did discharge when asked to")
         wake_s = first.fit.dead_time_s - second.fit.dead_time_s
         self._response["dead_time_s"] = round(second.fit.dead_time_s, 1)
@@ -160,7 +163,7 @@ class _Test:
         wait_s += leg.fit.dead_time_s + 3 * leg.fit.lag_s + _MARGIN_S
         self._tell(f"Keeping silent for {wait_s:.0f} s, to see it stop by itself …")
         await asyncio.sleep(wait_s / self._speed)
-        power_kw = statistics.median([await self._power_kw() for _ in range(3)])
+        power_kw = statistics.median([(await self._measure()).power_kw for _ in range(3)])
         if abs(power_kw - rest_kw) <= _STOPPED * abs(leg.asked_kw):
             self._findings.found.append(("Reversion", f"it stopped by itself within {wait_s:.0f} s"))
         elif abs(power_kw - leg.reached_kw) > _STOPPED * abs(leg.asked_kw):
@@ -202,9 +205,18 @@ class _Test:
         self._writer.see(values, sample, began_s)
         return sample
 
-    async def _power_kw(self) -> float:
+    async def _measure(self) -> Sample:
         await asyncio.sleep(_SAMPLE_S / self._speed)
-        await self._client.read(self._dialect.polls.power, rescale=False)
+        await self._client.read(self._dialect.polls.power + self._dialect.polls.dc, rescale=False)
         if lack := self._dialect.lack(self._client.values):
             raise Unfit(lack)
-        return self._dialect.sample(self._client.values).power_kw
+        return self._dialect.sample(self._client.values)
+
+
+def _clear_rise(before: list[float], after: list[float]) -> float:
+    """By how much the mean rose, or 0 if noise could account for it or a reading is missing."""
+    if math.isnan(sum(before + after)):
+        return 0.0
+    rise = statistics.fmean(after) - statistics.fmean(before)
+    noise = math.sqrt(sum(statistics.pvariance(readings) / len(readings) for readings in (before, after)))
+    return rise if abs(rise) > _NOISE_FACTOR * noise + _SAG * statistics.fmean(before) else 0.0

@@ -48,9 +48,9 @@ class Wiring(NamedTuple):
         logging.getLogger("pymodbus").setLevel(logging.CRITICAL)
 
 
-def wire(site: Site, folder: Path = Path()) -> Wiring:
-    """Register maps are relative to `folder`. Raises InputError with everything that is wrong."""
-    load = cache(lambda name: load_register_map(folder / name.replace("\\", "/")))
+def wire(site: Site) -> Wiring:
+    """Raises InputError with everything that is wrong."""
+    load = cache(lambda name: load_register_map(Path(name)))
     wiring, problems, taken = Wiring([], []), dict[str, str](), _Taken()
     entries: list[Module | Meter] = [*site.modules, *site.meters]
     for entry in entries:

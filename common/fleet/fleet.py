@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass, replace
-from pathlib import Path
 from typing import Any
 
 from common.battery.module import Module
@@ -28,11 +27,6 @@ class Fleet:
     bid_kw: float | None
     sites: tuple[Site, ...]
     settings: Settings
-
-    @property
-    def folder(self) -> Path:
-        """Where the paths of register maps count from."""
-        return Path(self.name).parent
 
     def site(self, name: str) -> Site:
         """The site of that name, which must list its modules."""

@@ -58,7 +58,7 @@ def command(
         from bess_agent.hardware.device import HardwareDevice
         from bess_agent.hardware.wiring import wire
 
-        wire(own, fleet.folder).require_libraries()
+        wire(own).require_libraries()
     state_file = StateFile(state, own)
     precompile(fleet.settings.strategy)
     warm_up(own, fleet.settings, period_s)
@@ -67,7 +67,7 @@ def command(
     clock, stop = Clock(speed), Stop()
     batteries: Device
     if device != "simulated":
-        batteries = HardwareDevice(own, period_s, speed, fleet.folder)
+        batteries = HardwareDevice(own, period_s, speed)
     else:
         batteries = SimulatedBattery(own, clock, core.ledger.modules["soc"].tolist())
     log.info("Site %s: %d %s modules, strategy %s.", site, len(own.modules), device, fleet.settings.strategy)

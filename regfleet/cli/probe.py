@@ -38,7 +38,7 @@ def command(fleet: str, site: str | None, module: str | None, step_kw: float | N
     chosen = _choose(loaded, site, module)
     _check_options(chosen, step_kw, speed)
     lenient = tuple(replace(entry, allow_no_watchdog=True) for entry in chosen.modules)
-    wiring = wire(replace(chosen, modules=lenient), loaded.folder)
+    wiring = wire(replace(chosen, modules=lenient))
     wiring.require_libraries()
     sound = True
     for entry, (_, address, dialect) in zip(chosen.modules, wiring.modules, strict=True):

@@ -2,13 +2,11 @@
 
 import contextlib
 import math
-from dataclasses import replace
 
 import numpy as np
 import pytest
 
 from bess_agent.sunspec.simulator import SunSpecSimulator
-from common.fleet.meter import Meter
 from common.markets.frequency import make_frequency
 from tests.hardware.rig import SPEED, Driver, yard
 from tests.support.programs import wait_until
@@ -16,11 +14,9 @@ from tests.support.programs import wait_until
 
 @contextlib.contextmanager
 def grid_site(units, meters, step_s=2.0):
-    fleet = yard(*[{}] * units)
-    site = replace(fleet.sites[0], meters=tuple(Meter(name=f"meter{i}") for i in range(meters)))
-    with SunSpecSimulator(replace(fleet, sites=(site,)), speed=SPEED) as simulator:
-        with Driver(simulator.fleet.sites[0], step_s) as driver:
-            yield simulator, driver.until_sound()
+    fleet = yard(*[{}] * units, meters=[{"name": f"meter{i}"} for i in range(meters)])
+    with SunSpecSimulator(fleet, speed=SPEED) as simulator, Driver(simulator.fleet.sites[0], step_s) as driver:
+        yield simulator, driver.until_sound()
 
 
 def until_watched(driver, *expected_hz):
@@ -55,12 +51,15 @@ def test_a_source_that_dies_or_goes_astray_gives_way_to_another():
 
 
 def test_the_simulator_plays_a_recording_and_traces_units_that_take_their_time():
-    with SunSpecSimulator(yard({}), speed=SPEED, response_s=3.0) as simulator:
-        with Driver(simulator.fleet.sites[0]).until_sound() as driver, simulator.watch(0.005) as trace:
-            simulator.grid.play(make_frequency([50.0, 49.0], step_s=10.0))
-            asked_s = simulator.clock()
-            driver.set(40)
-            wait_until(lambda: simulator.grid.played_s > 10 and 40 in trace.power_kw)
+    with (
+        SunSpecSimulator(yard({}), speed=SPEED, response_s=3.0) as simulator,
+        Driver(simulator.fleet.sites[0]).until_sound() as driver,
+        simulator.watch(0.005) as trace,
+    ):
+        simulator.grid.play(make_frequency([50.0, 49.0], step_s=10.0))
+        asked_s = simulator.clock()
+        driver.set(40)
+        wait_until(lambda: simulator.grid.played_s > 10 and 40 in trace.power_kw)
     assert trace.time_s[trace.site_kw("yard") > 0][0] >= asked_s + 3.0
     playing = trace.time_s > asked_s
     assert np.median(np.abs(trace.hz - np.maximum(50 - trace.played_s / 10, 49))[playing]) < 0.002
