@@ -45,10 +45,12 @@ def command(
     from regfleet.readers.steps.live_log import LiveLog
     from regfleet.report import write_day_report
     from regfleet.report.day_summary import day_summary, judged
+    from regfleet.report.outages import outages
 
     log = LiveLog(folders, chosen_zone())
-    logged = judged(log.read(day), product, rules)
-    summary = day_summary(log, logged, market)
+    recorded = log.read(day)
+    logged = judged(recorded, product, rules)
+    summary = day_summary(logged, outages(log, recorded), market)
     path = _page_path(out or folders[0], summary["day"])
     write_day_report(logged, summary, path, [str(folder) for folder in folders])
     if as_json:
@@ -84,11 +86,7 @@ def _print(summary: dict[str, Any]) -> None:
     if money := summary.get("money"):
         print_profit(console, money)
         print_sentences(console, money["notes"])
-    outages = [
-        f"{outage['start']}  {duration(outage['seconds'])}: "
-        + (f"{outage['site']} was not heard" if outage["site"] else "the aggregator logged no steps")
-        for outage in summary["outages"]
-    ]
+    outages = [f"{each['start']}  {duration(each['seconds'])}: {each['text']}" for each in summary["outages"]]
     commands = [
         f"{each['time']}  {each['subject']}, from {each['sender']}" + ", refused" * (each["kind"] == "refused")
         for each in summary["commands"]

@@ -8,6 +8,7 @@ from prometheus_client import CollectorRegistry, generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
+from aggregator.headroom import is_short
 from common.bus.messages import LEARNED, FleetTelemetry
 from regfleet.dashboard import present
 from regfleet.dashboard.board import Board
@@ -107,7 +108,7 @@ def _step_families(fleet: FleetTelemetry, sites: list[SiteNow]) -> Iterator[Metr
     for name, (field, meaning) in _HEADROOM.items():
         samples = (([direction], getattr(room, field)) for direction, room in rooms)
         yield _family(f"fleet_headroom_{name}", meaning, ["direction"], samples)
-    short = (([direction], present.is_short(room)) for direction, room in rooms)
+    short = (([direction], is_short(room)) for direction, room in rooms)
     yield _family("fleet_headroom_short", "1 if the fleet cannot hold the coming bid.", ["direction"], short)
 
 

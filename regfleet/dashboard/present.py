@@ -70,10 +70,6 @@ def headrooms(fleet: FleetTelemetry) -> dict[str, Headroom]:
     return {name: room for name, room in (("discharge", fleet.discharge), ("charge", fleet.charge)) if room}
 
 
-def is_short(room: Headroom) -> bool:
-    return room.firm_kw < room.needed_kw
-
-
 def sites_now(board: Board, now_s: float) -> list[SiteNow]:
     """Every site by name. The aggregator's judgement counts while it is fresh, and otherwise the site's own word.
 

@@ -6,6 +6,7 @@ from collections import Counter
 from dataclasses import asdict
 from typing import Any
 
+from aggregator.headroom import is_short
 from common.bus import reasons
 from common.bus.messages import LEARNED
 from regfleet.dashboard import present
@@ -71,7 +72,7 @@ def _fleet(board: Board, sites: list[SiteNow]) -> dict[str, Any] | None:
         "product": present.sold(fleet)._asdict(),
         "soc": present.fleet_soc(fleet, sites),
         "headroom": [
-            asdict(room) | {"direction": direction, "short": present.is_short(room)}
+            asdict(room) | {"direction": direction, "short": is_short(room)}
             for direction, room in present.headrooms(fleet).items()
         ],
         "schedule": [asdict(period) for period in fleet.schedule[:_MOST_LISTED]],

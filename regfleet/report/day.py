@@ -62,20 +62,20 @@ def _course(logged: LoggedDay, summary: dict[str, Any]) -> Course:
 
 
 def _happened(outages: list[dict[str, Any]], commands: list[dict[str, Any]], axis: TimeAxis) -> dict[str, Any]:
-    """A lane for each of the sites that were out longest, where None is the aggregator, and the commands."""
-    out_s: Counter[str | None] = Counter()
+    """A lane for each kind of outage, the longest first if there are too many, and the commands."""
+    out_s: Counter[tuple[str, str]] = Counter()
     for outage in outages:
-        out_s[outage["site"]] += outage["seconds"]
-    lanes = sorted((site for site, _ in out_s.most_common(_MOST_LANES)), key=lambda site: site or "")
+        out_s[outage["site"] or "", outage["cause"]] += outage["seconds"]
+    lanes = sorted(lane for lane, _ in out_s.most_common(_MOST_LANES))
     return {
-        "lanes": lanes,
+        "lanes": [site or ("Paused" if cause == "paused" else "No steps") for site, cause in lanes],
         "outages": [
             {
-                "lane": lanes.index(outage["site"]),
+                "lane": lanes.index(lane),
                 "ends_s": short_seconds(axis.at([outage["instant_s"], outage["instant_s"] + outage["seconds"]])),
             }
             for outage in outages
-            if outage["site"] in lanes
+            if (lane := (outage["site"] or "", outage["cause"])) in lanes
         ],
         "commands": [
             {"time_s": time_s, "words": f"{command['subject']}, from {command['sender']}", "kind": command["kind"]}

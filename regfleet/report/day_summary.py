@@ -1,19 +1,17 @@
 """The figures of one day of a live log."""
 
-from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from common.fleet.settings import Settings
-from common.markets.clock import HOUR_S, day_bounds_s, zone_name
+from common.markets.clock import HOUR_S, zone_name
 from common.markets.scorecard import account, by_hour
 from regfleet.money.market import Market
 from regfleet.money.settlement import Books, settle_periods
 from regfleet.money.steps_score import sold_as
-from regfleet.readers.steps.day import LoggedDay, Outage
-from regfleet.readers.steps.live_log import LiveLog
+from regfleet.readers.steps.day import LoggedDay
 from regfleet.readers.steps.record import Steps
 
 FORMAT = 1
@@ -30,7 +28,7 @@ def judged(logged: LoggedDay, product: str | None, rules: dict[str, Any]) -> Log
     return replace(logged, around=around, steps=steps, settings=settings)
 
 
-def day_summary(log: LiveLog, logged: LoggedDay, market: Market | None = None) -> dict[str, Any]:
+def day_summary(logged: LoggedDay, outages: list[dict[str, Any]], market: Market | None = None) -> dict[str, Any]:
     """What `regfleet report --json` prints. Its keys are those of a run's summary, where they mean the same."""
     steps, about, sold = logged.steps, logged.about, logged.periods()
     hours, notes = steps.step_s / HOUR_S, list(steps.notes)
@@ -44,7 +42,6 @@ def day_summary(log: LiveLog, logged: LoggedDay, market: Market | None = None) -
     ]
     if "settings" not in about:
         notes.append("The log does not state this day's settings, so they are taken to be the defaults.")
-    outages = [*_unlogged_ends(log, logged), *logged.outages]
     events = [
         {"time": steps.label(event.time_s), "instant_s": event.time_s, **dict(list(event._asdict().items())[1:])}
         for event in logged.events
@@ -81,7 +78,7 @@ def day_summary(log: LiveLog, logged: LoggedDay, market: Market | None = None) -
         "basepoint_net_kwh": float(steps.basepoint_kw.sum()) * hours,
         **(costs or dict.fromkeys((*_COSTS, "total_usd"))),
         "sites": _sites(steps, about.get("sites") if costs else None),
-        "outages": [_outage(outage, steps) for outage in sorted(outages)],
+        "outages": outages,
         "commands": [event for event in events if event["kind"] in _COMMANDS],
         "events": [event for event in events if event["kind"] not in _COMMANDS],
         "learned": about.get("learned") or {},
@@ -122,27 +119,4 @@ def _sites(steps: Steps, booked: dict[str, Any] | None) -> dict[str, Any]:
             **{key: (booked or {}).get(name, {}).get(key) for key in (*_COSTS, "restarts")},
         }
         for name, power_kw, estimated in zip(steps.site_names, steps.site_kw.T, steps.estimated.T, strict=True)
-    }
-
-
-def _unlogged_ends(log: LiveLog, logged: LoggedDay) -> Sequence[Outage]:
-    """The day's first and last stretch with no rows are outages too, unless the whole log begins or ends there."""
-    if logged.day is None:
-        return []
-    steps, (begin_s, end_s) = logged.steps, day_bounds_s(logged.day, logged.zone)
-    first_s, last_s, ends = steps.instants_s.item(0), steps.instants_s.item(-1) + steps.step_s, []
-    if first_s - begin_s > 1.5 * steps.step_s and log.days[0] < logged.day:
-        ends.append(Outage(begin_s, first_s, ""))
-    if end_s - last_s > steps.step_s / 2 and logged.day < log.days[-1]:
-        ends.append(Outage(last_s, end_s, ""))
-    return ends
-
-
-def _outage(outage: Outage, steps: Steps) -> dict[str, Any]:
-    return {
-        "start": steps.label(outage.start_s),
-        "end": steps.label(outage.end_s),
-        "instant_s": outage.start_s,
-        "seconds": round(outage.end_s - outage.start_s, 3),
-        "site": outage.site or None,
     }

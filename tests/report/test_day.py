@@ -68,7 +68,7 @@ def troubled(tmp_path_factory):
             log.summarise(accounts(count))
         log.add(fcr_row(time_s, 0.0 if 21_600 <= second < 28_800 else 2000.0, "b" * (50_000 <= second < 50_900)))
         count += 1
-        if second in (-600, 50_000):
+        if second in (-2000, 50_000):
             log.note(
                 Event(time_s, "command", "take-out b", MARKUP, "b is out."), Event(time_s, "site", "b", "", "silent")
             )
@@ -110,9 +110,7 @@ def test_where_the_log_begins_and_ends_is_no_outage_and_the_last_day_is_the_defa
     first, last = report(troubled, "--day", "2026-01-30", "--json"), report(troubled, "--json")
     assert [(each["start"], each["seconds"]) for each in first["outages"]] == [("2026-01-30 23:55:00+01:00", 300)]
     assert (last["day"], last["outages"], last["commands"]) == ("2026-02-01", [], [])
-    assert (
-        headline(read(troubled / "report-2026-02-01.html")[0]) == "1 h of frequency response at 2,000 kW on 2026-02-01"
-    )
+    assert headline(read(troubled / "report-2026-02-01.html")[0]) == "2026-02-01: 1 h of frequency response at 2,000 kW"
 
 
 def test_the_page_of_a_troubled_day_fits_a_phone(troubled, tmp_path):
@@ -124,14 +122,14 @@ def test_the_page_of_a_troubled_day_fits_a_phone(troubled, tmp_path):
     with chromium() as browser, opened(browser, tmp_path / "day.html", PHONE) as page:
         assert (
             page.locator("h1").inner_text()
-            == "€523.60 of pay for 21.8 h of frequency response at up to 2,000 kW on 2026-01-31"
+            == "2026-01-31: €523.60 of pay for 21.8 h of frequency response at up to 2,000 kW"
         )
         assert drawn(page) == ["tracking", "bids", "frequency", "curve", "store", "pay", "happened", "sites", "meanSoc"]
         shown = figures(page)
         assert (shown["pay"], shown["compliant"], shown["outages"], shown["commands"]) == (523.6, "kept", 3, 2)
         assert sums(page) == [shown["profit"], shown["total_usd"], shown["profit"]]
         assert page.locator("#outages tbody th").all_text_contents() == ["00:00:00", "12:00:00", "13:53:20"]
-        assert page.locator("#commands small").all_text_contents() == [f"from {MARKUP}", "from ann"]
+        assert page.locator("#commands .sender").all_text_contents() == [f"from {MARKUP}", "from ann"]
         assert page.locator(".trades tbody tr > *").all_text_contents() == [
             "2026-01-31 14:08:20+01:00",
             "15 min",
@@ -162,6 +160,23 @@ def test_a_day_can_be_judged_as_another_product(troubled):
     day = report(troubled, "--product", "dc", "--json")
     assert (day["product"], day["compliance"]["compliant"]) == ("dc", False)
     assert report(troubled, "--product", "custom", "--curve", "49.8:1,50.2:-1", "--json")["product"] == "custom"
+
+
+def test_a_pause_is_an_outage_even_if_it_was_ordered_the_day_before_and_a_dead_band_is_none(tmp_path):
+    log = journal(tmp_path, BERLIN, "ab")
+    steps = [fcr_row(MIDNIGHT_S + second) for second in range(0, 14_400, 10)]
+    for step in steps[:720]:
+        step.target_kw = step.delivered_kw = 0.0
+    for step in steps:
+        log.add(step)
+    log.close()
+    ignored_s = [step.time_s for step in steps[:720] if step.signal]
+    assert len(ignored_s) < 720
+    for options in ([], ["--product", "custom", "--curve", "49.9:1,50.1:-1"]):
+        day = report(tmp_path, *options, "--json")
+        pauses = [(each["cause"], each["instant_s"], each["seconds"]) for each in day["outages"]]
+        assert pauses == [("paused", ignored_s[0], ignored_s[-1] + 10 - ignored_s[0])]
+        assert not day["compliance"]["compliant"]
 
 
 def test_accounts_of_only_a_part_of_the_day_give_no_profit(tmp_path):

@@ -10,7 +10,7 @@
     const { lanes, outages, commands } = run.happened;
     const x = outages.flatMap(({ ends_s }) => [...times(run, ends_s), null]);
     const traces = [line("Outage", x, outages.flatMap(({ lane }) => [lane, lane, null]), colors.red, {
-      mode: "lines+markers", line: { width: 12 }, hovertemplate: "%{x}<extra></extra>",
+      mode: "lines+markers", showlegend: false, line: { width: 12 }, hovertemplate: "%{x}<extra></extra>",
       marker: { symbol: "line-ns", size: 9, line: { color: colors.red, width: 2 } },
     })];
     for (const [kind, name, symbol] of [["command", "Applied", "diamond"], ["refused", "Refused", "x"]]) {
@@ -20,7 +20,7 @@
         hovertext: pluck(own, "words").map(text), hovertemplate: "%{x}<br>%{hovertext}",
       }));
     }
-    const names = [...lanes.map((site) => site ?? "Aggregator"), ...(commands.length ? ["Commands"] : [])];
+    const names = [...lanes, ...(commands.length ? ["Commands"] : [])];
     return [traces, { xaxis: timeAxis(run), yaxis: namedAxis(names, null, { range: [names.length - 0.5, -0.5], showgrid: true }) }];
   }
 
