@@ -42,7 +42,9 @@ class Desk:
         if command.action == "bid":
             changes, text = self._bid(command.bid_kw, now)
         elif command.action == "pause":
-            changes, text = {"paused": True}, "The fleet is paused: every site that can be reached is sent to zero."
+            changes, text = {"paused": True}, "The fleet is paused."
+            if unheard := [site for site in now.sites if site not in now.heard]:
+                text += f" Not reached, and at zero once their setpoints expire: {_some(unheard)}."
         elif command.action == "resume":
             changes, text = {"paused": False}, "The fleet follows its bid."
         elif command.action == "forget":
@@ -112,7 +114,7 @@ class Desk:
         if out and site not in now.heard:
             text += f" Site {site} cannot be reached, and will be told when it is."
         if not out and (still := [t for t in targets if t == site or (not slash and t.startswith(f"{site}/"))]):
-            text += f" Still out: {', '.join(still[:5])}{', …' * (len(still) > 5)}."
+            text += f" Still out: {_some(still)}."
         return {"out": targets}, text
 
 
@@ -122,4 +124,8 @@ def _require_site(site: str, now: Situation) -> None:
 
 
 def _hint(name: str, names: Sequence[str]) -> str:
-    return did_you_mean(name, names) or f" There are {', '.join(names[:8])}{', …' * (len(names) > 8)}." * bool(names)
+    return did_you_mean(name, names) or f" There are {_some(names)}." * bool(names)
+
+
+def _some(names: Sequence[str]) -> str:
+    return ", ".join(names[:8]) + ", …" * (len(names) > 8)

@@ -1,4 +1,4 @@
-"""A live aggregator's log (docs/operation.md). It outlasts restarts, and a full disk does not stop it.
+"""A live aggregator's log (docs/log.md). It outlasts restarts, and a full disk does not stop it.
 
 steps.csv holds the current day, and then moves to that day's folder, beside its events.csv and day.json. A signal that
 has no dates has one day, whose folder is the log's own.

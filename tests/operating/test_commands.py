@@ -178,6 +178,8 @@ def test_a_forgotten_site_is_gone_until_it_is_heard_again_and_what_was_out_stays
         rig.sites["north"].alive = False
         yield from rig.wait(5)
         assert rig.step["sites"]["north"]["health"] == "silent"
+        assert (yield from rig.ask("pause"))["text"].endswith("expire: north.")
+        yield from rig.ask("resume")
         yield from rig.ask("forget", target="north")
         assert (list(rig.step["sites"]), rig.step["forgotten"], rig.step["out"]) == (["south"], ["north"], [])
         assert rig.retained["regfleet/sites/north/status"] == b""
