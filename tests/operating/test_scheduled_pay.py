@@ -3,6 +3,7 @@
 import csv
 import datetime as dt
 import json
+import re
 import zoneinfo
 
 import numpy as np
@@ -70,4 +71,4 @@ def test_from_the_log_of_a_live_fleet_that_falls_short(rig, inputs):
     assert rig.run(rig.wait(2 * STEPS), *inputs, "--out", "log").exit_code == 0
     assert pay_usd(0.99) < pay_usd(1) - 1
     done = run("report", "log", "--day", "2026-07-01", "--timezone", "America/New_York")
-    assert f"${pay_usd(0.99):,.2f}" in done.stdout
+    assert re.search(r"^Pay +([\d.]+)", done.stdout, re.MULTILINE)[1] == f"{pay_usd(0.99):.2f}"
