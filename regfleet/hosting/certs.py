@@ -54,7 +54,8 @@ def make_certificates(
     for site in sites:
         parse_fleet({"sites": [{"name": site}]}, "--site")
     certified = [path.parent.name for path in folder.glob("sites/*/cert.pem")]
-    parties = ["broker", *_roles(sites, certified), *(f"sites/{site}" for site in sorted({*sites, *certified}))]
+    roles = _roles(sites, certified, has_operator=(folder / "operator").exists())
+    parties = ["broker", *roles, *(f"sites/{site}" for site in sorted({*sites, *certified}))]
     replaced = {_party(name, parties) for name in replace}
     old = {party: _existing(folder / party, party in replaced) for party in parties}
     hosts = _broker_hosts(broker_hosts, old["broker"], "broker" in replaced)
@@ -76,17 +77,17 @@ def make_certificates(
     return credentials
 
 
-def _roles(sites: Sequence[str], certified: Sequence[str]) -> list[str]:
+def _roles(sites: Sequence[str], certified: Sequence[str], has_operator: bool) -> list[str]:
     """The broker knows a party only by its name, and the first release let a site be called operator."""
-    if "operator" in certified:
-        log.warning(
-            "A site is called operator, so the operator's role is left out. Keep the ACL that you have until that "
-            "site is renamed and its certificate revoked, or it could command the fleet: see docs/deploy.md."
-        )
-        return [role for role in CLIENT_ROLES if role != "operator"]
-    if "operator" in sites:
+    if "operator" not in (*sites, *certified):
+        return list(CLIENT_ROLES)
+    if "operator" not in certified and has_operator:
         raise InputError('The site "operator" names a role, so its key could command the fleet. Rename it.')
-    return list(CLIENT_ROLES)
+    log.warning(
+        "A site is called operator, so the operator's role is left out. Keep that role out of the broker's ACL until "
+        "the site is renamed and its certificate revoked, or it could command the fleet: see docs/deploy.md."
+    )
+    return [role for role in CLIENT_ROLES if role != "operator"]
 
 
 def _party(name: str, parties: Sequence[str]) -> str:
