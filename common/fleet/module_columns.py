@@ -161,7 +161,8 @@ def _kind(field: str) -> type:
 @functools.cache
 def _validator(field: str) -> TypeAdapter[Any]:
     info = AnyKey.model_fields[field]
-    return TypeAdapter(Annotated[info.annotation, info])
+    bounded: Any = Annotated[info.annotation, info]
+    return TypeAdapter(bounded)
 
 
 def _stem_and_units(field: str) -> tuple[str, dict[str, float]]:

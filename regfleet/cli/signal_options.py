@@ -23,6 +23,7 @@ from regfleet.readers.frequency.load import load_frequency
 from regfleet.readers.frequency.values import UNITS
 from regfleet.readers.samples.gaps import AnyTimeline
 from regfleet.readers.samples.subject import GAP_CHOICES
+from regfleet.readers.schedule import read_bids
 from regfleet.readers.signal.load import load_signal
 from regfleet.readers.stamps import DATE_ORDERS
 
@@ -119,8 +120,13 @@ def report_notes(samples: Timeline) -> None:
 
 
 def _product(options: dict[str, Any]) -> Product:
+    """The fleet's, or the first that a schedule sells. A pipe can be read only once, so it is left to the command."""
     if isinstance(fleet := options["fleet"], Fleet):
-        return product_named(fleet.settings.product, fleet.settings)
+        name = fleet.settings.product
+        if (schedule := options.get("schedule")) and schedule.is_file():
+            periods = read_bids(schedule, name, chosen_zone()).periods
+            name = next((period.product for period in periods if period.bid_kw), name)
+        return product_named(name, fleet.settings)
     return product_named(options.get("product") or "regd", ProductSettings(curve=options.get("curve") or ""))
 
 

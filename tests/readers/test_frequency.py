@@ -190,11 +190,13 @@ def test_the_signal_command_describes_frequency_and_its_csv_loads_back(tmp_path)
     assert (again.hz.tolist(), again.instants_s[0]) == (HZ, BEGIN.timestamp())
 
 
-def test_a_fleet_that_sells_fcr_runs_on_synthetic_frequency_and_says_so(tmp_path):
+@pytest.mark.parametrize("scheduled", [False, True])
+def test_a_fleet_or_schedule_that_sells_fcr_runs_on_synthetic_frequency_and_says_so(tmp_path, scheduled):
     fleet = tmp_path / "fleet.toml"
     CliRunner().invoke(main, ["init", str(fleet)])
-    fleet.write_text('product = "fcr"\n' + fleet.read_text())
+    fleet.write_text('product = "fcr"\n' * (not scheduled) + fleet.read_text())
     options = ["--fleet", fleet, "--in-process", "--hours", "0.01", "--seed", "3", "--out", tmp_path / "out"]
+    options += ["--schedule", write(tmp_path / "bids.csv", "start,bid_kw,product\n00:00,100,fcr\n")] * scheduled
     result = CliRunner().invoke(main, ["simulate", *map(str, options)])
     assert result.exit_code == 0, result.output
     assert "synthetic frequency (seed 3)" in result.stdout

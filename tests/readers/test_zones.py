@@ -49,6 +49,7 @@ NAMED = {
     "offset": rows(spell="%FT%X-04:00"),
     "short offset": rows(spell="%F %X %z"),
     "abbreviation": rows(spell="%F %X %Z"),
+    "name of the clock": rows(spell="%F %X EPT"),
     "z": rows(zone=dt.UTC, spell="%FT%XZ"),
     "compact z": rows(zone=dt.UTC, spell="%Y%m%dT%H%M%SZ"),
     "india": rows(zone=ZoneInfo("Asia/Kolkata"), spell="%FT%X+05:30"),

@@ -133,7 +133,8 @@ class _Reader:
         for k, i in np.argwhere(np.isinf(values) & keep)[: _MOST_TEXTS_KEPT - len(self.texts)]:
             self.texts[first_row + int(i), layout.values[k]] = str(cells[layout.values[k]][i])
         self._check_width(cells, values, first_row)
-        for buffer, part in zip(self.buffers, (numbers, clock, date_index, values.T), strict=True):
+        parts: list[np.ndarray] = [numbers, clock, date_index, values.T]
+        for buffer, part in zip(self.buffers, parts, strict=True):
             buffer.extend(part[keep].tobytes())
 
     def finish(self) -> Columns:

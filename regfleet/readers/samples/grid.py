@@ -95,7 +95,7 @@ def _nearest_slots(timed: Timed, step_s: float, step_given: bool) -> FloatArray:
                 f"{timed.place(i + 1)}: the clocks change from {timed.label(i)} to {timed.label(i + 1)}, but the "
                 "times name no zone. Give it, such as --timezone Europe/Berlin."
             )
-    slots = time_s - time_s[0]
+    slots: FloatArray = time_s - time_s[0]
     slots /= step_s
     slots.round(out=slots)
     if (slots[1:] > slots[:-1]).all():

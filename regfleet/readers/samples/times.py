@@ -60,6 +60,9 @@ def time_rows(columns: Columns, reading: Reading, published: Zone | None) -> Tim
         dated = True
     columns.clock, columns.date_index = np.zeros(0), np.zeros(0, dtype=np.int32)
     headings = [row[c] for row in layout.headings for c in (layout.date, layout.time) if c is not None]
+    if layout.time is not None and not columns.offsets_s:
+        # A name such as EPT after each time gives no offset, but it does give the zone.
+        headings += str(layout.data[0][layout.time]).split()[1:][-1:]
     zone = zone or heading_zone(headings) or title_zone(layout.above) or published or reading.timezone
     timed = Timed(columns, columns.rows, time_s, columns.values, dated, zone)
     if columns.offsets_s:
