@@ -69,7 +69,8 @@ class AggregatorService:
         self._keeper = Keeper(core, source, duty.journal, self._register.modules)
         desk = Desk(lambda schedule: check_bids(duty.fleet, schedule), source.label)
         self._gate = Gate(period_s, lambda: clock() / clock.speed)
-        self._post = Post(desk, self._link, topics, core.boot, self._gate, duty.journal and duty.journal.folder)
+        folder = duty.journal.folder if duty.journal else None
+        self._post = Post(desk, self._link, topics, core.boot, self._gate, folder)
         self._expires_s = {"aggregator": chain_expiry_s(endpoint.cert_file), "authority": expiry_s(endpoint.ca_file)}
         self._drops = wire.Drops()
         self._announced = 0

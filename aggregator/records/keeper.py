@@ -32,9 +32,9 @@ class Keeper:
         self, core: AggregatorCore, source: Source, journal: Journal | None, modules: Mapping[str, Sequence[str]]
     ) -> None:
         self.accounts = Accounts(core, source.label)
-        self.booked = journal and saved.load(Basepoint, journal.folder / BOOKED)
+        self.booked = saved.load(Basepoint, journal.folder / BOOKED) if journal else None
         self._core, self._source, self._journal, self._modules = core, source, journal, modules
-        self._booked_writer = journal and BackgroundWriter(journal.folder / BOOKED)
+        self._booked_writer = BackgroundWriter(journal.folder / BOOKED) if journal else None
         self._changes = Changes()
         self._logs = {"": ReasonLog(log, "Aggregator")}
         self._summary_at_s = -math.inf

@@ -135,7 +135,7 @@ def test_a_broker_with_passwords_still_refuses_anonymous_clients(certs, password
     assert "Not authorized" in outcome(endpoint)
 
 
-@pytest.mark.parametrize("name", ["agent", "aggregator", "dashboard", "simulate"])
+@pytest.mark.parametrize("name", ["agent", "aggregator", "ctl", "dashboard", "simulate"])
 def test_no_option_takes_a_password(name):
     flags = [flag for option in main.get_command(None, name).params for flag in option.opts]
     assert [flag for flag in flags if "pass" in flag] == ["--password-file"]

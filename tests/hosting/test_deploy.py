@@ -154,5 +154,5 @@ def test_each_units_command_and_environment_are_understood(unit, tmp_path, monke
     line = re.search(r"^ExecStart=(.*)", text, re.MULTILINE)[1].replace("${CREDENTIALS_DIRECTORY}", str(credentials))
     _, name, *arguments = shlex.split(line)
     options = main.get_command(None, name).make_context(name, arguments).params
-    assert (options["broker"], options["key_file"]) == ("mqtts://broker.example:8883", credentials / "key.pem")
+    assert (options["broker"], options["key_file"]) == (("mqtts://broker.example:8883",), credentials / "key.pem")
     assert options.get("device") == ("sunspec" if name == "agent" else None)

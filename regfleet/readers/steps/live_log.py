@@ -93,7 +93,8 @@ class LiveLog:
         found = (self._read(root, path, begin_s - _BEFORE_S, end_s + _AFTER_S, sites) for root, path in files)
         parts = [part for part in found if part]
         around = _in_order(parts, self._place, self.zone) if parts else None
-        within = np.flatnonzero((around.instants_s >= begin_s) & (around.instants_s < end_s)) if around else []
+        instants_s = around.instants_s if around else np.empty(0)
+        within = np.flatnonzero((instants_s >= begin_s) & (instants_s < end_s))
         if around is None or not len(within):
             held = f"It has {len(self.days):,} days, from {self.days[0]} to {self.days[-1]}." if self.days else ""
             raise InputError(f"{self._place}: it has no rows on {day}. {held or 'No row has a date.'}")
@@ -229,7 +230,7 @@ def _instant_s(text: str, steps: Steps) -> float:
     if not steps.dated:
         stamp = parse_stamp(text)
         clock_s = math.nan if stamp is None or stamp[1] is None else stamp[1]
-        return clock_s + DAY_S * (clock_s < steps.instants_s[0] - HOUR_S and steps.instants_s[-1] >= DAY_S)
+        return clock_s + DAY_S * bool(clock_s < steps.instants_s[0] - HOUR_S and steps.instants_s[-1] >= DAY_S)
     try:
         moment = dt.datetime.fromisoformat(text)
     except ValueError:

@@ -87,7 +87,8 @@ class TimeColumn:
         places = [f"{self._place}: row {row}" for _, row in self._dates.values()]
         days, notes = settle_dates(list(self._dates), places, None, "Format the times as YYYY-MM-DD HH:MM:SS.")
         self._notes += notes
-        return clock_s + np.array([(day - EPOCH).days * float(DAY_S) for day in days])[dates.astype(int)]
+        midnights_s: FloatArray = np.array([(day - EPOCH).days * float(DAY_S) for day in days])[dates.astype(int)]
+        return clock_s + midnights_s
 
     def _with_seconds(self, time_s: FloatArray) -> FloatArray:
         """Excel saves a date and time without its seconds. They can be counted back from each minute's rows."""
