@@ -13,12 +13,12 @@ from common.numerics.arrays import FloatArray, Records, float_fields
 from common.numerics.jit import kernel, kernel_inline
 from common.numerics.sharing import PARTY, share
 
-# The cheapest split is not linear in the fleet's power, so it is also found at these shares of the bid, counted from
-# zero and from the power of the moment. Frequency seldom moves far within a step, so few are needed far away.
-_FROM_ZERO = np.array([-0.3, -0.1, -0.025, 0.0, 0.025, 0.1, 0.3])
-_FROM_NOW = np.array([-0.04, -0.012, 0.0, 0.012, 0.04])
+# The cheapest split is not linear in the fleet's power, so it is also found at these shares of the bid, and this far
+# from the frequency of the moment. That seldom moves far within a step, so few points are needed far away.
+_SHARES = np.array([-0.3, -0.1, -0.025, 0.0, 0.025, 0.1, 0.3])
+_NEAR_HZ = np.array([-0.008, -0.0025, 0.0, 0.0025, 0.008])
 # Each of a curve's own points and of those above may need a second one beside it.
-MOST_POINTS = MAX_CURVE_POINTS // 2 - 2 * (len(_FROM_ZERO) + len(_FROM_NOW))
+MOST_POINTS = MAX_CURVE_POINTS // 2 - 2 * (len(_SHARES) + len(_NEAR_HZ))
 # The width of a jump, far below what a meter resolves.
 _JUMP_HZ = 1e-7
 
@@ -44,14 +44,14 @@ class Shares(NamedTuple):
 def split_curve(
     curve: FleetCurve,
     baseline_kw: float,
-    now_kw: float,
+    now_hz: float,
     bid_kw: float,
     sites: Sequence[Telemetry],
     way: SplitName,
     reshare: bool,
     caps_kw: Sequence[float] | None = None,
 ) -> Shares:
-    """`now_kw` is what the sites are likely to be asked for. `caps_kw` is for discharge, then for charge."""
+    """`now_hz` is the latest frequency. `caps_kw` is for discharge, then for charge."""
     able = [site.discharge for site in sites] + [site.charge for site in sites]
     offers = [c.offer for c in able] if way == "offers" else []
     numbers = [number for c in able for number in (c.least_kw, c.limit_kw, 0.0, len(c.offer))]
@@ -63,7 +63,7 @@ def split_curve(
     reshare = reshare or way == "available"
     baselines_kw = np.empty(len(sites))
     tables = _split(
-        *curve, baseline_kw, now_kw, bid_kw, np.array(numbers, np.float64), book, bool(offers), reshare, baselines_kw
+        *curve, baseline_kw, now_hz, bid_kw, np.array(numbers, np.float64), book, bool(offers), reshare, baselines_kw
     )
     joined, size = tables.tobytes(), tables.strides[0]
     return Shares([joined[start : start + size] for start in range(0, len(joined), size)], baselines_kw.tolist())
@@ -81,7 +81,7 @@ def _split(
     fleet_kw: FloatArray,
     shared_kw: FloatArray,
     baseline_kw: float,
-    now_kw: float,
+    now_hz: float,
     bid_kw: float,
     numbers: FloatArray,
     book: FloatArray,
@@ -92,7 +92,7 @@ def _split(
     """Each site's table. `numbers` holds _TERMS for discharge and then for charge, and `book` the offers likewise."""
     count = len(baselines_kw)
     terms: Records = numbers.view(_TERMS)
-    grid = _refined(frequency_hz, fleet_kw, shared_kw, now_kw, bid_kw)
+    grid = _refined(frequency_hz, fleet_kw, shared_kw, now_hz, bid_kw)
     requests_kw = np.empty(len(grid) + 1)
     for k in range(len(grid)):
         requests_kw[k] = grid[k, 1]
@@ -113,14 +113,13 @@ def _split(
 
 @kernel
 def _refined(
-    frequency_hz: FloatArray, fleet_kw: FloatArray, shared_kw: FloatArray, now_kw: float, bid_kw: float
+    frequency_hz: FloatArray, fleet_kw: FloatArray, shared_kw: FloatArray, now_hz: float, bid_kw: float
 ) -> FloatArray:
     """Rows of frequency, shared power and fleet power: the curve's own points, and where it crosses a mark."""
-    marks_kw = np.empty(len(_FROM_ZERO) + len(_FROM_NOW))
+    marks_kw = np.empty(len(_SHARES) + len(_NEAR_HZ))
     for m in range(len(marks_kw)):
-        marks_kw[m] = (
-            bid_kw * _FROM_ZERO[m] if m < len(_FROM_ZERO) else now_kw + bid_kw * _FROM_NOW[m - len(_FROM_ZERO)]
-        )
+        near = m - len(_SHARES)
+        marks_kw[m] = bid_kw * _SHARES[m] if near < 0 else _value_at(frequency_hz, shared_kw, now_hz + _NEAR_HZ[near])
     _sort(marks_kw)
     grid = np.empty((MAX_CURVE_POINTS // 2, 3))
     spare, count = len(grid) - len(frequency_hz), 0
@@ -139,6 +138,15 @@ def _refined(
                 grid[count, 2] = fleet_kw[k] + part * (fleet_kw[k + 1] - fleet_kw[k])
                 count, spare = count + 1, spare - 1
     return grid[:count]
+
+
+@kernel_inline
+def _value_at(frequency_hz: FloatArray, powers_kw: FloatArray, at_hz: float) -> float:
+    for k in range(1, len(frequency_hz)):
+        if frequency_hz[k - 1] <= at_hz < frequency_hz[k]:
+            part = (at_hz - frequency_hz[k - 1]) / (frequency_hz[k] - frequency_hz[k - 1])
+            return float(powers_kw[k - 1] + part * (powers_kw[k] - powers_kw[k - 1]))
+    return float(powers_kw[0 if at_hz < frequency_hz[0] else -1])
 
 
 @kernel

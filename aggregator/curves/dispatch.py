@@ -50,18 +50,15 @@ class CurveDispatch:
         assert self._sold is not None
         curve, bid_kw, baseline_kw = self._sold
         left = remainder(self._fleet, held, flat_kw)
-        at_hz = curve.nominal_hz if math.isnan(frequency_hz) else frequency_hz
-        baseline_kw -= flat_kw
-        now_kw = baseline_kw + bid_kw * curve.at(at_hz)
-        for line in held:
-            baseline_kw, now_kw = baseline_kw - line.at(curve.nominal_hz), now_kw - line.at(at_hz)
+        now_hz = curve.nominal_hz if math.isnan(frequency_hz) else frequency_hz
+        baseline_kw -= flat_kw + sum(line.at(curve.nominal_hz) for line in held)
         if caps_kw:
             count, most_kw, least_kw = len(sites), float(left.shared_kw.max()), float(left.shared_kw.min())
             caps_kw = [
                 *_loosened(caps_kw[:count], [site.discharge.limit_kw for site in sites], most_kw),
                 *_loosened(caps_kw[count:], [site.charge.limit_kw for site in sites], -least_kw),
             ]
-        return split_curve(left, baseline_kw, now_kw, bid_kw, sites, self._way, self._reshare, caps_kw)
+        return split_curve(left, baseline_kw, now_hz, bid_kw, sites, self._way, self._reshare, caps_kw)
 
 
 def _loosened(caps_kw: Sequence[float], limits_kw: Sequence[float], needed_kw: float) -> list[float]:

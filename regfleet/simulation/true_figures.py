@@ -31,6 +31,7 @@ class TrueFigures:
             "throughput_kwh": self._throughput_kwh,
             "loss_kwh": loss_kwh,
             "aging_usd": aging_usd,
+            "calendar_usd": sum(t.calendar_usd for t in self._latest),
             "mismatch_kwh": self._mismatch_kwh,
             "total_usd": priced_usd + aging_usd,
         }
