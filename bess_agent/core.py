@@ -20,45 +20,38 @@ _NEGLIGIBLE = 1e-4
 
 
 class AgentCore:
-    """Call `observe` at least once a step and before `telemetry`, and `dispatch` as often as the request moves.
+    """Call `observe` first, at least once a step and before `telemetry`, and `dispatch` as often as the request moves.
 
     Times are in seconds, from any origin. `outlasts_s` is the longest that a command can stay in force. By default that
     is its lifetime and a step, in case the agent dies just after sending it.
     """
 
     def __init__(
-        self,
-        site: Site,
-        settings: Settings,
-        step_s: float,
-        boot: str,
-        outlasts_s: float | None = None,
-        lock_step: bool = False,
+        self, site: Site, settings: Settings, step_s: float, boot: str, outlasts_s: float | None = None
     ) -> None:
         lifetime_s = settings.expiry_steps * step_s
         self.boot = boot
         self.follower = Follower(boot, step_s, lifetime_s, settings.autonomy_s)
-        self.ledger = Ledger(site, outlasts_s or (step_s if lock_step else lifetime_s + step_s), settings)
+        self.ledger = Ledger(site, outlasts_s or lifetime_s + step_s, settings, step_s)
         self._learner = Learner(site, settings.model) if settings.learns else None
         self._totals = self.ledger.totals.view(np.float64)
         self.step_s, self.hold_s = step_s, lifetime_s
         self.command_kw = np.zeros(len(site.modules))
         self._survey = Survey(site, settings)
         self._strategy = make_strategy(site, settings, step_s, self._survey.curves)
-        self._lock_step = lock_step
         self._rated_kw = sum(module.power_kw for module in site.modules)
         self._site_limit_kw = site.max_power_kw or math.inf
         self._shortfall = "too_small" if settings.reshare else "not_reshared"
-        self._setpoint_kw = self._gap_usd_per_h = 0.0
-        self._observed_s: float | None = None
-        self._judge_at_s = math.inf
+        self._setpoint_kw = self._planned_kw = self._gap_usd_per_h = 0.0
+        self._observed_s = math.nan
+        self._reverts_s = math.inf  # when the device drops the last command by itself
+        self._modules_out = self.follower.modules_out
 
     def observe(self, measured: Records, now_s: float) -> None:
         """Book what the modules did since the last call."""
-        if now_s >= self._judge_at_s:
-            self._judge_at_s = math.inf
-            self.ledger.judge(measured, self.command_kw)
-        seconds = 0.0 if self._observed_s is None else now_s - self._observed_s
+        if now_s > self._reverts_s:
+            self._stand_still(math.nan, self._reverts_s)
+        seconds = 0.0 if math.isnan(self._observed_s) else now_s - self._observed_s
         self.ledger.book(measured, self.command_kw, self._setpoint_kw, self._gap_usd_per_h, seconds)
         if self._learner:
             self._learner.observe(self.ledger.modules, measured, seconds)
@@ -69,22 +62,39 @@ class AgentCore:
 
         `request_kw` takes the place of the setpoint's own power.
         """
-        self.follower.expire(now_s)
-        setpoint = self.follower.setpoint
-        if request_kw is None or not setpoint:
-            request_kw = setpoint.power_kw if setpoint else 0.0
-        self._setpoint_kw = request_kw
+        follower, ledger = self.follower, self.ledger
+        follower.expire(now_s)
+        if follower.modules_out is not self._modules_out:
+            self._modules_out = follower.modules_out
+            ledger.take_out(self._modules_out)
+        if (setpoint := follower.setpoint) is None:
+            self._setpoint_kw = 0.0
+            return self._stand_still(math.nan, now_s)
+        request_kw = self._setpoint_kw = setpoint.power_kw if request_kw is None else request_kw
         if abs(request_kw) > self._site_limit_kw:
             request_kw = math.copysign(self._site_limit_kw, request_kw)
-        request_kw -= self.ledger.stray_kw
-        if setpoint and request_kw:
-            modules = self.ledger.modules
-            self._gap_usd_per_h = self._strategy.dispatch(modules, request_kw, setpoint.forecast_kw, self.command_kw)
-        else:
-            self.command_kw[:] = self._gap_usd_per_h = 0.0
-        if not self._lock_step:  # there the battery is the model itself, and cannot fall short
-            self._judge_at_s = now_s + self.step_s / 2
+        wanted_kw = request_kw - ledger.stray_kw
+        if not wanted_kw:
+            return self._stand_still(0.0, now_s)
+        if ledger.trim_kw:
+            wanted_kw = self._trimmed_kw(wanted_kw)
+        self._gap_usd_per_h = self._strategy.dispatch(ledger.modules, wanted_kw, setpoint.forecast_kw, self.command_kw)
+        total_kw = ledger.issue(self.command_kw, wanted_kw, now_s - self._observed_s)
+        self._planned_kw, self._reverts_s = request_kw - wanted_kw + total_kw, now_s + self.hold_s
         return self.command_kw
+
+    def _stand_still(self, request_kw: float, now_s: float) -> FloatArray:
+        self.command_kw[:] = self._gap_usd_per_h = 0.0
+        self.ledger.issue(self.command_kw, request_kw, now_s - self._observed_s)
+        self._planned_kw = self.ledger.stray_kw
+        self._reverts_s = math.inf if math.isnan(request_kw) else now_s + self.hold_s
+        return self.command_kw
+
+    def _trimmed_kw(self, wanted_kw: float) -> float:
+        """The trim takes at most half of a request, or a small one would switch the modules on and off."""
+        size_kw = abs(wanted_kw)
+        trimmed_kw = size_kw - math.copysign(1.0, wanted_kw) * self.ledger.trim_kw
+        return math.copysign(min(max(trimmed_kw, size_kw / 2), max(self._site_limit_kw, size_kw)), wanted_kw)
 
     def telemetry(self, now_s: float) -> Telemetry:
         follower, ledger = self.follower, self.ledger
@@ -106,7 +116,7 @@ class AgentCore:
             Totals(*self._totals.tolist()),
             modules,
             [code for bit, code in MODULE_REASONS.items() if ledger.flags & bit] if ledger.flags else [],
-            lock_step=self._lock_step,
+            response_s=ledger.response_s,
         )
         if abs(self._setpoint_kw - ledger.power_kw) > _NEGLIGIBLE * self._rated_kw:
             telemetry.reasons += self._why_short(telemetry)
@@ -122,9 +132,8 @@ class AgentCore:
         return telemetry
 
     def _why_short(self, telemetry: Telemetry) -> list[str]:
-        """Why the commands do not add up to the setpoint. Modules that miss their commands have flags of their own."""
-        commanded_kw = float(self.command_kw.sum()) + self.ledger.stray_kw
-        if abs(self._setpoint_kw - commanded_kw) <= _NEGLIGIBLE * self._rated_kw:
+        """Why the plan does not add up to the setpoint. Modules that miss their commands have flags of their own."""
+        if abs(self._setpoint_kw - self._planned_kw) <= _NEGLIGIBLE * self._rated_kw + abs(self.ledger.trim_kw):
             return []
         capability = telemetry.discharge if self._setpoint_kw > 0 else telemetry.charge
         if abs(self._setpoint_kw) > capability.power_limit_kw:

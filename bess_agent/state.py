@@ -114,7 +114,7 @@ class StateFile:
         modules = dict(self._absent)
         for name, m, stack in zip(self._names, ledger.modules, ledger.stacks["soc"], strict=True):
             modules[name] = {field: m[field].tolist() for field in KEPT if np.isfinite(m[field]).all()}
-            modules[name]["turning_points"] = stack[: m["stack_size"]].tolist()
+            modules[name]["turning_points"] = stack[: m["stack_size"]].clip(0, 1).tolist()
         if always or _compact(modules) != self._saved:  # an idle site writes nothing
             self._saved = _compact(modules)
             state = {"totals": asdict(Totals(*ledger.totals.item())), "modules": modules}

@@ -1,13 +1,15 @@
-"""Books each measurement, and derives the limits for the next dispatch."""
+"""Books each measurement and each command, and derives the limits for the next dispatch."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 
 import numpy as np
 
 from bess_agent.devices.device import Fault
-from bess_agent.ledger import costs
-from bess_agent.ledger.record import TOTALS, new_modules
+from bess_agent.ledger import cap, commands, costs, judgement, limits, soc
+from bess_agent.ledger.record import TOTALS, new_modules, new_site, state_response
+from bess_agent.response import expectation, handover, model
+from bess_agent.response.log import command_kw, new_logs
 from common.battery import physics, rainflow
 from common.bus import reasons
 from common.fleet.fleet import Site
@@ -15,120 +17,139 @@ from common.fleet.settings import Settings
 from common.numerics.arrays import FloatArray, Record, Records
 from common.numerics.jit import kernel, kernel_inline
 
-_FAULTY = reasons.UNREACHABLE | reasons.NOT_APPLIED | reasons.ALARM | reasons.SOC_UNREADABLE | reasons.NO_CAPACITY
-# A module that hit an SoC bound stays off in that direction until it has run the other way or its SoC reads this far
-# from the bound, so that a noisy reading cannot switch it on and off.
-_RELEASE_SOC = 0.01
-# Shares of a module's rating. The first is wider than a meter's error; the second applies once it is known to taper.
-_TAPER_TOLERANCE, _TAPER_TRACKING = 0.03, 0.005
-# A tapering module is offered this share of its rating times steps² more, which finds out cheaply if it recovered.
-_TAPER_PROBE = 0.002
+_UNUSABLE = reasons.SOC_UNREADABLE | reasons.NO_CAPACITY
+# A fit takes up to a millisecond, and a step must not wait for thousands.
+_MOST_FITS = 100
+# A reading that is taken at the moment of a command, but after it, already shows that command.
+_JUST_AFTER_S = 1e-6
 
 
 class Ledger:
-    """`hold_s` is how long a dispatch must be able to last without carrying SoC past a bound."""
+    """`hold_s` is how long a dispatch must be able to last without carrying SoC past a bound.
 
-    def __init__(self, site: Site, hold_s: float, settings: Settings | None = None) -> None:
+    Its clock, `now_s`, is the sum of the seconds that it has booked.
+    """
+
+    def __init__(
+        self, site: Site, hold_s: float, settings: Settings | None = None, step_s: float | None = None
+    ) -> None:
         self.modules = new_modules(site, settings or Settings(model="paper"))
         self.stacks = np.zeros((len(site.modules), 8), rainflow.TURN)
         self.totals = np.zeros(1, TOTALS)
-        self.power_kw = 0.0
-        self.stray_kw = 0.0  # power of faulty modules, which no command reaches
+        self.now_s = self.power_kw = 0.0
+        self.stray_kw = 0.0  # power that no command reaches
+        self.trim_kw = 0.0  # what the modules deliver beyond the plan, once they have settled
+        self.response_s = 0.0  # the longest that a module may take to settle
         self.flags = 0
-        self._hold_hours = hold_s / 3600
+        self._stated = site.modules
+        self._site = new_site(site, hold_s, step_s or hold_s)
+        self._logs = new_logs(len(site.modules) + 1)  # the last is that of the plans' totals
 
     def book(
         self, measured: Records, command_kw: FloatArray, setpoint_kw: float, gap_usd_per_h: float, seconds: float
     ) -> None:
-        """Book the last `seconds`, during which `command_kw` was in force."""
-        self.power_kw, self.stray_kw, self.flags, deepest = _book(
+        """Book the last `seconds`, at whose end `command_kw` was in force. If it was not issued, it held throughout."""
+        self.now_s += seconds
+        self.power_kw, self.stray_kw, self.trim_kw, self.response_s, self.flags, deepest = _book(
             self.modules,
+            self._logs,
+            self._site,
             self.stacks,
             self.totals,
             measured,
             command_kw,
             setpoint_kw,
             gap_usd_per_h,
-            seconds / 3600,
-            self._hold_hours,
+            self.now_s,
+            seconds,
         )
         if deepest == self.stacks.shape[1]:
             self.stacks = rainflow.grown(self.stacks)
 
+    def issue(self, plan_kw: FloatArray, request_kw: float, after_s: float) -> float:
+        """Change a plan into the commands that go out `after_s` after the last booking. Returns the plan's total.
+
+        `request_kw` is what was planned for, or NaN if no setpoint is in force.
+        """
+        now_s = self.now_s + after_s if after_s > 0 else self.now_s
+        return commands.issue(self.modules, self._logs, self._site, self.totals, request_kw, now_s, plan_kw)
+
+    def take_out(self, names: Collection[str]) -> None:
+        """These modules and no others are out for maintenance. One that is put back runs after the next booking."""
+        out = self.modules["out"] = np.array([module.name in names for module in self._stated])
+        for field in ("discharge_kw", "charge_kw"):
+            self.modules[field][out] = 0.0
+
     def restore(self, row: int, turning_points: Sequence[float]) -> None:
-        """Rebuild one module's rainflow stack from the SoC at each of its turning points."""
-        for soc in turning_points:
+        """Finish a module whose KEPT fields have been filled in, with the SoC at each of its turning points."""
+        state_response(self.modules[row], self._stated[row])
+        for point in turning_points:
             if self.modules["stack_size"][row] + 1 >= self.stacks.shape[1]:
                 self.stacks = rainflow.grown(self.stacks)
-            _restore(self.modules, self.stacks, row, soc)
-
-    def judge(self, measured: Records, command_kw: FloatArray) -> None:
-        """Cap the modules that fell short of a command that they had time to follow. Call it before `book`."""
-        _judge(self.modules, measured, command_kw)
+            _restore(self.modules, self.stacks, row, point)
 
 
 @kernel
-def _restore(modules: Records, stacks: Records, row: int, soc: float) -> None:
-    costs.book_wear(modules[row], stacks, row, soc)
-
-
-@kernel
-def _judge(modules: Records, measured: Records, command_kw: FloatArray) -> None:
-    for i, m in enumerate(modules):
-        sign = math.copysign(1.0, command_kw[i])
-        delivered_kw = sign * measured[i].power_kw
-        tolerance = _TAPER_TRACKING if m.taper_sign == sign else _TAPER_TOLERANCE
-        if command_kw[i] and not measured[i].fault and abs(command_kw[i]) - delivered_kw > tolerance * m.rated_kw:
-            m.taper_sign, m.taper_kw, m.taper_steps = sign, max(delivered_kw, 0.0), 0.0
-        elif m.taper_sign:
-            m.taper_steps += 1
-            if _TAPER_PROBE * m.taper_steps**2 > 1:
-                m.taper_sign = 0.0
+def _restore(modules: Records, stacks: Records, row: int, point: float) -> None:
+    costs.book_wear(modules[row], stacks, row, point)
 
 
 @kernel
 def _book(
     modules: Records,
+    logs: Records,
+    sites: Records,
     stacks: Records,
     totals: Records,
     measured: Records,
-    command_kw: FloatArray,
+    commands_kw: FloatArray,
     setpoint_kw: float,
     gap_usd_per_h: float,
-    hours: float,
-    hold_hours: float,
-) -> tuple[float, float, int, int]:
-    site = totals[0]
-    power_kw, stray_kw, flags, deepest = 0.0, 0.0, 0, 0
+    now_s: float,
+    seconds: float,
+) -> tuple[float, float, float, float, int, int]:
+    site, total, hours = sites[0], totals[0], seconds / 3600
+    site.fits_left, site.capped, site.delayed = _MOST_FITS, 0, 0
+    power_kw, stray_kw, trim_kw, response_s, flags, deepest = 0.0, 0.0, site.trickle_kw, 0.0, 0, 0
     for i, m in enumerate(modules):
-        reading = measured[i]
-        running = command_kw[i] != 0
-        site.starts += 1.0 if running and not m.running and site.seconds > 0 else 0.0
-        m.running = running
-        m.flags = _flags(m, reading)
-        m.power_kw = reading.power_kw if abs(reading.power_kw) < 1e9 else 0.0
-        soc = reading.soc if 0 <= reading.soc <= 1 else math.nan
-        costs.book(m, site, stacks, i, soc, reading.temperature_c, hours)
+        reading, log = measured[i], logs[i]
+        commands.note(m, log, total, commands_kw[i], now_s - seconds)
+        read_s = now_s - reading.age_s + (_JUST_AFTER_S if log.order_s[log.orders - 1] >= now_s else 0.0)
+        if reading.fault or not judgement.is_exact(m, log, reading.power_kw, read_s):
+            judgement.judge(m, log, site, reading, read_s)
+        reported = reading.soc if 0 <= reading.soc <= 1 else math.nan
+        costs.book(m, total, stacks, i, soc.estimate(m, stacks, i, reported, hours), reading.temperature_c, hours)
         m.kv = physics.voltage_kv(m, m.soc)
-        m.discharge_power_limit_kw, m.discharge_kw = _limits_kw(m, 1.0, reading.discharge_limit_kw, hold_hours)
-        m.charge_power_limit_kw, m.charge_kw = _limits_kw(m, -1.0, reading.charge_limit_kw, hold_hours)
-        power_kw += m.power_kw
-        stray_kw += m.power_kw if reading.fault else 0.0
-        flags |= m.flags
-        deepest = max(deepest, m.stack_size)
-    costs.add_up(modules, site)
-    site.seconds += hours * 3600
-    site.throughput_kwh += abs(power_kw) * hours
-    site.mismatch_kwh += abs(setpoint_kw - power_kw) * hours
-    site.gap_usd += gap_usd_per_h * hours
-    return power_kw, stray_kw, flags, deepest
+        m.lost = reading.fault != 0 or now_s < m.contrary_s
+        m.flags = _flags(m, reading, now_s, site.step_s)
+        limits.derive(m, reading, not (m.lost or m.flags & _UNUSABLE), site.hold_s)
+        if m.out:
+            m.flags = reasons.OUT
+        power_kw, flags, deepest = power_kw + m.power_kw, flags | m.flags, max(deepest, m.stack_size)
+        stray_kw += m.power_kw if m.lost else m.excess_kw
+        if cap.is_capped(m):
+            site.capped = 1
+        elif not m.lost:
+            trim_kw += expectation.steady_error_kw(m, command_kw(log))
+        if not m.lost:
+            site.delayed |= not model.is_instant(m)
+            response_s = max(response_s, model.settling_s(m) if m.response_known or m.running else 0.0)
+    if site.reshaped:
+        site.reshaped = 0
+        handover.learn_typical(modules, logs, site)
+    costs.add_up(modules, total)
+    total.seconds += seconds
+    total.throughput_kwh += abs(power_kw) * hours
+    total.mismatch_kwh += abs(setpoint_kw - power_kw) * hours
+    total.gap_usd += gap_usd_per_h * hours
+    return power_kw, stray_kw, trim_kw, response_s, flags, deepest
 
 
 @kernel_inline
-def _flags(m: Record, reading: Record) -> int:
+def _flags(m: Record, reading: Record, now_s: float, step_s: float) -> int:
     if reading.fault == Fault.UNREACHABLE:
         return reasons.UNREACHABLE
-    flags = reasons.TAPERING if m.taper_sign else 0
+    flags = judgement.flags(m, now_s, step_s) | soc.flags(m)
     if reading.fault:
         flags |= reasons.NOT_APPLIED if reading.fault == Fault.NOT_APPLIED else reasons.ALARM
     if not 0 <= reading.soc <= 1:
@@ -136,23 +157,3 @@ def _flags(m: Record, reading: Record) -> int:
     if reading.energy_kwh <= 0 or not (reading.discharge_limit_kw > 0 or reading.charge_limit_kw > 0):
         flags |= reasons.NO_CAPACITY
     return flags
-
-
-@kernel_inline
-def _limits_kw(m: Record, sign: float, live_limit_kw: float, hours: float) -> tuple[float, float]:
-    """The terminal limit without regard to SoC, and with it. Each is 0 if the module cannot run."""
-    if m.flags & _FAULTY or not live_limit_kw > 0:
-        return 0.0, 0.0
-    least_kw = physics.least_kw(m, sign)
-    power_kw = min(physics.power_limit_kw(m, m.kv, sign), live_limit_kw)
-    if m.taper_sign == sign:
-        power_kw = min(power_kw, m.taper_kw + _TAPER_PROBE * m.rated_kw * m.taper_steps**2)
-    if power_kw < least_kw:
-        return 0.0, 0.0
-    ran_the_other_way = m.running and sign * m.power_kw < 0
-    if m.blocked_sign == sign and (ran_the_other_way or physics.room(m, m.soc, sign) > _RELEASE_SOC):
-        m.blocked_sign = 0.0
-    soc_kw = physics.soc_limit_kw(m, m.kv, m.soc, sign, hours)
-    if soc_kw <= least_kw:
-        m.blocked_sign = sign
-    return power_kw, 0.0 if m.blocked_sign == sign else min(power_kw, soc_kw)

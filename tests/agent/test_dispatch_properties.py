@@ -20,7 +20,7 @@ def random_run(seed, strategy, minimum_share):
     soc = [(0.1, 0.9), (0.08, 0.13), (0.87, 0.92)][seed % 3]
     sites = [random_modules(rng, rng.integers(1, 6), soc, minimum_share) for _ in range(rng.integers(1, 4))]
     sites[0][0] = sites[0][0] | {"max_power_kw": 0.6 * sites[0][0]["power_kw"]}
-    fleet = fleet_of(*sites, bid_kw=sum(module["power_kw"] for site in sites for module in site))
+    fleet = fleet_of(*sites, bid_kw=sum(module["power_kw"] for site in sites for module in site), model="paper")
     signal = regfleet.make_signal(np.clip(rng.normal(0, 0.6, 30), -1, 1) ** 3, STEP_S)
     result = regfleet.simulate(fleet, signal, strategy=strategy, table_step=0.1, horizon=4, trace=True)
     modules = [module for site in fleet.sites for module in site.modules]
@@ -74,7 +74,7 @@ def test_a_request_beyond_the_fleets_power_is_served_as_far_as_possible(strategy
 
 @pytest.mark.parametrize("strategy", STRATEGIES)
 def test_a_sites_own_cap_holds_and_the_others_take_the_rest(strategy):
-    fleet = fleet_of([{"efficiency": 0.97}] * 2, [{}] * 2, site_changes={"s0": {"max_power_kw": 25}})
+    fleet = fleet_of([{"efficiency": 0.97}] * 2, [{}] * 2, site_changes={"s0": {"max_power_kw": 25}}, model="paper")
     result = regfleet.simulate(fleet, regfleet.make_signal([1.0, -1.0]), strategy=strategy)
     assert result.delivered_kw == pytest.approx([100, -100])
     # The other site can discharge 114 kW and charge 126 kW. Every split but `available` wants more than the cap.

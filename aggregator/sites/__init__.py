@@ -1,0 +1,1 @@
+"""The concerns of a site's record, with a file for each."""

@@ -1,0 +1,1 @@
+"""How each module answers its commands, and how to command modules that answer unequally (docs/tracking.md)."""
