@@ -27,7 +27,7 @@ class Delivery:
         self.capped_kw = 0.0  # the magnitude that a capped site is known to deliver
         # Newest first.
         self.asked_kw = deque([0.0], 2 * _LONGEST_STEPS)
-        self._delivered_kw: deque[float] = deque([], _LONGEST_STEPS)
+        self._delivered_kw: deque[float] = deque(maxlen=_LONGEST_STEPS)
         self._step_s = step_s
         self._probes = 0.0
         self._prompt_moves = 0

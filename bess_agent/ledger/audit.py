@@ -30,7 +30,7 @@ class Audit:
         )
         if deepest == self._stacks.shape[1]:
             self._stacks = rainflow.grown(self._stacks)
-        return Truth(power_kw, loss_kwh, float(self._totals["aging_usd"][0]))
+        return Truth(power_kw, loss_kwh, *self._totals[["aging_usd", "calendar_usd"]].item())
 
 
 @kernel
