@@ -15,12 +15,14 @@ FIELDS = (
     float_fields("leg_depth", "leg_wear", "closed_wear", "open_wear", "wear")
     # Measured or else estimated, and what follows from it: see `common.battery.wear`.
     + float_fields("temperature_c", "cycle_stress", "resting_usd_per_h")
+    + float_fields("usual_soc")  # its mean over the last hours, and 0 before the first reading
     + float_fields("aging_usd", "calendar_usd", "loss_kwh", "throughput_kwh")
 )
 # The fields that outlast a restart.
 KEPT = ("closed_wear", "loss_kwh", "throughput_kwh", "wear", "calendar_usd")
 
 _METER_NOISE = 0.01  # of a module's rating
+_USUAL_HOURS = 10.0
 # A reading outside these is a faulty sensor.
 _COLDEST_C, _HOTTEST_C = -40.0, 80.0
 
@@ -33,12 +35,22 @@ def earlier_wear(module: Module, closed_wear: float, turning_points: Sequence[fl
 @kernel_inline
 def book(m: Record, site: Record, stacks: Records, row: int, soc: float, temperature_c: float, hours: float) -> None:
     """Book `hours` at `m.power_kw`, which ended at that SoC and temperature. Either is NaN where it is unknown."""
-    c_rate = _book_energy(m, site, hours) / m.energy_kwh
+    book_aging(m, stacks, row, _book_energy(m, site, hours), soc, temperature_c, hours)
+
+
+@kernel_inline
+def book_aging(
+    m: Record, stacks: Records, row: int, cell_kw: float, soc: float, temperature_c: float, hours: float
+) -> None:
+    """The wear of `hours` at `m.current_a`. `cell_kw` is a magnitude."""
+    c_rate = cell_kw / m.energy_kwh
     if _COLDEST_C <= temperature_c <= _HOTTEST_C:
         m.temperature_c = temperature_c
     else:
         conduction_kw = m.square_kw_per_a2 * m.current_a * m.current_a
         m.temperature_c = min(wear.heated_c(m, m.temperature_c, conduction_kw, hours), _HOTTEST_C)
+    if not math.isnan(soc):
+        m.usual_soc += (soc - m.usual_soc) * (hours / (hours + _USUAL_HOURS) if m.usual_soc else 1.0)
     counted = 0.0
     if m.gated and m.stack_size and (soc - stacks[row, m.stack_size - 1].soc) * m.current_a >= 0:
         m.soc = soc  # a meter's noise, or the drain of standby, would hide the depth of the open range
@@ -77,7 +89,7 @@ def _book_energy(m: Record, site: Record, hours: float) -> float:
     current_a = physics.current_a(m, kv, sign, power_kw)
     cell_kw = kv * current_a
     m.current_a = sign * current_a
-    m.loss_kwh += abs(cell_kw - power_kw) * hours
+    m.loss_kwh += physics.loss_kw(m, current_a) * hours  # the cells make up a charge that is less than this
     m.throughput_kwh += power_kw * hours
     site.module_kwh += power_kw * hours
     site.efficient_kwh += min(cell_kw, power_kw) / max(cell_kw, power_kw) * power_kw * hours

@@ -33,7 +33,7 @@ Positive = Annotated[float, Field(gt=0, le=1e9)]
 NotNegative = Annotated[float, Field(ge=0, le=1e9)]
 Delay = Annotated[float, Field(ge=0, le=120)]
 Fraction = Annotated[float, Field(ge=0, le=1)]
-PerKelvin = Annotated[float, Field(ge=-0.2, le=0.2)]
+PerKelvin = Annotated[float, Field(ge=-0.25, le=0.25)]
 FadeExponent = Annotated[float, Field(ge=0.3, le=2)]
 
 
@@ -81,7 +81,7 @@ class ModuleEntry(BaseModel):
     cycle_wear_per_kelvin: PerKelvin | None = None
     cycle_fade_exponent: FadeExponent | None = None
     calendar_life_years: float | None = Field(None, ge=0.1, le=1e9)
-    calendar_wear_per_soc: float | None = Field(None, ge=-10, le=10)
+    calendar_wear_per_soc: float | None = Field(None, ge=-20, le=20)
     calendar_wear_per_kelvin: PerKelvin | None = None
     calendar_fade_exponent: FadeExponent | None = None
     ambient_c: float = Field(25.0, ge=-30, le=60)

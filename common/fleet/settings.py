@@ -32,7 +32,7 @@ class Settings(ProductSettings):
     balance_usd_per_kwh: float = Field(0.05, ge=0, le=10, description="marginal: pull of each module to mid SoC.")
     running_bonus_usd_per_kwh: float = Field(0.001, ge=0, le=1, description="marginal: bonus for staying on.")
     holding_s: float = Field(
-        7200.0, ge=0, le=86_400, description="marginal: the time over which calendar wear is priced."
+        3600.0, ge=0, le=86_400, description="marginal: the time over which calendar wear is priced."
     )
     horizon: int = Field(15, ge=1, le=MAX_HORIZON, description="priority: steps that the QCP looks ahead.")
     table_step: float = Field(0.005, ge=1e-4, le=0.5, description="priority: spacing of the lookup table.")

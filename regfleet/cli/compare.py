@@ -4,20 +4,24 @@ import functools
 import math
 from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 
 import click
 from rich.console import Console
 from rich.table import Table
 
+from common.errors import InputError
 from common.fleet.fleet import Fleet
 from common.fleet.settings import STRATEGIES
+from common.markets.frequency import Frequency
 from common.markets.signal import Signal
 from regfleet.cli.market_options import market_options
 from regfleet.cli.printing import figure_table, print_sentences, print_table, table_width
 from regfleet.cli.run_options import run_options
+from regfleet.cli.schedule_option import schedule_option
 from regfleet.cli.signal_options import signal_options
 from regfleet.cli.sweep_options import check_out, describe_signal, progress_bar, sweep_options, write_out
+from regfleet.cli.timezone_option import chosen_zone
 
 if TYPE_CHECKING:
     from regfleet.money.market import Market
@@ -30,8 +34,10 @@ _ROWS = (
     ("Aging $", "aging_usd", 1, 2, True),
     ("Mismatch kWh", "mismatch_kwh", 1, 2, False),
     ("Total $", "total_usd", 1, 2, True),
-    ("Pay $", "pay_usd", 1, 2, False),
-    ("Profit $", "profit_usd", 1, 2, True),
+    ("Calendar $", "calendar_usd", 1, 2, True),
+    ("With calendar $", "with_calendar_usd", 1, 2, True),
+    ("Pay {symbol}", "pay", 1, 2, False),
+    ("Profit {symbol}", "profit", 1, 2, True),
     ("Efficiency %", "efficiency", 100, 2, False),
     ("SoC spread, end", "soc_spread_end", 1, 3, False),
     ("Starts/module-h", "starts_per_module_hour", 1, 1, False),
@@ -43,13 +49,23 @@ _ROWS = (
 @click.command()
 @click.option("--strategy", "strategies", type=_STRATEGY, multiple=True, help="Repeat for each.  [default: all]")
 @click.option("--baseline", type=_STRATEGY, help="What changes are measured against.  [default: power-share]")
+@click.option(
+    "--plant",
+    type=click.Choice(["ideal", "realistic"], case_sensitive=False),
+    default="ideal",
+    show_default=True,
+    help="The simulated batteries, as for simulate.",
+)
+@run_options(without=("strategy",))
 @signal_options()
+@schedule_option
 @sweep_options
 @market_options()
-@run_options(without=("strategy",))
 def command(
     fleet: Fleet,
-    signal: Signal,
+    signal: Signal | Frequency,
+    schedule: Path | None,
+    plant: Literal["ideal", "realistic"],
     market: "Market | None",
     strategies: Sequence[str],
     baseline: str | None,
@@ -61,20 +77,24 @@ def command(
 
     If two or more strategies are named without power-share, the first is the baseline.
     """
+    from regfleet.readers.schedule import load_schedule
     from regfleet.studies.comparison import compare, line_up, summarise
 
+    if schedule and click.get_current_context().params["bid_kw"] is not None:
+        raise InputError("--schedule gives the bid, so it cannot go with --bid-kw.")
+    sold = load_schedule(schedule, signal, fleet.settings.product, chosen_zone()) if schedule else None
     names = line_up(strategies, baseline)
     check_out(out, overwrite)
     with progress_bar("Strategies run", len(signal), len(names)) as progress:
-        results = compare(fleet, signal, names, market, jobs, progress)
-    _print(Console(), [result.summary for result in results], market.hours(signal)[1] if market else [])
+        results = compare(fleet, signal, names, market, jobs, progress, sold, plant)
+    _print(Console(), [result.summary for result in results])
     if out is not None:
         from regfleet.report import write_comparison_report
 
         write_out(out, overwrite, summarise(results), functools.partial(write_comparison_report, results, names[0]))
 
 
-def _print(console: Console, runs: Sequence[Summary], market_notes: Sequence[str]) -> None:
+def _print(console: Console, runs: Sequence[Summary]) -> None:
     baseline = runs[0]
     opening = f"Fleet: {baseline['fleet']}, bidding {baseline['bid_kw']:,.10g} kW."
     hours = baseline["steps"] * baseline["step_s"] / 3600
@@ -86,26 +106,44 @@ def _print(console: Console, runs: Sequence[Summary], market_notes: Sequence[str
     notes = [
         f"Changes are against {baseline['strategy']}. The SoC spread starts at {baseline['soc_spread_start']:.3f}.",
         f"Cheapest first: {', '.join(run['strategy'] for run in ranked)}.",
+        *filter(None, map(_range, runs)),
         *ranked[0]["hints"],
-        *market_notes,
+        *baseline.get("money", {}).get("notes", []),
     ]
     print_sentences(console, notes)
 
 
+def _range(run: Summary) -> str | None:
+    if not (spread := run.get("saving_range")) or len(spread["laws"]) < 2:
+        return None
+    total, with_calendar = (
+        f"{each['low']:+z.1%} to {each['high']:+z.1%}" for each in (spread, spread["with_calendar"])
+    )
+    return f"{run['strategy']} under the published wear laws: {total}, and {with_calendar} with calendar wear."
+
+
 def _table(runs: Sequence[Summary], hyphen: str) -> Table:
     table = figure_table("", *(run["strategy"].replace("-", hyphen) for run in runs))
-    figures = [run | run.get("money", {}) for run in runs]
+    figures = [run.get("money", {}) | run for run in runs]
+    for each in figures:
+        if not each.get("calendar_usd"):
+            each.pop("calendar_usd", None)
+        else:
+            each["with_calendar_usd"] = each["total_usd"] + each["calendar_usd"]
     for label, key, factor, decimals, with_change in _ROWS:
-        if key not in figures[0]:
+        if any(key not in each for each in figures):
             continue
+        label = label.format(symbol=figures[0].get("symbol"))
         values = [None if each[key] is None else factor * each[key] for each in figures]
         shown = decimals if max(abs(value or 0) for value in values) < 1000 else 0
-        style = "bold" if key in ("total_usd", "profit_usd") else None
+        style = "bold" if key in ("total_usd", "profit") else None
         table.add_row(label, *("-" if value is None else f"{value:z,.{shown}f}" for value in values), style=style)
         if with_change:
             table.add_row("  change", "", *(_change(each[key], figures[0][key]) for each in figures[1:]), style=style)
     return table
 
 
-def _change(value: float, baseline: float) -> str:
+def _change(value: float | None, baseline: float | None) -> str:
+    if value is None or baseline is None:
+        return "-"
     return "-" if math.isclose(baseline, 0, abs_tol=1e-9) else f"{(value - baseline) / abs(baseline):+z.1%}"

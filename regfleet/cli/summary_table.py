@@ -5,7 +5,7 @@ from typing import Any
 from rich.console import Console
 
 from common.bus.reasons import explain
-from regfleet.cli.money_table import print_money
+from regfleet.cli.money_table import print_compliance, print_money
 from regfleet.cli.printing import figure_table, print_sentences, print_table
 
 _COLUMNS = {
@@ -31,6 +31,7 @@ def print_summary(summary: dict[str, Any]) -> None:
         table.add_row(name, *cells, end_section=number == len(rows), style="bold" if figures is summary else None)
     print_table(console, table)
     print_sentences(console, _remarks(summary))
+    print_compliance(console, summary["products"])
     if "money" in summary:
         print_money(console, summary["money"])
 
@@ -39,10 +40,9 @@ def _remarks(summary: dict[str, Any]) -> list[str]:
     lines = [f"Starts per module-hour: {summary['starts_per_module_hour']:.1f}"]
     if summary["efficiency"] is not None:
         lines.append(f"Efficiency: {summary['efficiency']:.2%}")
-    score = summary["score"]
-    lines.append(
-        f"PJM score (2013 rules): {'none, which needs over ten minutes of signal' if score is None else f'{score:.3f}'}"
-    )
+    if summary.get("calendar_usd"):
+        lines.append(f"Calendar wear, beside the total: ${summary['calendar_usd']:,.2f}")
+    lines += _scores(summary)
     if "total_usd" in (plant := summary["plant"]):
         lines.append(
             f"The plant's true figures: {plant['loss_kwh']:,.2f} kWh lost, ${plant['aging_usd']:,.2f} of aging, "
@@ -52,10 +52,21 @@ def _remarks(summary: dict[str, Any]) -> list[str]:
         lines.append(f"Duality gap: ${summary['duality_gap_usd']:.4f}")
     if summary["forecast_mae"] is not None:
         lines.append(f"Forecast error one step ahead: {summary['forecast_mae']:.4f}")
-    if summary["settings"]["basepoint"]:
+    if summary["settings"]["basepoint"] or summary["basepoint_traded_kwh"]:
         traded_kwh, net_kwh = summary["basepoint_traded_kwh"], summary["basepoint_net_kwh"]
         trade = "sold" if net_kwh > 0 else "bought"
-        lines.append(f"Basepoint: {traded_kwh:,.0f} kWh traded, {abs(net_kwh):,.0f} kWh net {trade}")
+        target = "" if (soc := summary["basepoint_target_soc"]) is None else f", around SoC {soc:.2f}"
+        lines.append(f"Basepoint: {traded_kwh:,.0f} kWh traded, {abs(net_kwh):,.0f} kWh net {trade}{target}")
     shortfalls = summary["shortfall_kwh"].items()
     lines += [f"Missed {kwh:,.2f} kWh: {explain(reason)}." for reason, kwh in shortfalls if kwh >= 0.005]
     return [*lines, *summary["hints"]]
+
+
+def _scores(summary: dict[str, Any]) -> list[str]:
+    lines = []
+    for product in summary["products"]:
+        if product["score_name"]:
+            none = "none, since the run is too short"
+            score = product["score"]
+            lines.append(f"{product['score_name']}: {none if score is None else f'{score:.3f}'}")
+    return lines

@@ -1,0 +1,131 @@
+"""The saving on a plant that others wrote. docs/results.md has the set-up and the method.
+
+python -m benchmarks independent                 # the targets
+python -m benchmarks.independent [TABLE]...      # every site's figures
+"""
+
+import functools
+import statistics
+import sys
+from concurrent.futures import ProcessPoolExecutor
+from typing import NamedTuple
+
+import regfleet
+from benchmarks.inputs import data_file, real_day
+from benchmarks.outside import judge, plant
+from regfleet.studies.second_opinions import saving_range
+
+# Sites 100 to 129 served for tuning, and are never reported.
+REPORTED, HELD_BACK = range(9), range(9, 18)
+STANDBY_SHARE = 0.002
+
+
+class Pair(NamedTuple):
+    """A site under power-share, and under the strategy that is judged."""
+
+    number: int
+    shared: judge.Verdict
+    ours: judge.Verdict
+
+    def change(self, figure):
+        return 100 * (getattr(self.ours, figure) / getattr(self.shared, figure) - 1)
+
+    @property
+    def reported(self):
+        return 100 * (self.ours.summary["total_usd"] / self.shared.summary["total_usd"] - 1)
+
+    @property
+    def loss_error(self):
+        return 100 * (self.ours.summary["loss_kwh"] / self.ours.loss_kwh - 1)
+
+    @property
+    def reported_range(self):
+        if "wear_by_law" not in self.ours.summary:  # the paper's model gives none
+            return self.reported, self.reported
+        spread = saving_range(self.ours.summary, self.shared.summary)
+        return 100 * spread["low"], 100 * spread["high"]
+
+    @property
+    def inside(self):
+        low, high = self.reported_range
+        return low <= self.change("own_law") <= high
+
+
+@functools.cache
+def request(name):
+    if name == "fcr":
+        return regfleet.load_frequency(
+            data_file("frequency/Frequenz_20260329_20260329.csv.zip"), start="12:00", hours=12
+        )
+    return real_day(name, start="12:00", hours=12)
+
+
+def _pair(day, shared, ours, number):
+    signal = request(day)
+    return Pair(number, judge.run(number, signal, strategy="power-share", **shared), judge.run(number, signal, **ours))
+
+
+def pairs(numbers, day="2020-07-22", shared=None, ours=None, **both):
+    request(day)  # says at once if the data is absent
+    with ProcessPoolExecutor() as pool:
+        return list(pool.map(functools.partial(_pair, day, both | (shared or {}), both | (ours or {})), numbers))
+
+
+def resting(numbers, day="2020-07-22"):
+    """Both have a basepoint. power-share is held at half charge, and marginal chooses where to rest."""
+    return pairs(numbers, day, shared={"target_soc": 0.5}, basepoint=True)
+
+
+def median(sites, figure):
+    return statistics.median(site.change(figure) for site in sites)
+
+
+def measure():
+    sites = pairs(REPORTED)
+    yield "own_law against power-share in %, median of nine sites", median(sites, "own_law"), "<= -6"
+    yield "own_law in %, worst site", max(site.change("own_law") for site in sites), "<= 1"
+    yield "rainflow in %, median", median(sites, "rainflow"), "<= -3"
+    yield "Error of the reported loss in %, worst site", max(abs(site.loss_error) for site in sites), "<= 3"
+    yield "Sites whose true saving lies in the reported range", sum(site.inside for site in sites), ">= 7"
+    sites = resting(REPORTED)
+    yield "with_calendar in %, both with a basepoint, median", median(sites, "with_calendar"), "<= -5"
+    yield "kWh missed beyond power-share's, worst site", max(map(_extra_missed_kwh, sites)), "<= 0.05"
+
+
+def _extra_missed_kwh(site):
+    return site.ours.missed_kwh - site.shared.missed_kwh
+
+
+def print_table(sites):
+    figures = ("own_law", "rainflow", "with_calendar", "loss_kwh")
+    print("| Site | NMC law |", " | ".join(figures), "| Reported | Reported range | Loss error | More missed, kWh |")
+    for site in sites:
+        changes = " | ".join(f"{site.change(figure):+.1f}%" for figure in figures)
+        low, high = site.reported_range
+        print(
+            f"| {site.number} | {plant.site(site.number)[1].law} | {changes} | {site.reported:+.1f}% "
+            f"| {low:+.1f}% to {high:+.1f}% | {site.loss_error:+.1f}% | {_extra_missed_kwh(site):.1f} |"
+        )
+    medians = " | ".join(f"{median(sites, figure):+.1f}%" for figure in figures)
+    reported = statistics.median(site.reported for site in sites)
+    inside = sum(site.inside for site in sites)
+    print(f"| Median | | {medians} | {reported:+.1f}% | {inside} of {len(sites)} inside | | |\n", flush=True)
+
+
+TABLES = {
+    "regd": lambda: pairs(REPORTED),
+    "basepoint": lambda: resting(REPORTED),
+    "other-sites": lambda: pairs(HELD_BACK),
+    "other-day": lambda: pairs(HELD_BACK, "2020-07-17"),
+    "other-day-basepoint": lambda: resting(HELD_BACK, "2020-07-17"),
+    "fcr": lambda: pairs(REPORTED, "fcr", product="fcr"),
+    "fcr-standby": lambda: pairs(REPORTED, "fcr", product="fcr", standby_share=STANDBY_SHARE),
+    "paper": lambda: pairs(REPORTED, model="paper"),
+}
+
+if __name__ == "__main__":
+    if unknown := set(sys.argv[1:]) - set(TABLES):
+        sys.exit(f"There is no table {', '.join(sorted(unknown))}. Choose from {', '.join(TABLES)}.")
+    for table in sys.argv[1:] or TABLES:
+        print(table, flush=True)
+        print_table(TABLES[table]())
