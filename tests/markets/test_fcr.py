@@ -67,6 +67,12 @@ def test_a_lump_keeps_its_reserve_through_january_and_trades_as_the_check_value_
     assert compliance["traded_mwh_per_mw_day"] == pytest.approx(0.38, abs=0.01)
 
 
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_fleet_with_the_least_power_allowed_keeps_its_reserve_on_januarys_worst_day(sign):
+    hz = 50 + sign * (january_hz()[-2 * 86_400 :: 10] - 50)
+    assert compliance_of("fcr", run_lump("fcr", hz, 10.0, spare=0.25, efficiency=0.97)[0])["compliant"]
+
+
 def test_a_smaller_margin_loses_the_reserve_and_the_freedoms_trade_less_for_more_cycling():
     hz = january_hz()[::20]
     assert compliance_of("fcr", run_lump("fcr", hz, 20.0, trade_margin_s=450)[0])["without_reserve_s"] > 0

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from common.markets.clock import DAY_S, HOUR_S
 from common.markets.curve import Curve
-from common.markets.energy.rule import EnergyRule, Needs, Outlook, Store, restoring_kw
+from common.markets.energy.rule import FIRM_SHARE, EnergyRule, Needs, Outlook, Store, restoring_kw
 from common.markets.product import Finding, Period, Product, Terms, duration, total
 from common.markets.product_settings import ProductSettings
 from common.markets.trace import Trace, trailing_max, trailing_min
@@ -20,6 +20,8 @@ SPARE_NOTICE_S = 20.0
 # Of the bid. It covers the error of a meter, and a request too small for any module.
 ON_CURVE_SHARE = 0.01
 _HALF_DUE_S, _ALL_DUE_S = 15.0, 30.0
+# Of the bid. With less power free for trades, a long deviation outruns them, so the margin widens, up to twice.
+_ENOUGH_FREE = 0.35
 
 
 class ReserveRule(EnergyRule):
@@ -34,7 +36,19 @@ class ReserveRule(EnergyRule):
         self._margin_h = product.settings.trade_margin_s / HOUR_S
 
     def baseline_kw(self, outlook: Outlook) -> float:
-        return restoring_kw(outlook, self._margin_h, self.period_s / HOUR_S)
+        store, needs = outlook.store, outlook.coming
+        sides = ((store.discharge_kw, needs.discharge_kw), (store.charge_kw, needs.charge_kw))
+        # The response one way is made up for by the power that is free the other way.
+        free = min(
+            (
+                (FIRM_SHARE * has_kw - held_kw) / asked_kw
+                for (has_kw, held_kw), (_, asked_kw) in (sides, sides[::-1])
+                if asked_kw
+            ),
+            default=_ENOUGH_FREE,
+        )
+        widening = _ENOUGH_FREE / min(max(free, _ENOUGH_FREE / 2), _ENOUGH_FREE)
+        return restoring_kw(outlook, widening * self._margin_h, self.period_s / HOUR_S)
 
     def observe(self, time_s: float, seconds: float, frequency_hz: float, bid_kw: float, store: Store) -> bool:
         self.discharge_reserve_kwh = bid_kw * self._needs.discharge_kwh
