@@ -44,13 +44,14 @@ class Node:
         line.units.add(address.unit)
 
     async def run(self) -> None:
+        client, failures = Client(self.line, self._address.unit), 0
         while True:
-            client, tried_s = Client(self.line, self._address.unit), time.monotonic()
+            tried_s = time.monotonic()
             try:
                 await self._source.discover(client)
                 self.line.mark(self._address.unit, silent=False)
                 await self._begin(client)
-                self.online, self.unfit = True, False
+                self.online, self.unfit, failures = True, False, 0
                 self.tried.set()
                 await _until_one_fails(self._watch(client), *self._tasks(client))
             except Unfit as error:
@@ -60,13 +61,17 @@ class Node:
             except Exception as error:
                 self.line.mark(self._address.unit, silent=True)
                 self.unfit, retry_s = False, _RETRY_STEPS * self._timing.step_s
-                self._report("does not answer", f" ({error or type(error).__name__})")
+                self._report("does not answer", f" ({str(error) or type(error).__name__})")
             finally:
+                client = client.renewed(was_in_service=self.online)
                 self.online, self.frequency = False, Hertz()
             self._ended()
             self.tried.set()
             await asyncio.sleep(retry_s)
-            await asyncio.sleep(self.line.rest_s(tried_s) - retry_s if not self.unfit else 0.0)
+            # Only now is it known how long the others were held up. One that has just been lost is soon tried again.
+            rest_s = min(self.line.rest_s(tried_s), retry_s * 2.0 ** min(failures, 20))
+            failures += 1
+            await asyncio.sleep(0.0 if self.unfit else rest_s - retry_s)
 
     async def _begin(self, client: Client) -> None:
         await self._read_frequency(client, urgent=False)

@@ -46,6 +46,7 @@ async def connected(address: Address, source: Source) -> AsyncIterator[Client]:
                 if time.monotonic() > until_s:
                     raise
                 await asyncio.sleep(0.2)
+                client = client.renewed(was_in_service=False)
         yield client
     finally:
         await line.close()

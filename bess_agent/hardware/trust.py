@@ -77,7 +77,7 @@ class ReadBack:
             return ""
         waited_s, latest = read_s - unseen[0].at_s, unseen[-1].setting
         # Registers are read one after another while settings keep coming, so each may show a different one.
-        seen = min((self._seen(name, values[name]) for name in latest.kept), default=len(unseen))
+        seen, slowest = min(((self._seen(name, values[name]), name) for name in latest.kept), default=(len(unseen), ""))
         shown = [values[name] for name in latest.kept if name != latest.timer]
         if seen and shown != self._shown:
             self._late_s = min(max(waited_s, 0.9 * self._late_s), _MOST_LATENESS_S / self._timing.speed)
@@ -85,7 +85,7 @@ class ReadBack:
         for _ in range(seen):
             unseen.popleft()
         if unseen and read_s - unseen[0].at_s > self.grace_s:
-            return difference(unseen[0].setting, values, with_timer=True)
+            return f"{slowest} was set to {dict(unseen[0].setting.writes)[slowest]:g} but reads {values[slowest]:g}"
         return ""
 
     def _seen(self, name: str, value: float) -> int:
@@ -97,12 +97,10 @@ class ReadBack:
         return 0
 
 
-def difference(setting: Setting, values: Values, with_timer: bool = False) -> str:
-    """The first register that does not read as it was written, in words, or an empty string."""
-    for name, (low, high) in setting.kept.items():
-        if (values[name] < low or values[name] > high) and (with_timer or name != setting.timer):
-            return f"{name} was set to {dict(setting.writes)[name]:g} but reads {values[name]:g}"
-    return ""
+def shows(setting: Setting, values: Values) -> bool:
+    """Whether the registers read as they were written, apart from the timer."""
+    kept = (item for item in setting.kept.items() if item[0] != setting.timer)
+    return not any(values[name] < low or values[name] > high for name, (low, high) in kept)
 
 
 class Sleep:

@@ -12,7 +12,7 @@ from typing import NamedTuple
 from bess_agent.hardware.dialect import OPT_IN, Dialect, Sample, Setting, Watchdog
 from bess_agent.hardware.limits import Limits, all_limits
 from bess_agent.hardware.timing import Timing, wait_for
-from bess_agent.hardware.trust import Distrust, ReadBack, difference
+from bess_agent.hardware.trust import Distrust, ReadBack, shows
 from bess_agent.modbus.client import Client, Refused
 from bess_agent.modbus.registers import Values
 from common.battery.module import Module
@@ -131,33 +131,35 @@ class Writer:
         slack_s = min(self._timing.step_s, held.timer_s / self._timing.speed) / 2
         return power_kw == held.power_kw and abs(expires_s - held.expires_s) < slack_s and not self._starting
 
+    @property
+    def _stays_at_zero(self) -> bool:
+        return self._watchdog.ends_at_zero and not self._strays
+
     def _may_rest(self, held: _Held, now_s: float) -> bool:
         """Settings may live in flash. A zero is renewed only where its end would set the unit free."""
-        if self._watchdog.ends_at_zero and not self._strays:
+        if self._stays_at_zero or not self._watchdog.timed:  # any other watchdog is fed between commands
             return True
-        if not self._watchdog.timed:
-            return self._watchdog.after_s == math.inf or self._watchdog.beat_s < math.inf
         return held.timer_s >= _RESTING_TIMER_S and now_s < (held.written_s + self.stops_s) / 2
 
     async def _write(self, client: Client, power_kw: float, expires_s: float, timer_s: int) -> None:
         began_s = time.monotonic()
         starting = self._starting or began_s >= self.stops_s
-        if power_kw:
-            self._rest = _Rest.NO
-        if starting and began_s >= self._beat_at_s and power_kw:
+        if starting and power_kw and self._watchdog.beat_s < math.inf and began_s >= self._beat_at_s:
             await self._beat(client)
         for _ in range(_MOST_WAYS):
             setting = self._dialect.setting(self._values, power_kw, timer_s, starting)
+            self._read_back.wrote(setting, began_s)  # a poll may see it before it is acknowledged
             try:
                 await client.write(setting.writes, self._values)
             except Refused as error:
+                self._read_back.forget()
                 refusal = f"it refused the setpoint with {error}"
                 if self._dialect.vary(self._values):
                     continue
                 break
             now_s = time.monotonic()
             self._held, self._starting = _Held(setting, power_kw, now_s, expires_s, timer_s), False
-            self._read_back.wrote(setting, began_s)
+            self._rest = _Rest.NO if setting.power_kw else self._rest
             if self._watchdog.timed or self._watchdog.beat_s == math.inf or starting:
                 self.stops_s = now_s + self._watchdog.stops_after_s(timer_s) / self._timing.speed
             return
@@ -166,9 +168,6 @@ class Writer:
 
     async def _beat(self, client: Client) -> None:
         self._beat_at_s = time.monotonic() + self._watchdog.beat_s / self._timing.speed
-        if self._watchdog.beat_s == math.inf:
-            self._beat_at_s = 0.0
-            return
         self._beats += 1
         try:
             await client.write(self._dialect.heartbeat(self._beats), self._values)
@@ -191,7 +190,7 @@ class Writer:
         watchdog = self._watchdog
         if watchdog.timed or watchdog.beat_s < math.inf or now_s >= held.expires_s:
             return math.inf
-        if held.setting.power_kw == 0 and self._may_rest(held, now_s):
+        if held.setting.power_kw == 0 and self._stays_at_zero:
             return math.inf
         return held.written_s + watchdog.after_s / 2 / self._timing.speed
 
@@ -216,7 +215,9 @@ class Writer:
 
     def _judge_rest(self, held: _Held, values: Values, sample: Sample, read_s: float) -> None:
         quiet = abs(sample.power_kw) <= _AT_ZERO * self._module.power_kw
-        if not difference(held.setting, values) and (quiet or self._rest is _Rest.SEEN):
+        # Some take the end of their watchdog for a fault.
+        tripped = sample.alarm and read_s >= self.stops_s and not self._strays
+        if shows(held.setting, values) and not tripped and (quiet or self._rest is _Rest.SEEN):
             self._rest = _Rest.SEEN if quiet else _Rest.DOUBTED
         elif self._rest is not _Rest.NO:
             self._strays |= read_s >= self.stops_s
@@ -227,7 +228,7 @@ class Writer:
         proof, power_kw = sample.timer_left_s == 0, held.setting.power_kw
         if read_s < self.stops_s + self._read_back.grace_s + (0.0 if proof else _SETTLING_S / self._timing.speed):
             return
-        runs_on = abs(sample.power_kw - power_kw) < abs(power_kw) / 4 > _AT_ZERO * self._module.power_kw / 4
-        if runs_on and not difference(held.setting, values) and not self._module.allow_no_watchdog:
+        runs_on = abs(power_kw) > _AT_ZERO * self._module.power_kw and abs(sample.power_kw / power_kw - 1) < 0.25
+        if runs_on and shows(held.setting, values) and not self._module.allow_no_watchdog:
             self.distrust.begin(f"it did not revert when its timer ended. {OPT_IN}", time.monotonic(), for_good=proof)
         self._held = None

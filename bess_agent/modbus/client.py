@@ -10,7 +10,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from bess_agent.modbus.line import Line, NoAnswer
 from bess_agent.modbus.registers import HOLDING, Register, Values
 
-MOST_READ = 125
+MOST_READ, _SHORTEST_READ = 125, 4
 WRITE_ONE, WRITE_MANY = 6, 16
 _BAD_FUNCTION, _FAILURE = 1, 4
 _BUSY_CODES = (5, 6)
@@ -35,17 +35,24 @@ class Refused(Exception):
 class Client:
     """`values` holds each register's latest reading, and `read_s` when it came. Every method may raise NoAnswer."""
 
-    def __init__(self, line: Line, unit: int) -> None:
+    def __init__(self, line: Line, unit: int, longest_read: int = MOST_READ) -> None:
         self.values = Values()
         self.read_s: dict[str, float] = {}
         self.registers: Mapping[str, Register] = {}
-        self.longest_read, self.widest_gap = MOST_READ, WIDEST_GAP
+        self.longest_read, self.widest_gap = longest_read, WIDEST_GAP
+        self._unanswered = 0  # the length of a read of several values that got no answer
+        self._answered = False
         self.joins_writes = True
         self.single_write = WRITE_MANY  # the function for one register
         self._line, self._unit = line, unit
         self._breaks: set[tuple[int, int]] = set()  # a table and an address that no read may reach from below
         self._plans: dict[tuple[str, ...], list[_Span]] = {}
         self._moving: set[str] = set()  # scale factors that have been seen to change
+
+    def renewed(self, was_in_service: bool) -> "Client":
+        """One for a fresh start. Some units meet a long read with silence, and so never get into service."""
+        halved = self._unanswered // 2 if self._answered and not was_in_service else 0
+        return Client(self._line, self._unit, max(halved, _SHORTEST_READ) if halved else self.longest_read)
 
     async def read(self, names: Iterable[str], urgent: bool = False, rescale: bool = True) -> None:
         """Update these values. Those that the unit refuses become NaN, and names that it lacks are passed over.
@@ -145,6 +152,9 @@ class Client:
         count = max(register.end for _, register in span) - first.address
         try:
             words = await self.read_words(first.address, count, first.table, urgent)
+        except NoAnswer:
+            self._unanswered = count if len(span) > 1 else 0
+            raise
         except Refused:
             if len(span) == 1:
                 raw[span[0][0]] = math.nan, time.monotonic()
@@ -165,6 +175,7 @@ class Client:
         for attempt in itertools.count():
             answer = await self._line.ask(self._unit, pdu, urgent)
             if answer[0] == pdu[0]:
+                self._answered = True
                 break
             if answer[0] != pdu[0] | 0x80 or len(answer) < 2:
                 raise NoAnswer("its answer is not Modbus")

@@ -80,7 +80,7 @@ class Register(NamedTuple):
         """The value that the register can hold. Rounding to the nearest could cross a limit."""
         step = self.step(values)
         raw = self._saturated(value / step)
-        if not self.type.startswith("float"):
+        if not self.type.startswith("float") and not math.isnan(raw):
             raw = math.trunc(round(raw, 6))
         return raw * step
 

@@ -21,7 +21,7 @@ _FRAMER = FramerRTU(DecodePDU(is_server=False))
 
 
 class SerialLine(Line):
-    """`format` is such as 8N1: data bits, parity and stop bits."""
+    """`format` is such as 8N1: data bits, parity and stop bits. `path` may be a serial server's socket://HOST:PORT."""
 
     def __init__(self, path: str, baud: int, format: str, timeout_s: float) -> None:
         super().__init__(timeout_s)
@@ -91,7 +91,8 @@ class SerialLine(Line):
 
     def _open_port(self) -> serial.Serial:
         # Two masters would garble each other's frames, so a second agent is locked out.
-        return serial.Serial(
+        opener = serial.serial_for_url if self._path.startswith("socket://") else serial.Serial
+        return opener(
             self._path,
             self._baud,
             parity=self._format[1],

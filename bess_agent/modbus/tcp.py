@@ -22,8 +22,8 @@ _LEAST_PATIENCE_S = 0.1
 _DEAF_TIMEOUTS, _LONGEST_DEAF_S = 5, 60.0
 # Others hang up on a client that speaks too soon.
 _FIRST_PAUSE_S, _LONGEST_PAUSE_S = 0.25, 4.0
-# A limit on connections may have been another client's doing, so it is tested again.
-_LIMIT_HOLDS_S = 300.0
+# A limit on connections may have been another client's doing, so it is tested again, ever more seldom.
+_FIRST_LIMIT_HOLDS_S, _LONGEST_LIMIT_HOLDS_S = 300.0, 86_400.0
 # A connection that ends this soon after another was opened has been pushed out by it.
 _PUSHED_OUT_S = 1.0
 _MOST_BUFFERED = 4096
@@ -58,6 +58,8 @@ class _Wire(asyncio.Protocol):
             self._buffer = self._buffer[used:]
             if pdu:
                 self.proven, self.heard_s = True, time.monotonic()
+                if number == 0 and len(self.pending) == 1:  # some devices do not give the number back
+                    (number,) = self.pending
                 if request := self.pending.pop(number, None):
                     self._on_answer(request, pdu)
         if len(self._buffer) > _MOST_BUFFERED:
@@ -80,7 +82,7 @@ class TcpLine(Line):
         self._wires: list[_Wire] = []
         self._opening: asyncio.Task[None] | None = None
         self._opening_s = self._grown_s = self._limited_s = -math.inf
-        self._limit = 0
+        self._limit, self._limit_holds_s = 0, _FIRST_LIMIT_HOLDS_S
         self._deaf_s, self._pause_s = _DEAF_TIMEOUTS * timeout_s, 0.0
         self._harmless: dict[int, bytes] = {}  # each unit's last read, the most recently answered last
         self._timers: dict[Request, asyncio.TimerHandle] = {}
@@ -120,7 +122,7 @@ class TcpLine(Line):
         """Open another connection if that may help. Failing that, go past requests that are overdue."""
         now_s, wires = time.monotonic(), self._wires
         stuck = all(self._overdue(request, now_s) for wire in wires for request in wire.pending.values())
-        most = self._limit if now_s - self._limited_s < _LIMIT_HOLDS_S else len(self.units)
+        most = self._limit if now_s - self._limited_s < self._limit_holds_s else len(self.units)
         if self._opening is None and len(wires) < max(most, 1) and (stuck or any(wire.proven for wire in wires)):
             self._opening, self._opening_s = asyncio.create_task(self._open()), now_s
         if not stuck or (self._opening and now_s - self._opening_s < _LEAST_PATIENCE_S):
@@ -172,6 +174,8 @@ class TcpLine(Line):
             wire.pending.clear()
 
     def _set_limit(self, count: int) -> None:
+        if count == self._limit and time.monotonic() - self._limited_s >= self._limit_holds_s:
+            self._limit_holds_s = min(4 * self._limit_holds_s, _LONGEST_LIMIT_HOLDS_S)
         self._limit, self._limited_s = count, time.monotonic()
 
     def _heard(self, request: Request, pdu: bytes) -> None:

@@ -21,7 +21,7 @@ class _Mapped:
     async def discover(self, client: Client) -> None:
         header = self._map.header
         client.registers = self._map.registers
-        client.longest_read, client.widest_gap = header.longest_read, header.widest_gap
+        client.longest_read, client.widest_gap = min(header.longest_read, client.longest_read), header.widest_gap
         # Many devices take one parameter in a request, and a map's writes have an order.
         client.joins_writes, client.single_write = False, header.write_function
 

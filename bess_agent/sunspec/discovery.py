@@ -1,10 +1,12 @@
 """Find a device's SunSpec models. A point's register is then named like `701 W`, or `714.0 DCW` in a repeated block."""
 
 import struct
+from collections import deque
 from collections.abc import Mapping
 
 from bess_agent.hardware.dialect import Polls, Unfit
 from bess_agent.modbus.client import Client, Refused
+from bess_agent.modbus.line import TooSlow
 from bess_agent.modbus.registers import Register, Values
 from bess_agent.sunspec import models
 from bess_agent.sunspec.models import BLOCKS, COMMON, POINTS, STRINGS
@@ -20,9 +22,10 @@ class Chain:
         self.found: dict[int, tuple[int, int]] = {}
         self.registers: dict[str, Register] = {}
         self.string_labels: list[str] = []
+        self._bases = deque(models.BASE_ADDRESSES)
 
     async def walk(self, client: Client) -> None:
-        self.found = await _find_models(client)
+        self.found = await _find_models(client, await self._find_marker(client))
         self.registers = {}
         for model, (address, size) in self.found.items():
             self._place(str(model), model, POINTS.get(model, {}), address, address + size)
@@ -51,6 +54,20 @@ class Chain:
             texts = [await _read_text(client, self.found[COMMON][0] + at, size) for at, size in models.TEXTS.values()]
             lines.append(("Device", ", ".join(filter(None, texts)) or "it does not name itself"))
         return lines
+
+    async def _find_marker(self, client: Client) -> int:
+        """Some devices meet a wrong address with silence, so until one is found each attempt starts further on."""
+        for _ in models.BASE_ADDRESSES:
+            try:
+                if await client.read_words(self._bases[0], len(models.MARKER)) == models.MARKER:
+                    return self._bases[0]
+            except TooSlow:
+                self._bases.rotate(0 if self.found else -1)
+                raise
+            except Refused:
+                pass
+            self._bases.rotate(-1)
+        raise Unfit("it has no SunSpec marker at register 40000, 0 or 50000. Any other device needs a register_map")
 
     def _block_starts(self, model: int) -> range:
         if model not in BLOCKS or model not in self.found:
@@ -83,9 +100,9 @@ class SunSpecMeter:
         return values[self.polls.frequency]
 
 
-async def _find_models(client: Client) -> dict[int, tuple[int, int]]:
+async def _find_models(client: Client, base: int) -> dict[int, tuple[int, int]]:
     found: dict[int, tuple[int, int]] = {}
-    address = await _find_marker(client) + len(models.MARKER)
+    address = base + len(models.MARKER)
     for _ in range(_MOST_MODELS):
         try:
             model, length = await client.read_words(address, 2)
@@ -96,16 +113,6 @@ async def _find_models(client: Client) -> dict[int, tuple[int, int]]:
         found.setdefault(model, (address, 2 + length))
         address += 2 + length
     return found
-
-
-async def _find_marker(client: Client) -> int:
-    for address in models.BASE_ADDRESSES:
-        try:
-            if await client.read_words(address, len(models.MARKER)) == models.MARKER:
-                return address
-        except Refused:
-            continue
-    raise Unfit("it has no SunSpec marker at register 40000, 0 or 50000. Another kind of device needs a register_map")
 
 
 async def _read_text(client: Client, address: int, size: int) -> str:

@@ -17,7 +17,7 @@ class Gateway:
 
     connections, surplus = 99, "refuse"
     deaf_s = byte_s = dead_wait_s = 0.0
-    longest_read, busy_every = 125, 0
+    longest_read, busy_every, refuses_in_silence, numbers_answers = 125, 0, False, True
 
     def __init__(self, units, **habits):
         vars(self).update(habits)
@@ -58,7 +58,9 @@ class Gateway:
                     number, _, length, unit_id = struct.unpack(">HHHB", await reader.readexactly(7))
                     request = await reader.readexactly(length - 1)
                     if time.monotonic() - opened_s >= self.deaf_s and (answer := await self._ask(unit_id, request)):
-                        writer.write(struct.pack(">HHHB", number, 0, len(answer) + 1, unit_id) + answer)
+                        writer.write(
+                            struct.pack(">HHHB", number * self.numbers_answers, 0, len(answer) + 1, unit_id) + answer
+                        )
             finally:
                 self._clients.remove(writer)
 
@@ -72,7 +74,7 @@ class Gateway:
             if self.busy_every and len(self.requests) % self.busy_every == 0:
                 return bytes([function | 0x80, 6])
             if function == 3 and count > self.longest_read:
-                return bytes([function | 0x80, 3])
+                return b"" if self.refuses_in_silence else bytes([function | 0x80, 3])
             answer = answer_for(unit, request)
             await asyncio.sleep((len(request) + len(answer) + 13) * self.byte_s)
             return answer

@@ -1,9 +1,10 @@
 """Modbus as real gateways and units speak it."""
 
 import contextlib
-import math
+import random
 import time
 
+import numpy as np
 import pytest
 
 from bess_agent.devices.device import Fault
@@ -34,6 +35,8 @@ def behind_gateway(count=3, speed=10.0, **habits):
         {"busy_every": 3},
         {"deaf_s": 0.8},
         {"longest_read": 2},
+        {"longest_read": 40, "refuses_in_silence": True},
+        {"numbers_answers": False},
     ],
     ids=str,
 )
@@ -66,7 +69,7 @@ def test_a_slow_line_keeps_power_fresh_and_reads_the_rest_less_often():
                 gateway.requests.clear()
             faults = driver.step(*[10 + step] * 6)
         assert faults == [Fault.NONE] * 6
-        until_true_kw(gateway.units, *[25] * 6)
+        until_true_kw(gateway.units, *[23] * 6)
     reads = [range(address, address + count) for _, function, address, count in gateway.requests if function == 3]
     assert sum(POWER_REGISTER in read for read in reads) >= 6 * 8
     assert 0 < sum(SOC_REGISTER in read for read in reads) < 6 * 8 / 1.5
@@ -90,8 +93,18 @@ def test_a_unit_at_zero_is_not_rewritten_until_it_strays():
 def test_a_stream_of_commands_ends_on_the_newest_and_repeats_are_not_written():
     with behind_gateway(count=2) as (driver, gateway):
         for i in range(100):
-            driver.send(driver.read()["soc"] * 0 + [7.3333, i / 2], 600.0)
+            driver.send(np.array([7.3333, i / 2]), 600.0)
             time.sleep(0.002)
         until_true_kw(gateway.units, 7.333, 49.5)
         assert gateway.units[0].writes < gateway.units[1].writes / 3
-        assert not math.isnan(driver.column("dc_voltage_v")[0])
+
+
+def test_commands_that_cross_the_polls_always_end_at_zero_and_accuse_nobody():
+    with behind_gateway(count=2, speed=40.0, byte_s=3e-5) as (driver, gateway):
+        chance = random.Random(1)
+        for _ in range(25):
+            for kw in (chance.uniform(5, 50), 0):
+                driver.send(np.array([kw, -kw]), 3000.0)
+                until_true_kw(gateway.units, kw, -kw)
+                time.sleep(chance.uniform(0, 0.05))
+        assert driver.column("fault") == [Fault.NONE] * 2

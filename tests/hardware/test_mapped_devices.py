@@ -8,6 +8,7 @@ import threading
 import tty
 
 import pytest
+from pymodbus import FramerType
 
 from bess_agent.devices.device import Fault
 from tests.hardware.rig import Driver, at, scaled_clock, until_true_kw, yard
@@ -124,6 +125,21 @@ def test_a_timer_is_written_before_the_power_and_a_narrow_register_is_a_limit(dr
     assert driver.column("discharge_limit_kw") == pytest.approx([32.767])
 
 
+class TripsOnSilence(Floating):
+    @property
+    def alarm_word(self):
+        return int(bool(self.writes) and self.held[REMOTE] != 2)
+
+
+def test_a_device_that_takes_a_quiet_zero_for_a_fault_is_fed_from_then_on(drive):
+    inverter, driver = drive(TripsOnSilence, **FORMS[Floating] | {"watchdog": '{ kind = "setpoint", timeout_s = 6 }'})
+    inverter.timeout_s = 6
+    wait_until(lambda: driver.step(0) == [Fault.ALARM], 20)
+    wait_until(lambda: driver.step(0) == [Fault.NONE], 20)
+    writes = len(inverter.writes)
+    assert [driver.step(0) for _ in range(5)][-1] == [Fault.NONE] and len(inverter.writes) > writes
+
+
 def test_alarms_are_named_and_warnings_are_masked(drive, caplog):
     inverter, driver = drive()
     inverter.alarm_word, inverter.limit_kw = 0x0100, 70
@@ -190,6 +206,15 @@ def test_units_on_a_noisy_serial_line_follow_beside_one_that_is_absent(tmp_path)
                 driver.set(kw, 2 * kw, kw)
                 until_true_kw(inverters, kw, 2 * kw)
                 driver.until_measured("power_kw", kw, 2 * kw, 0)
+
+
+def test_a_serial_server_carries_rtu_frames_over_tcp(tmp_path):
+    inverter = Inverter(scaled_clock())
+    with serving(inverter, framer=FramerType.RTU) as port:
+        module = {"serial_port": f"socket://127.0.0.1:{port}", "register_map": write_map(tmp_path)}
+        with Driver(yard(module).sites[0]) as driver:
+            driver.until_sound().set(12)
+            driver.until_measured("power_kw", 12)
 
 
 def test_a_serial_port_that_is_not_there_is_named(tmp_path, caplog):

@@ -90,7 +90,7 @@ def _device(unit_id, inverter):
 
 
 @contextlib.contextmanager
-def serving(*inverters, serial_port=None):
+def serving(*inverters, serial_port=None, **options):
     """Units 1, 2 and so on. Gives the TCP port."""
     loop, port = asyncio.new_event_loop(), free_port()
     devices = [_device(i, inverter) for i, inverter in enumerate(inverters, 1)]
@@ -99,7 +99,7 @@ def serving(*inverters, serial_port=None):
         if serial_port:
             server = ModbusSerialServer(devices, port=serial_port, baudrate=19200, ignore_missing_devices=True)
         else:
-            server = ModbusTcpServer(devices, address=("127.0.0.1", port))
+            server = ModbusTcpServer(devices, address=("127.0.0.1", port), **options)
         await server.serve_forever(background=True)
         return server
 
