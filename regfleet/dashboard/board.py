@@ -176,7 +176,7 @@ class Board:
         site = self.sites.get(name) or SiteState()
         if site.speaker.yields_to(telemetry.agent_boot, telemetry.number, now_s, self.stale_s):
             modules = rows[["power_kw", "soc", "flags"]].astype(_SHOWN_STATE)
-            learned = _learned(telemetry, site, len(rows))
+            learned = np.frombuffer(telemetry.learned, LEARNED_STATE).astype(_SHOWN_LEARNED)
             telemetry.modules = telemetry.charge.offer = telemetry.discharge.offer = b""
             telemetry.learned = telemetry.curve = b""
             speaker = Speaker(telemetry.agent_boot, telemetry.number, now_s)
@@ -213,11 +213,3 @@ class Board:
     def _forget(self, name: str) -> None:
         if held := self.sites.pop(name, None):
             self._modules -= held.size
-
-
-def _learned(telemetry: Telemetry, site: SiteState, modules: int) -> Records:
-    """An agent need not repeat its learned values in every message, so they hold for as long as it runs."""
-    if not telemetry.learned and telemetry.agent_boot == site.speaker.boot and len(site.learned) == modules:
-        return site.learned
-    values = np.frombuffer(telemetry.learned, "<f8")
-    return np.where(np.abs(values) <= 1e15, values, np.nan).astype("f4").view(_SHOWN_LEARNED)

@@ -1,7 +1,6 @@
 """Prometheus metrics. A value that has gone stale is left out, so that no graph or alert takes it for the present."""
 
 import itertools
-import math
 from collections.abc import Iterable, Iterator
 
 from prometheus_client import CollectorRegistry, generate_latest
@@ -35,12 +34,13 @@ _FLEET = {
     "aggregator_busy_seconds": ("busy_s", "Processor time of the aggregator's last step."),
     "aggregator_dropped_messages_total": ("dropped", "Messages that the aggregator dropped."),
 }
+# The same, with a factor.
 _HEADROOM = {
-    "kw": ("power_kw", "The most power that the fleet can deliver."),
-    "minutes": ("minutes", "For how long it can hold the coming bid, or its most power if that is less."),
-    "firm_kw": ("firm_kw", "The most power that it can hold for as long as is needed."),
-    "needed_kw": ("needed_kw", "The power that the bids of now and the coming hour need."),
-    "needed_minutes": ("needed_minutes", "For how long that power is needed."),
+    "kw": ("power_kw", 1, "The most power that the fleet can deliver."),
+    "seconds": ("minutes", 60, "For how long it can hold the coming bid, or its most power if that is less."),
+    "firm_kw": ("firm_kw", 1, "The most power that it can hold for as long as is needed."),
+    "needed_kw": ("needed_kw", 1, "The power that the bids of now and the coming hour need."),
+    "needed_seconds": ("needed_minutes", 60, "For how long that power is needed."),
 }
 _SITE_TOTALS = {
     "throughput_kwh": "Energy that the site moved.",
@@ -73,7 +73,7 @@ def _family(name: str, meaning: str, labels: list[str], samples: _Samples) -> Me
     kind = CounterMetricFamily if name.endswith("_total") else GaugeMetricFamily
     family = kind(f"regfleet_{name}", meaning, labels=labels)
     for values, number in samples:
-        if number is not None and math.isfinite(number):
+        if number is not None:
             family.add_metric(values, float(number))
     return family
 
@@ -105,8 +105,8 @@ def _step_families(fleet: FleetTelemetry, sites: list[SiteNow]) -> Iterator[Metr
     codes = [([code], 1) for code in dict.fromkeys(fleet.reasons)]
     yield _family("fleet_reason", "1 for each reason that the aggregator gives.", ["reason"], codes)
     rooms = present.headrooms(fleet).items()
-    for name, (field, meaning) in _HEADROOM.items():
-        samples = (([direction], getattr(room, field)) for direction, room in rooms)
+    for name, (field, factor, meaning) in _HEADROOM.items():
+        samples = (([direction], factor * getattr(room, field)) for direction, room in rooms)
         yield _family(f"fleet_headroom_{name}", meaning, ["direction"], samples)
     short = (([direction], is_short(room)) for direction, room in rooms)
     yield _family("fleet_headroom_short", "1 if the fleet cannot hold the coming bid.", ["direction"], short)

@@ -17,7 +17,7 @@ HEALTHS = ("offline", "silent", "unknown", "degraded", "out", "ok")
 NOT_IN_FLEET = "not_in_fleet"
 _SITE_OUT, _HELD_OUT = "site_out", "held_out"
 # Reasons that only repeat an operator's order.
-ORDERED = frozenset({"paused", _SITE_OUT})
+ORDERED = frozenset({"paused", "module_out", _SITE_OUT})
 _NEVER_HEARD = SiteState()
 _DEFAULTS = ProductSettings.model_validate({})
 
@@ -93,7 +93,8 @@ def sites_now(board: Board, now_s: float) -> list[SiteNow]:
             site = SiteNow(name, state, health, codes, fresh, view.setpoint_kw, view.power_kw, view.estimated)
         elif fresh and (own := state.telemetry):
             codes = [NOT_IN_FLEET, *own.reasons] if judged else own.reasons
-            site = SiteNow(name, state, "degraded" if codes else "ok", codes, fresh, own.setpoint_kw, own.power_kw)
+            health = "ok" if ORDERED.issuperset(codes) else "degraded"
+            site = SiteNow(name, state, health, codes, fresh, own.setpoint_kw, own.power_kw)
         elif name in forgotten:
             continue
         else:

@@ -18,6 +18,10 @@ _MODULES_PER_CARD = 120
 _CHART_PERIODS, _LEAST_CHART_S = 300, 10.0
 _MOST_LISTED = 100
 _EXPIRY_NOTICE_S = 30 * 86_400
+# Standby and a meter's error stay below this share of the rating.
+_IDLE_SHARE = 0.02
+_STILL_RUNNING = "still_running"
+_OWN_WORDS = {present.NOT_IN_FLEET: "the aggregator does not list this site", _STILL_RUNNING: "it is still running"}
 _FLEET_FIELDS = (
     *("time", "zone", "bid_kw", "bid_by_command", "paused", "signal", "synthetic", "frequency_hz", "basepoint_kw"),
     *("target_kw", "delivered_kw", "score", "dropped", "stored_kwh", "stored_low_kwh", "stored_high_kwh"),
@@ -57,10 +61,7 @@ def page_state(board: Board, now_s: float, search: str = "", page: int = 0) -> d
 
 
 def _words(codes: list[str]) -> list[str]:
-    return [
-        "the aggregator does not list this site" if code == present.NOT_IN_FLEET else reasons.explain(code)
-        for code in codes
-    ]
+    return [_OWN_WORDS.get(code) or reasons.explain(code) for code in codes]
 
 
 def _fleet(board: Board, sites: list[SiteNow]) -> dict[str, Any] | None:
@@ -117,10 +118,16 @@ def _expiring(board: Board, sites: list[SiteNow]) -> list[dict[str, Any]]:
 
 def _card(site: SiteNow, now_s: float, most_modules: int | None) -> dict[str, Any]:
     state, names = site.state, site.state.names
+    own = state.telemetry
+    idle_kw = _IDLE_SHARE * own.rated_kw if own and site.fresh else math.inf
+    codes = [code for code in site.reasons if code not in present.ORDERED]
+    codes += [_STILL_RUNNING] * (site.health == "out" and own is not None and abs(own.power_kw) > idle_kw)
     modules = []
     for name, (power_kw, soc, flags) in zip(names, state.modules[:most_modules].tolist(), strict=False):
-        unread, out = int(flags) & (reasons.SOC_UNREADABLE | reasons.UNREACHABLE), name in site.modules_out
+        unread = int(flags) & (reasons.SOC_UNREADABLE | reasons.UNREACHABLE)
+        out = name in site.modules_out or bool(int(flags) & reasons.OUT)
         faults = [code for bit, code in reasons.MODULE_REASONS.items() if int(flags) & bit and not out]
+        faults += [_STILL_RUNNING] * (out and abs(power_kw) > idle_kw / len(names))
         modules.append(
             {
                 "name": name,
@@ -138,14 +145,14 @@ def _card(site: SiteNow, now_s: float, most_modules: int | None) -> dict[str, An
     return {
         "name": site.name,
         "health": site.health,
-        "reasons": _words([code for code in site.reasons if code not in present.ORDERED]),
+        "reasons": _words(codes),
         "fresh": site.fresh,
         "age_s": state.speaker.age_s(now_s),
         "setpoint_kw": site.setpoint_kw,
         "power_kw": site.power_kw,
         "estimated": site.estimated,
-        "soc": state.telemetry.soc if state.telemetry else None,
-        "frequency_hz": state.telemetry.frequency_hz if state.telemetry else None,
+        "soc": own and own.soc,
+        "frequency_hz": own and own.frequency_hz,
         "module_count": len(state.modules),
         "modules": modules,
         "learned_count": len(state.learned),
@@ -171,5 +178,5 @@ def _rounded(value: float | None, decimals: int) -> float | None:
     return None if value is None else round(value, decimals)
 
 
-def _digits(value: float) -> float | None:
-    return float(f"{value:.5g}") if math.isfinite(value) else None
+def _digits(value: float) -> float:
+    return float(f"{value:.5g}")

@@ -61,21 +61,26 @@ def _course(logged: LoggedDay, summary: dict[str, Any]) -> Course:
     )
 
 
+def _lane(outage: dict[str, Any]) -> str:
+    return str(outage["site"] or "(fleet)")
+
+
 def _happened(outages: list[dict[str, Any]], commands: list[dict[str, Any]], axis: TimeAxis) -> dict[str, Any]:
-    """A lane for each kind of outage, the longest first if there are too many, and the commands."""
-    out_s: Counter[tuple[str, str]] = Counter()
+    """A lane for the fleet and for each site or module, or for those that were out longest, and the commands."""
+    out_s: Counter[str] = Counter()
     for outage in outages:
-        out_s[outage["site"] or "", outage["cause"]] += outage["seconds"]
+        out_s[_lane(outage)] += outage["seconds"]
     lanes = sorted(lane for lane, _ in out_s.most_common(_MOST_LANES))
     return {
-        "lanes": [site or ("Paused" if cause == "paused" else "No steps") for site, cause in lanes],
+        "lanes": lanes,
         "outages": [
             {
                 "lane": lanes.index(lane),
+                "ordered": outage["cause"] in ("paused", "maintenance"),
                 "ends_s": short_seconds(axis.at([outage["instant_s"], outage["instant_s"] + outage["seconds"]])),
             }
             for outage in outages
-            if (lane := (outage["site"] or "", outage["cause"])) in lanes
+            if (lane := _lane(outage)) in lanes
         ],
         "commands": [
             {"time_s": time_s, "words": f"{command['subject']}, from {command['sender']}", "kind": command["kind"]}

@@ -9,16 +9,22 @@ from regfleet.readers.steps.day import LoggedDay, Outage
 from regfleet.readers.steps.live_log import LiveLog
 from regfleet.readers.steps.record import Steps
 
-_WORDS = {"no_steps": "the aggregator logged no steps", "paused": "the fleet was paused", "not_heard": "was not heard"}
+_WORDS = {
+    "no_steps": "the aggregator logged no steps",
+    "paused": "the fleet was paused",
+    "not_heard": "was not heard",
+    "maintenance": "was out for maintenance",
+}
 _LEAST_REQUEST_KW = 0.5
 
 
 def outages(log: LiveLog, logged: LoggedDay) -> list[dict[str, Any]]:
     """In order of time, as a day's summary lists them."""
-    found = [
-        (each, "not_heard" if each.site else "no_steps") for each in (*_unlogged_ends(log, logged), *logged.outages)
-    ]
-    found += [(each, "paused") for each in _pauses(logged.steps)]
+    maintenance = _maintenance(logged)
+    found = [(each, "maintenance") for each in maintenance] + [(each, "paused") for each in _pauses(logged.steps)]
+    for outage in (*_unlogged_ends(log, logged), *logged.outages):
+        parts = _outside(outage, [each for each in maintenance if each.site == outage.site])
+        found += [(part, "not_heard" if part.site else "no_steps") for part in parts]
     return [
         {
             "start": logged.steps.label(outage.start_s),
@@ -56,3 +62,29 @@ def _pauses(steps: Steps) -> list[Outage]:
     edges = np.flatnonzero(np.diff(steps.target_kw[telling] == 0, prepend=False, append=False)).reshape(-1, 2)
     times_s = steps.instants_s[telling]
     return [Outage(times_s.item(first), times_s.item(end - 1) + steps.step_s, "") for first, end in edges.tolist()]
+
+
+def _maintenance(logged: LoggedDay) -> list[Outage]:
+    """From each take-out of a site or a module until it is put back, its site is forgotten, or the day's rows end."""
+    since_s: dict[str, float] = {}
+    found = []
+    for event in logged.events:
+        action, _, target = event.subject.partition(" ")
+        if event.kind not in ("command", "standing") or not target:
+            continue
+        if action == "take-out":
+            since_s.setdefault(target, event.time_s)
+        elif action in ("put-back", "forget"):
+            over = [name for name in since_s if target == (name.partition("/")[0] if action == "forget" else name)]
+            found += [Outage(since_s.pop(name), event.time_s, name) for name in over]
+    end_s = logged.steps.instants_s.item(-1) + logged.steps.step_s
+    return found + [Outage(start_s, end_s, name) for name, start_s in since_s.items() if start_s < end_s]
+
+
+def _outside(outage: Outage, others: list[Outage]) -> list[Outage]:
+    """The parts of an outage that none of the others covers."""
+    starts_s = [outage.start_s, *(max(other.end_s, outage.start_s) for other in others)]
+    ends_s = [*(min(other.start_s, outage.end_s) for other in others), outage.end_s]
+    return [
+        Outage(start_s, end_s, outage.site) for start_s, end_s in zip(starts_s, ends_s, strict=True) if start_s < end_s
+    ]

@@ -16,7 +16,7 @@ from common.bus.topics import Topics
 from common.markets.synthetic import synthetic_signal
 from regfleet.dashboard.board import Board
 from regfleet.dashboard.metrics import exposition
-from tests.support.dashboard_messages import learned, overview, room, status, telemetry, view
+from tests.support.dashboard_messages import learned, overview, room, selling_fcr, status, telemetry, view
 from tests.support.programs import ROOT, program
 
 FOLDER = ROOT / "deploy" / "prometheus"
@@ -27,8 +27,8 @@ SIGNAL_KW = 6000 * synthetic_signal(1).values
 DAY_S = 86_400
 
 
-def promtool(*arguments):
-    done = subprocess.run([program("promtool"), *map(str, arguments)], capture_output=True, text=True)
+def promtool(*arguments, given=""):
+    done = subprocess.run([program("promtool"), *map(str, arguments)], input=given, capture_output=True, text=True)
     assert done.returncode == 0, done.stdout + done.stderr
 
 
@@ -137,6 +137,14 @@ def test_an_alert_names_the_certificate_and_its_time(tmp_path, ends_s, words):
     }
     summary = {"alertname": "RegfleetCertificateExpiring", "eval_time": f"{ENDS_S}s", "exp_alerts": [expected]}
     run(tmp_path, scraped({"certificates_expire_s": {"sites/east": ends_s}}), [summary["alertname"]], [summary])
+
+
+def test_the_metrics_keep_prometheuss_conventions():
+    board = Board(Topics(), "mqtt://broker")
+    board.broker_problem = ""
+    for topic, payload in heard(0, flags=reasons.RESISTANCE_OUTLIER, **selling_fcr()):
+        board.hear(Incoming(topic, payload, False), 0)
+    promtool("check", "metrics", given=exposition(board, 0).decode())
 
 
 def test_the_configuration_is_valid_and_every_alert_is_tested_and_documented():

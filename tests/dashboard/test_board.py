@@ -6,7 +6,6 @@ import re
 import time
 import tracemalloc
 
-import numpy as np
 import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
@@ -263,6 +262,29 @@ def test_only_the_module_that_is_out_loses_its_fault(board):
     assert (metrics(board, 0)["site_out", "north"], metrics(board, 0)["site_modules_out", "north"]) == (0, 1)
 
 
+def test_without_an_aggregator_an_agents_word_that_a_module_is_out_is_no_fault(board):
+    hear(board, 0, telemetry("north", modules=[(0, 0.5, reasons.OUT)], reasons=["module_out"]))
+    site = card(board, 0)
+    assert (site["health"], site["reasons"], site["modules"][0]["reasons"]) == ("ok", [], [])
+    assert site["modules"][0]["out"]
+
+
+def test_what_is_out_but_still_running_is_not_shown_as_safe(board):
+    modules = [(40, 0.5, 0), (0.3, 0.5, 0), (40, 0.5, 0)]
+    hear(
+        board,
+        0,
+        *(
+            message
+            for name in ("north", "south")
+            for message in (status(name, modules="abc"), telemetry(name, modules=modules))
+        ),
+    )
+    hear(board, 0, overview({"north": view(), "south": view()}, out=["north/a", "north/b", "south"]))
+    assert [module["reasons"] for module in card(board, 0)["modules"]] == [["it is still running"], [], []]
+    assert card(board, 0, "south")["reasons"] == ["it is still running"]
+
+
 def test_a_frequency_product_has_its_own_figures_and_no_score(board):
     hear(board, 0, overview({}, **selling_fcr(charge=room(4000.0), paused=True)))
     found = metrics(board, 1)
@@ -277,7 +299,7 @@ def test_a_frequency_product_has_its_own_figures_and_no_score(board):
         ("fleet_headroom_short", "discharge"): 0,
         ("fleet_headroom_short", "charge"): 1,
         ("fleet_headroom_firm_kw", "charge"): 4000,
-        ("fleet_headroom_minutes", "charge"): 10,
+        ("fleet_headroom_seconds", "charge"): 600,
     }
     assert found.items() >= expected.items()
     assert not {("fleet_score",), ("fleet_score_floor",)} & found.keys()
@@ -313,15 +335,16 @@ def test_stored_energy_is_charted_over_hours_in_few_points(board):
     assert chart["points"][-1] == [2, 11_999, 1500, 7200, False]
 
 
-def test_learned_values_stand_beside_the_stated_and_last_as_long_as_their_agent(board):
-    modules, table = [(0, 0.5, 0)] * 3, learned((0.05, 200, 0), (0.1, 200, 1), (0.05, np.nan, 0))
+def test_learned_values_stand_beside_the_stated(board):
+    modules, table = [(0, 0.5, 0)] * 3, learned((0.05, 200, 0), (0.1, 200, 1), (0.05, 195, 0))
     hear(board, 0, status("north", modules="abc"), telemetry("north", modules=modules, learned=table))
-    hear(board, 1, telemetry("north", 2, modules=modules), telemetry("south"))
+    hear(board, 1, telemetry("south"), telemetry("north", 2, modules=modules[:2], learned=table))
+    assert board.drops.counts == {"invalid": 1}
     rows = card(board, 1)["learned"]
     assert [(row["name"], row["flags"], row["resistance_ohm"], row["capacity_kwh"]) for row in rows] == [
         ("b", ["resistance_outlier"], [0.1, 0.05], [200, 200]),
         ("a", [], [0.05, 0.05], [200, 200]),
-        ("c", [], [0.05, 0.05], [None, 200]),
+        ("c", [], [0.05, 0.05], [195, 200]),
     ]
     state = page_state(board, 1)
     assert (state["flagged"], state["healths"], state["sites"][0]["learned"]) == (1, {"ok": 2}, rows[:1])
@@ -333,7 +356,6 @@ def test_learned_values_stand_beside_the_stated_and_last_as_long_as_their_agent(
     assert [key for key in found if key[0] == "module_unlike_peers"] == [
         ("module_unlike_peers", "b", "resistance", "north")
     ]
-    assert ("module_capacity_kwh", "c", "north") not in found
     hear(board, 10, telemetry("north", boot="does-not-learn", modules=modules))
     assert card(board, 10)["learned"] == []
 

@@ -70,7 +70,8 @@ def troubled(tmp_path_factory):
         count += 1
         if second in (-2000, 50_000):
             log.note(
-                Event(time_s, "command", "take-out b", MARKUP, "b is out."), Event(time_s, "site", "b", "", "silent")
+                Event(time_s, "command", "bid 2000", MARKUP, "The bid is 2,000 kW."),
+                Event(time_s, "site", "b", "", "silent"),
             )
             log.note(Event(time_s + 1, "refused", "bid 9e9", "ann", "The fleet cannot hold that."))
             log.trade(Trade(time_s + 900, time_s + 1800, -120.0, time_s, "fcr"))
@@ -101,7 +102,7 @@ def test_a_day_has_its_own_pay_costs_outages_and_commands(troubled):
         ("13:53:20+01:00", 900, "b"),
     ]
     assert [(each["kind"], each["subject"], each["sender"]) for each in day["commands"]] == [
-        ("command", "take-out b", MARKUP),
+        ("command", "bid 2000", MARKUP),
         ("refused", "bid 9e9", "ann"),
     ]
 
@@ -177,6 +178,24 @@ def test_a_pause_is_an_outage_even_if_it_was_ordered_the_day_before_and_a_dead_b
         pauses = [(each["cause"], each["instant_s"], each["seconds"]) for each in day["outages"]]
         assert pauses == [("paused", ignored_s[0], ignored_s[-1] + 10 - ignored_s[0])]
         assert not day["compliance"]["compliant"]
+
+
+def test_a_site_that_is_switched_off_while_it_is_out_is_lost_only_before_and_after(tmp_path):
+    log = journal(tmp_path, BERLIN, "ab")
+    orders = {0: ("standing", "take-out a/m1"), 200: ("command", "take-out b"), 300: ("refused", "put-back b")}
+    orders |= {400: ("command", "put-back b"), 700: ("command", "take-out b"), 800: ("command", "forget b")}
+    for second in range(0, 1000, 10):
+        log.add(fcr_row(MIDNIGHT_S + second, estimated="b" * (100 <= second < 500)))
+        log.note(*(Event(MIDNIGHT_S + second, *orders[second], "ann", "") for _ in range(second in orders)))
+    log.close()
+    found = report(tmp_path, "--json")["outages"]
+    assert [(each["instant_s"] - MIDNIGHT_S, each["seconds"], each["text"]) for each in found] == [
+        (0, 1000, "a/m1 was out for maintenance"),
+        (100, 100, "b was not heard"),
+        (200, 200, "b was out for maintenance"),
+        (400, 100, "b was not heard"),
+        (700, 100, "b was out for maintenance"),
+    ]
 
 
 def test_accounts_of_only_a_part_of_the_day_give_no_profit(tmp_path):

@@ -20,7 +20,7 @@ const Sites = (() => {
     write(name, module.name);
     write(soc, percent(module.soc));
     write(power, arrow + kw(Math.abs(module.power_kw), module.estimated));
-    write(fault, module.out ? inWords("out") : [...module.reasons, ...unlike].join("; "));
+    write(fault, [...(module.out ? [inWords("out")] : []), ...module.reasons, ...unlike].join("; "));
     cell.title = module.name;
     cell.dataset.flow = flow;
     cell.classList.toggle("faulty", module.reasons.length > 0);
@@ -31,7 +31,7 @@ const Sites = (() => {
 
   function learnedRow(module) {
     const cells = LEARNED.map(([key, factor, decimals, flag]) => {
-      const [learned, stated] = module[key].map((value) => (value === null ? "–" : number(factor * value, decimals)));
+      const [learned, stated] = module[key].map((value) => number(factor * value, decimals));
       return { words: learned, note: stated, tone: module.flags.includes(flag) ? "warn" : "" };
     });
     return [module.name, ...cells];

@@ -8,12 +8,14 @@
   // An outage is a thick line with a mark at its start, so that one of a few seconds is seen too.
   function happened({ run }) {
     const { lanes, outages, commands } = run.happened;
-    const x = outages.flatMap(({ ends_s }) => [...times(run, ends_s), null]);
-    const traces = [line("Outage", x, outages.flatMap(({ lane }) => [lane, lane, null]), colors.red, {
-      mode: "lines+markers", showlegend: false, line: { width: 12 }, hovertemplate: "%{x}<extra></extra>",
-      marker: { symbol: "line-ns", size: 9, line: { color: colors.red, width: 2 } },
-    })];
-    for (const [kind, name, symbol] of [["command", "Applied", "diamond"], ["refused", "Refused", "x"]]) {
+    const traces = [["Lost", false, colors.red], ["By order", true, "#b9a3e6"]].map(([name, ordered, color]) => {
+      const own = outages.filter((outage) => outage.ordered === ordered);
+      const x = own.flatMap(({ ends_s }) => [...times(run, ends_s), null]);
+      return line(name, x, own.flatMap(({ lane }) => [lane, lane, null]), color, {
+        mode: "lines+markers", line: { width: 12 }, hovertemplate: "%{x}", marker: { symbol: "line-ns", size: 9, line: { color, width: 2 } },
+      });
+    });
+    for (const [kind, name, symbol] of [["command", "Command", "diamond"], ["refused", "Refused", "x"]]) {
       const own = commands.filter((command) => command.kind === kind);
       traces.push(line(name, times(run, pluck(own, "time_s")), own.map(() => lanes.length), "", {
         mode: "markers", marker: { symbol, size: 10, color: kind === "command" ? colors.violet : colors.muted },
