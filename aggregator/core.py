@@ -234,5 +234,6 @@ class AggregatorCore:
             dispatched_kw = target_kw
             sent_kw = sum(roster.estimate_kw(s, self._setpoints[s.name], frequency_hz) for s in roster.sharing)
         missing = len(roster.sharing) < len(self.sites) - len(self.orders.sites_out & self.sites.keys())
-        attempt = Attempt(dispatched_kw, roster.others_kw(frequency_hz), sent_kw, roster.offers, missing)
+        answers = [site.telemetry for site in roster.sharing if site.telemetry]
+        attempt = Attempt(dispatched_kw, roster.others_kw(frequency_hz), sent_kw, roster.offers, answers, missing)
         return explain(target_kw, delivered_kw, attempt, self.settings.reshare, _NEGLIGIBLE * (self.bid_kw or 1.0))

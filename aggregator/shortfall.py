@@ -17,6 +17,7 @@ class Attempt(NamedTuple):
     held_kw: float
     sent_kw: float
     sharing: Sequence[Telemetry]
+    answers: Sequence[Telemetry]  # what those said afterwards
     sites_missing: bool
 
 
@@ -30,7 +31,7 @@ def explain(
     small = "too_small" if reshare else "not_reshared"
     unmentioned_kw = _UNMENTIONED * sum(site.rated_kw for site in attempt.sharing)
     undelivered_kw = abs(attempt.held_kw + attempt.sent_kw - delivered_kw)
-    admitted = undelivered_kw <= unmentioned_kw or any(small in site.reasons for site in attempt.sharing)
+    admitted = undelivered_kw <= unmentioned_kw or any(small in site.reasons for site in attempt.answers)
     causes = (
         ("sites_missing" if attempt.sites_missing else "power_limit", wanted_kw - power_limit_kw),
         ("soc_limit", min(wanted_kw, power_limit_kw) - sum(capability.limit_kw for capability in able)),

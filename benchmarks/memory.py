@@ -25,7 +25,7 @@ def _peak_mb(process):
         return process.memory_info().rss / 1e6
 
 
-def _simulate(*options):
+def simulate(*options):
     """Seconds, the command's own peak MB, and the highest peak of a site's process."""
     with tempfile.TemporaryDirectory() as out:
         began_s, own_mb, site_mb = time.perf_counter(), 0.0, 0.0
@@ -68,13 +68,13 @@ def _write_days(path, days):
 
 def measure():
     for strategy in ("marginal", "priority"):
-        _simulate("--strategy", strategy, "--hours", 0.01, "--in-process")  # fills the kernel cache
-        short_mb, long_mb = (_simulate("--strategy", strategy, "--hours", hours)[2] for hours in (1, 10))
+        simulate("--strategy", strategy, "--hours", 0.01, "--in-process")  # fills the kernel cache
+        short_mb, long_mb = (simulate("--strategy", strategy, "--hours", hours)[2] for hours in (1, 10))
         yield f"MB of an agent over 10 hours, {strategy}", long_mb, "< 300"
         yield f"an agent's memory, 10 hours over 1, {strategy}", long_mb / short_mb, "<= 1.02"
         yield f"MB of an agent at its first start, which compiles, {strategy}", _first_start_mb(strategy), "< 300"
     with tempfile.TemporaryDirectory() as folder:
         files = [_write_days(Path(folder, f"{days}.csv"), days) for days in (1, 10)]
-        (one_s, one_mb, _), (ten_s, ten_mb, _) = (_simulate("--in-process", "--signal", file) for file in files)
+        (one_s, one_mb, _), (ten_s, ten_mb, _) = (simulate("--in-process", "--signal", file) for file in files)
     yield f"time, ten days over one ({ten_s:.0f} s and {one_s:.1f} s)", ten_s / one_s, "<= 11"
     yield f"memory, ten days over one ({ten_mb:.0f} MB and {one_mb:.0f} MB)", ten_mb / one_mb, "<= 1.5"

@@ -51,7 +51,7 @@ class Rehearsal(contextlib.ExitStack):
         self.processes[name].kill()
         self.processes[name].wait()
 
-    def wait_for(self, condition, steps=1, timeout_s=180):
+    def wait_for(self, condition, steps=1, timeout_s=120):
         """The fleet's telemetry, once it has met the condition for this many steps on end."""
         deadline_s, met, latest = time.monotonic() + timeout_s, 0, None
         link = Link(self.endpoint, "viewer", [Topics().aggregator_telemetry], retry_s=0.05, quiet=True)

@@ -19,6 +19,7 @@ import psutil
 from benchmarks.inputs import FIVE_SITES, shown, site_of
 from bess_agent.lock_step import LockStepAgent
 from common.bus import wire
+from common.bus.curve import power_at
 from common.bus.link import Link
 from common.bus.messages import FleetTelemetry, Setpoint
 from common.bus.topics import Topics
@@ -26,12 +27,13 @@ from regfleet.hosting.broker import local_broker
 
 SITES, STEPS, STEP_S = 1000, 15, 2.0
 _TOPICS = Topics()
+_FREQUENCY_HZ = 49.96
 
 
 class _RecordedSite:
     def __init__(self, name, port, telemetry):
         self._name, self._telemetry = name, replace(telemetry, agent_boot=name, lock_step=False, reasons=[])
-        self.answered = False
+        self._telemetry.frequency_hz, self.answered = _FREQUENCY_HZ, False
         self.client = mqtt.Client(mqtt.CallbackAPIVersion.VERSION2, name)
         self.client.on_message = self._answer
         self.client.connect("127.0.0.1", port, keepalive=0)
@@ -45,7 +47,8 @@ class _RecordedSite:
     def _answer(self, _client, _data, message):
         setpoint, telemetry = wire.decode(Setpoint, bytes(message.payload)), self._telemetry
         telemetry.aggregator_boot, telemetry.step = setpoint.aggregator_boot, setpoint.step
-        telemetry.setpoint_kw = telemetry.power_kw = setpoint.power_kw
+        power_kw = power_at(setpoint.curve, _FREQUENCY_HZ) if setpoint.curve else setpoint.power_kw
+        telemetry.setpoint_kw = telemetry.power_kw = power_kw
         self.answered = True
         self.report()
 
@@ -83,8 +86,7 @@ def _busy_seconds(aggregator, sites, viewer):
     return busy
 
 
-def measure():
-    _allow_sockets()
+def _mean_busy_s(*selling):
     recorded = [LockStepAgent(site_of(30, seed=seed), FIVE_SITES.settings, STEP_S, "b").latest for seed in range(50)]
     names = [f"s{number}" for number in range(SITES)]
     with local_broker() as endpoint, tempfile.TemporaryDirectory() as folder:
@@ -94,14 +96,21 @@ def measure():
         while not viewer.connected:  # first, since select() cannot watch a socket numbered above 1,023
             viewer.poll(0.1)
         sites = [_RecordedSite(name, endpoint.port, recorded[i % len(recorded)]) for i, name in enumerate(names)]
-        options = ["--fleet", fleet, "--broker", str(endpoint), "--signal", "synthetic", "--out", folder]
+        options = ["--fleet", fleet, "--broker", str(endpoint), *selling, "--out", folder]
         aggregator = psutil.Popen([sys.executable, "-m", "regfleet", "aggregator", *options], stderr=subprocess.DEVNULL)
         try:
-            busy_s = statistics.mean(_busy_seconds(aggregator, sites, viewer))
+            return statistics.mean(_busy_seconds(aggregator, sites, viewer))
         finally:
             aggregator.kill()
             aggregator.wait()
             viewer.close()
             for site in sites:
                 site.client.socket().close()
-    yield f"share of a 2 s step that the aggregator uses for 1,000 sites ({shown(busy_s)})", busy_s / STEP_S, "< 0.2"
+
+
+def measure():
+    _allow_sockets()
+    for product, options in (("regd", ["--signal", "synthetic"]), ("fcr", [])):
+        busy_s = _mean_busy_s("--product", product, *options)
+        what = f"share of a 2 s step that the aggregator uses for 1,000 sites, {product} ({shown(busy_s)})"
+        yield what, busy_s / STEP_S, "< 0.2"

@@ -28,9 +28,6 @@ def setting_option(name: str) -> Callable[[Command], Command]:
     return click.option(flag, type=click.Choice(choices, case_sensitive=False) if choices else kind, help=text)
 
 
-_setting_option = setting_option
-
-
 def run_options(
     without: Collection[str] = (), only_sites: Callable[[dict[str, Any]], Collection[str]] | None = None
 ) -> Callable[[Command], Command]:

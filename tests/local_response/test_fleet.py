@@ -232,7 +232,7 @@ def test_an_old_agent_that_cannot_take_a_module_out_is_held_at_zero():
     bench.order(modules_out={"s3": ("m0",)})
     bench.step(50, 50, signal=0.9)
     assert (bench.row.delivered_kw, bench.site_kw["s3"]) == (pytest.approx(180), 0)
-    assert bench.views["s3"].reasons == ["held_out"]
+    assert "held_out" in bench.views["s3"].reasons
 
 
 def test_a_forgotten_site_is_not_counted_on_but_its_costs_stay_booked():

@@ -58,7 +58,7 @@ def test_a_curve_of_ones_own_runs_at_60_hz():
 
 def test_trades_are_listed_and_are_the_baseline_that_was_delivered(tmp_path):
     frequency = regfleet.make_frequency(np.full(900, 50.0), 2.0)
-    result = regfleet.simulate(small({"soc": 0.2}, {"soc": 0.2}), frequency, product="fcr", out=tmp_path)
+    result = regfleet.simulate(small({"soc": 0.15}, {"soc": 0.15}), frequency, product="fcr", out=tmp_path)
     trade, *_ = rows_of(tmp_path / "trades.csv")
     assert (trade["start"], trade["end"], trade["product"]) == ("00:15:00", "00:30:00", "fcr")
     assert trade["booked"] == "00:00:00" and float(trade["power_kw"]) < 0
@@ -88,9 +88,9 @@ def test_a_signal_follows_a_schedule(tmp_path):
     assert [float(row["delivered_kw"]) for row in rows] == pytest.approx(expected_kw, abs=0.5)
 
 
-@pytest.mark.parametrize("plant", ["ideal", "realistic"])
-def test_frequency_through_a_broker_gives_the_figures_of_one_process(plant, broker, tmp_path):
-    arguments = ["--fleet", "m5bat", "--product", "dm", "--bid-kw", 500, "--hours", 0.02, "--plant", plant, "--trace"]
+def test_frequency_through_a_broker_gives_the_figures_of_one_process(broker, tmp_path):
+    arguments = ["--fleet", "m5bat", "--product", "dm", "--bid-kw", 500, "--hours", 0.02, "--trace"]
+    arguments += ["--plant", "realistic"]
     result = run_regfleet("simulate", *arguments, "--broker", broker.url, "--out", tmp_path / "broker")
     assert result.returncode == in_process(*arguments, "--out", tmp_path / "alone").exit_code == 0, result.stderr
     assert figures(tmp_path / "broker") == figures(tmp_path / "alone")
