@@ -10,7 +10,6 @@ import pytest
 
 import regfleet
 from common.markets.frequency import make_frequency
-from common.markets.schedule import Period, Schedule
 from common.markets.signal import make_signal
 from common.markets.synthetic_frequency import synthetic_frequency
 from regfleet.money.market import Market
@@ -47,13 +46,18 @@ def test_the_response_lies_on_the_products_curve_and_pay_is_in_its_currency(tmp_
 
 
 def test_each_product_of_a_schedule_is_held_against_its_own_curve_and_bid(tmp_path):
-    frequency = dataclasses.replace(make_frequency([49.85] * 90), day=dt.date(2026, 1, 31), zone=dt.UTC)
-    begin_s = frequency.instants_s.item(0)
-    periods = [(-60, 1000, "dm"), (10, 1000, "dm"), (30, 0, "dm"), (60, 500, "dr"), (900, 700, "dc")]
-    schedule = Schedule([Period(begin_s + second, bid_kw, product) for second, bid_kw, product in periods])
+    frequency = dataclasses.replace(make_frequency([49.85] * 240), day=dt.date(2026, 1, 31), zone=dt.UTC)
+    periods = [
+        ("00:00", 1000, "dm"),
+        ("00:01", 1000, "dm"),
+        ("00:02", 0, "dm"),
+        ("00:03", 500, "dr"),
+        ("00:15", 7, "dc"),
+    ]
+    schedule = [(f"2026-01-31 {time}Z", bid_kw, product) for time, bid_kw, product in periods]
     markup, data = written(tmp_path, write_report, regfleet.simulate("m5bat", frequency, schedule=schedule))
     (run,) = data["runs"]
-    assert run["bids"] == {"edges_s": [0, 30, 60, 90], "kw": [1000, 0, 500], "products": ["dm", "dm", "dr"]}
+    assert run["bids"] == {"edges_s": [0, 120, 180, 240], "kw": [1000, 0, 500], "products": ["dm", "dm", "dr"]}
     shares = {curve["product"]: np.median(curve["given"]["share"]) for curve in run["response"]["curves"]}
     assert shares == pytest.approx({"dm": 0.525, "dr": 0.73}, abs=1e-3)
     assert headline(markup).endswith("of frequency response at up to 1,000 kW")
