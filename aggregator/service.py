@@ -1,5 +1,6 @@
 """The live aggregator: the core, a signal source, the broker and a drift-free clock. It never waits for anyone."""
 
+import functools
 import logging
 import math
 import time
@@ -7,6 +8,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from aggregator.announcer import Announcer, will
+from aggregator.commands.bid import judge_bid
 from aggregator.commands.desk import Desk, Situation
 from aggregator.commands.gate import Gate
 from aggregator.commands.post import Post
@@ -26,7 +28,6 @@ from common.bus.link import Incoming, Link
 from common.bus.messages import Basepoint, FleetTelemetry, Setpoint, Status, Telemetry
 from common.bus.process import Clock
 from common.bus.topics import Topics
-from common.fleet.bid_check import check_bids
 from common.fleet.fleet import Fleet
 
 # Every agent reports within this many steps, so by then another aggregator's sites have shown themselves.
@@ -67,7 +68,7 @@ class AggregatorService:
         )
         self._register = Register(core, duty.fleet, duty.admit_unlisted)
         self._keeper = Keeper(core, source, duty.journal, self._register.modules)
-        desk = Desk(lambda schedule: check_bids(duty.fleet, schedule), source.label)
+        desk = Desk(functools.partial(judge_bid, core, duty.fleet, duty.hold_minutes), source.label)
         self._gate = Gate(period_s, lambda: clock() / clock.speed)
         folder = duty.journal.folder if duty.journal else None
         self._post = Post(desk, self._link, topics, core.boot, self._gate, folder)
@@ -236,7 +237,9 @@ class AggregatorService:
         if self._sample and zero:
             self._send(core.stop())
         if ended:
-            self._record(*ended, now_s)
+            # A site that has had no time to answer would stand in the log as an outage.
+            if self._register.heard(now_s).isdisjoint(ended[0].estimated):
+                self._record(*ended, now_s)
             self._keeper.note([Event(ended[0].time_s, "stop", "", "", "The aggregator has stopped.")])
         self._announcer.status(online=False)
         self._link.close()

@@ -25,11 +25,11 @@ class Situation(NamedTuple):
 
 
 class Desk:
-    """`check_bids` raises InputError for a bid that the fleet may not place. `label` writes a time."""
+    """`judge_bid` takes a bid and its product, and returns a warning or raises InputError. `label` writes a time."""
 
-    def __init__(self, check_bids: Callable[[Schedule], None], label: Callable[[float], str]) -> None:
+    def __init__(self, judge_bid: Callable[[float, str], str], label: Callable[[float], str]) -> None:
         self.standing = StandingOrders()
-        self._check_bids, self._label = check_bids, label
+        self._judge_bid, self._label = judge_bid, label
 
     def adopt(self, other: StandingOrders) -> bool:
         """Take another aggregator's orders, or saved ones, if they are the later."""
@@ -87,10 +87,10 @@ class Desk:
             return {"bid_kw": None}, f"The bid is the schedule's again: {period.bid_kw:,.10g} kW of {period.product}."
         if bid_kw > MAX_BID_KW:
             raise InputError(f"The bid is {bid_kw:g} kW, but it must be at most 1e9.")
-        self._check_bids(Schedule.constant(bid_kw, period.product))
+        warning = self._judge_bid(bid_kw, period.product)
         end_s = now.schedule.end_s(now.time_s)
         until = "it is changed" if end_s == math.inf else f"the schedule's next period, at {self._label(end_s)}"
-        text = f"The bid is {bid_kw:,.10g} kW of {period.product} until {until}."
+        text = f"The bid is {bid_kw:,.10g} kW of {period.product} until {until}. {warning}".strip()
         return {"bid_kw": bid_kw, "bid_given_s": now.time_s}, text
 
     def _forget(self, site: str, now: Situation) -> tuple[dict[str, Any], str]:

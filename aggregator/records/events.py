@@ -6,7 +6,7 @@ from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
 from aggregator.records.steps_file import Label
-from common.bus.messages import SiteView
+from common.bus.messages import FleetTelemetry, SiteView
 from common.bus.reasons import explain
 from common.files.spreadsheet import as_text
 
@@ -19,7 +19,7 @@ _UNHEARD = ("silent", "offline")
 
 
 class Event(NamedTuple):
-    """`kind` is start, stop, command, refused, schedule, fleet or site. `subject` is a site, or the command."""
+    """docs/log.md lists the kinds. `subject` is a site, or a command as it is typed."""
 
     time_s: float
     kind: str
@@ -38,6 +38,13 @@ def lines(events: Iterable[Event], label: Label) -> str:
 def printable(text: str) -> str:
     """So that a sender's name cannot start a line of its own in a log."""
     return "".join(letter if letter.isprintable() else " " for letter in text)
+
+
+def standing(time_s: float, step: FleetTelemetry) -> list[Event]:
+    """The orders in force, so that a day can be understood without those before it."""
+    typed = ["pause"] * step.paused + [f"bid {step.bid_kw:.10g}"] * step.bid_by_command
+    typed += [f"take-out {target}" for target in step.out] + [f"forget {site}" for site in step.forgotten]
+    return [Event(time_s, "standing", words, "", "This order is in force.") for words in typed]
 
 
 class Changes:

@@ -8,7 +8,7 @@ from dataclasses import replace
 from aggregator.core import AggregatorCore
 from aggregator.records import saved
 from aggregator.records.accounts import Accounts
-from aggregator.records.events import Changes, Event
+from aggregator.records.events import Changes, Event, standing
 from aggregator.records.journal import Journal
 from aggregator.records.learned import learned
 from aggregator.row import Row
@@ -35,7 +35,7 @@ class Keeper:
         self.booked = saved.load(Basepoint, journal.folder / BOOKED) if journal else None
         self._core, self._source, self._journal, self._modules = core, source, journal, modules
         self._booked_writer = BackgroundWriter(journal.folder / BOOKED) if journal else None
-        self._changes = Changes()
+        self._changes, self._in_command = Changes(), False
         self._logs = {"": ReasonLog(log, "Aggregator")}
         self._summary_at_s = -math.inf
 
@@ -47,10 +47,13 @@ class Keeper:
 
     def step(self, row: Row, overview: FleetTelemetry, now_s: float) -> None:
         if journal := self._journal:
-            if journal.turns(row.time_s):
+            if turns := journal.turns(row.time_s):
                 self._summarise(journal, now_s)
+            if turns or not self._in_command:
+                journal.note(*standing(row.time_s, overview))
             journal.add(_in_columns(row, list(overview.sites), journal.lines.names))
             journal.note(*self._changes.since_last(row.time_s, overview.reasons, overview.sites))
+        self._in_command = True
         self.accounts.add(row)
         if journal and now_s >= self._summary_at_s:
             self._summarise(journal, now_s)
@@ -61,7 +64,7 @@ class Keeper:
             self._logs[name].update(reason for reason in (view.health, *view.reasons) if reason in EXPLANATIONS)
 
     def stand_by(self, time_s: float) -> None:
-        reasons = ["two_aggregators", "standby"]
+        reasons, self._in_command = ["two_aggregators", "standby"], False
         self._logs[""].update(reasons)
         self.note(self._changes.since_last(time_s, reasons, {}))
 

@@ -102,10 +102,10 @@ def command(
     journal = None if out is None else _journal(out, fleet, source)
     if journal and isinstance(source, Replay) and source.resume_after(journal.last_time):
         log.info("The replay goes on after %s, the last row in %s.", journal.last_time, out)
-    core = AggregatorCore(names, fleet.settings, 0.0, source.step_s, new_boot(), live=True)
+    core = AggregatorCore(names, fleet.settings, 0.0, source.step_s, new_boot(), True)
     duty = Duty(fleet, source, timetable, journal, admit_unlisted, hold_minutes)
     service = AggregatorService(core, duty, endpoint, topics, Clock(speed))
-    log.info("Bidding %s with %d sites. Signal: %s.", timetable.describe(), len(names), source.name)
+    log.info("Bidding %s. Sites: %d. Signal: %s.", timetable.describe(), len(names), source.name)
     stop = Stop()
     service.run(lambda: bool(stop))
 

@@ -99,6 +99,29 @@ def test_a_command_that_cannot_hold_is_refused_with_the_cause(rig, action, field
         assert "regfleet/aggregator/orders" not in rig.retained
 
 
+def test_a_bid_that_is_too_high_draws_a_warning_and_a_slip_of_the_unit_is_refused(rig):
+    @rig.play(*HALF)
+    def _():
+        yield
+        assert "Warning" not in (yield from rig.ask("bid", bid_kw=1800))["text"]
+        assert "can discharge only 1,800 kW" in (yield from rig.ask("bid", bid_kw=2500))["text"]
+        assert "rated 2,000 kW" in (yield from rig.ask("bid", bid_kw=1.5e6))["text"]
+        assert rig.step["bid_kw"] == 2500
+
+
+def test_each_days_events_begin_with_the_orders_in_force(rig):
+    @rig.play("--signal", "synthetic", "--day", "2026-01-04", "--start", "23:59:50", "--out", "log")
+    def _():
+        yield from rig.ask("take-out", target="south")
+        yield from rig.wait(5)
+
+    assert [events(rig)[0][key] for key in ("time", "kind", "subject")] == [
+        "2026-01-05 00:00:00",
+        "standing",
+        "take-out south",
+    ]
+
+
 @pytest.mark.parametrize("spoiled", [{"bid_kw": -1}, {"bid_kw": float("nan")}, {"action": "x"}, {"sender": ""}])
 def test_a_malformed_command_is_dropped_and_counted(rig, spoiled):
     @rig.play(*HALF)

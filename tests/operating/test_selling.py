@@ -89,6 +89,32 @@ def test_a_frequency_product_needs_no_signal(rig, product, hz, share):
         assert rig.step["time"].endswith("+09:00")
 
 
+@pytest.mark.parametrize("standby", [False, True])
+def test_a_pause_takes_the_curves_away_and_so_does_a_stop_with_no_standby(rig, standby):
+    for site in rig.sites.values():
+        site.frequency_hz = 49.9
+
+    @rig.play("--product", "fcr")
+    def _():
+        yield from rig.ask("pause")
+        assert [(site.setpoint["curve"], site.power_kw) for site in rig.sites.values()] == [(b"", 0)] * 2
+        yield from rig.ask("resume")
+        rig.send(pack(boot="other", online=standby), "aggregator/status")
+        yield
+
+    assert sum(site.power_kw for site in rig.sites.values()) == pytest.approx(500 * standby, abs=0.01)
+
+
+def test_the_product_changes_with_the_schedule(rig):
+    (rig.folder / "bids.csv").write_text("start,bid_kw,product\n13:00,400,regd\n13:00:10,800,dr\n13:00:20,0,\n")
+    for site in rig.sites.values():
+        site.frequency_hz = 50.2
+    assert rig.run(rig.wait(15), *SCHEDULED).exit_code == 0
+    with (rig.folder / "log/steps.csv").open() as file:
+        rows = [(row["product"], round(float(row["delivered_kw"]))) for row in csv.DictReader(file)]
+    assert rows[:15] == [("regd", 200)] * 5 + [("dr", -800)] * 5 + [("dr", 0)] * 5
+
+
 @pytest.mark.parametrize("keeper", ["disk", "broker"])
 def test_a_trade_is_announced_listed_and_kept_by_the_next_aggregator(rig, keeper):
     options = ["--product", "fcr", "--trade-lead-s", 60, "--frequency", "synthetic", "--day", "2026-01-05"]
