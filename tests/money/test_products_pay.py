@@ -110,3 +110,11 @@ def test_euros_are_never_called_dollars_and_both_ways_to_the_profit_add_up(rate)
 def test_terms_that_do_not_fit_the_product_are_refused(name, terms, complaint):
     with pytest.raises(InputError, match=complaint):
         Market(**terms).check(timeline("2026-01-31", BERLIN, 1), Settings(product=name))
+
+
+@pytest.mark.parametrize(("raised_s", "mw_hours"), [(3300, 1), (1800, 0.5 + 0.5 * 900)])
+def test_regd_pays_a_raised_bid_only_if_some_of_it_was_scored(raised_s, mw_hours):
+    signal = timeline("2024-08-01", EASTERN, 1)
+    signal = replace(signal, values=np.sin(np.arange(360) / 10))
+    money = paid("regd", signal, Market((10, 0)), np.where(signal.time_s < raised_s, 1000, 900_000))
+    assert money["pay"] == pytest.approx(10 * mw_hours * money["hours"][0]["score"])

@@ -13,7 +13,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
 from common.markets.clock import HOUR_S
-from common.markets.product import Finding, Period, mean_score, naming
+from common.markets.product import Finding, Period, Terms, mean_score, naming
 from common.markets.products.pjm import LEAST_PAID_SCORE, Regulation
 from common.markets.trace import Trace, blocks, clock_periods, period_number
 from common.numerics.arrays import FloatArray
@@ -45,11 +45,22 @@ class RegD(Regulation):
             trace.time_s[sold], trace.signal[sold], trace.response_kw[sold], trace.bid_kw[sold], trace.step_s
         )
         firsts = [period.first_step for period in periods]
+        scored_kw = np.zeros(len(trace.bid_kw))
+        for span in trace.stretches():
+            scored = slice(span.start, max(span.stop - round(_AHEAD * SAMPLE_S / trace.step_s), span.start + 1))
+            scored_kw[scored] = trace.bid_kw[scored]
         for hour in hours:
             period = periods[bisect.bisect_right(firsts, sold[hour.first_step]) - 1]
             period.score, period.samples = hour.score, hour.samples
             period.figures = {part: getattr(hour, part) for part in self.score_parts}
+            if (bids_kw := trace.bid_kw[period.span]).max() > (most_kw := scored_kw[period.span].max()) > 0:
+                period.figures["unproven_share"] = 1 - float(np.minimum(bids_kw, most_kw).sum() / bids_kw.sum())
         return periods
+
+    def pay(self, periods: Sequence[Period], terms: Sequence[Terms]) -> list[float]:
+        """Minutes that cannot be scored take their hour's score, but only up to the largest bid that earned it."""
+        pairs = zip(periods, super().pay(periods, terms), strict=True)
+        return [pay * (1 - period.figures.get("unproven_share", 0.0)) for period, pay in pairs]
 
     def compliance(self, periods: Sequence[Period]) -> dict[str, Any]:
         scores, score = [period.score for period in periods if period.score is not None], mean_score(periods)
@@ -81,6 +92,8 @@ class RegD(Regulation):
             notes.append("The last ten minutes cannot be scored, and are paid at the score of the rest of their hour.")
         if part := [label for period, label in scored if period.sold_s < 0.999 * HOUR_S]:
             notes.append(f"{naming('hour', part)} is only partly covered, and is paid in proportion.")
+        if raised := [label for period, label in scored if "unproven_share" in period.figures]:
+            notes.append(f"{naming('hour', raised)} has a larger bid too short to score. It is paid as the smaller.")
         if unscored := [label for period, label in hours if period.score is None]:
             notes.append(
                 f"{naming('hour', unscored)} has no score and earns nothing, though its costs count: "
