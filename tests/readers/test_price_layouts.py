@@ -79,6 +79,14 @@ def test_every_numbering_of_a_long_or_short_day_gives_its_hours_in_order(load, d
     assert periods(load(table).series["capability"]) == hourly(midnight_s, len(hours))
 
 
+def test_data_miners_column_of_utc_settles_the_repeated_hour_in_any_order(load):
+    begin = dt.datetime(2024, 11, 3, 4, tzinfo=dt.UTC)
+    times = {h: begin + dt.timedelta(hours=h) for h in (0, 2, 1, 3)}
+    table = [["datetime_beginning_utc", "datetime_beginning_ept", "reg_ccp", "reg_pcp"]]
+    table += [[f"{time:%F %R}", f"{time.astimezone(EASTERN):%F %R}", h + 10, 1] for h, time in times.items()]
+    assert periods(load(table).series["capability"]) == hourly(begin.timestamp(), 4)
+
+
 def test_times_that_name_no_zone_are_the_markets_unless_the_user_gives_one(load):
     assumed, told = load(DAYS["hour ending"]), load(DAYS["hour ending"], timezone="UTC")
     assert (assumed.zone_assumed, told.zone_assumed) == (True, False)

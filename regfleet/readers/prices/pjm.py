@@ -1,8 +1,11 @@
 """PJM's regulation prices: Data Miner's exports, gridstatus's, and tables that people make of them."""
 
+import numpy as np
+
 from common.files.tables import Row, is_blank
 from common.files.text import key, words
-from common.markets.clock import parse_zone
+from common.markets.clock import DAY_S, HOUR_S, Zone, clock_changes, parse_zone
+from common.numerics.arrays import FloatArray
 from regfleet.readers.prices.sheet import Part, Sheet, find, time_columns
 from regfleet.readers.times import read_stamp, shown
 from regfleet.readers.zones import EASTERN
@@ -30,9 +33,24 @@ def read(sheet: Sheet) -> Part:
     sheet.drop_furniture(time, list(columns.values()))
     eastern = parse_zone(EASTERN)
     times = sheet.times(time, date, sheet.options.timezone or eastern)
+    start_s = _with_repeated_hour_by_utc(sheet, time, times.instants_s, eastern)
     prices = sheet.money({f"{name} price": column for name, column in columns.items()}, "USD")
-    series = {name: sheet.periods(times.instants_s, None, prices[f"{name} price"]) for name in columns}
+    series = {name: sheet.periods(start_s, None, prices[f"{name} price"]) for name in columns}
     return Part("pjm", "USD", eastern, not (times.named or sheet.options.timezone), series)
+
+
+def _with_repeated_hour_by_utc(sheet: Sheet, time: int, start_s: FloatArray, zone: Zone) -> FloatArray:
+    """Data Miner gives UTC too, which tells the autumn's two hours from 01:00 apart in any order of the rows."""
+    utc = find(sheet.heading, lambda cell: key(cell) == "datetimebeginningutc")
+    for change_s, before_s, after_s in clock_changes(start_s.min(), start_s.max(), zone):
+        twice = (np.abs(start_s - change_s + 0.5) < HOUR_S) & (after_s < before_s)
+        if utc is not None and utc != time and twice.any():
+            cells = sheet.cells(utc)
+            for i in np.flatnonzero(twice):
+                stamp = read_stamp(cells[i])
+                if stamp and stamp[1] is not None and abs(lead_s := stamp[1] - start_s[i] % DAY_S) == HOUR_S:
+                    start_s[i] += lead_s
+    return start_s
 
 
 def _price_columns(heading: Row) -> dict[str, int | None]:
