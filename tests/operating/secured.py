@@ -19,13 +19,13 @@ from tests.support.programs import REGFLEET, run_regfleet, wait_until
 class SecuredFleet(contextlib.ExitStack):
     """The signal is always 0.5. `commands_s` has the time at which the broker carried each new command."""
 
-    def __init__(self, folder, speed):
+    def __init__(self, folder, speed, plant="ideal"):
         super().__init__()
-        self.folder, self.speed, self.step_s = folder, speed, 2 / speed
+        self.folder, self.speed, self.step_s, self._plant = folder, speed, 2 / speed, plant
         self.processes, self.steps, self.samples, self.commands_s = {}, [], [], {}
 
     def launch(self, fleet, configuration):
-        self.units = self.enter_context(SunSpecSimulator(fleet, speed=self.speed))
+        self.units = self.enter_context(SunSpecSimulator(fleet, speed=self.speed, plant=self._plant))
         self.units.write_fleet(self.folder / "fleet.toml")
         self.url = f"mqtts://127.0.0.1:{self.enter_context(mosquitto(self.folder, configuration))}"
         done = threading.Event()

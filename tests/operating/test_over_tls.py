@@ -33,7 +33,7 @@ def delivers(total_kw, *resting):
 
 def test_commands_reach_the_units_within_three_steps_and_outlast_the_aggregator(tmp_path):
     make_certificates(tmp_path / "certs", ["s0", "s1", "s2"], ["127.0.0.1"])
-    with SecuredFleet(tmp_path, SPEED) as live:
+    with SecuredFleet(tmp_path, SPEED, os.environ.get("LIVE_PLANT", "ideal")) as live:
         # Every module runs under this strategy, so one that rests has been made to.
         fleet = fleet_of(*[MODULES] * 3, bid_kw=200, strategy="power-share")
         live.launch(fleet, shipped_configuration(tmp_path / "certs")).start_aggregator("first")
@@ -83,7 +83,8 @@ def test_commands_reach_the_units_within_three_steps_and_outlast_the_aggregator(
     log = LiveLog([tmp_path / "first", tmp_path / "standby"])
     logged = [(e.subject, e.sender) for day in log.days for e in log.read(day).events if e.kind == "command"]
     typed = ["bid 260", "take-out s0/m1", "take-out s2", "pause", "resume", "put-back s2", "put-back s0/m1"]
-    assert logged == [(words, "ada") for words in typed]
+    # A clock that is sped up starts from the true time at each start, so the log's times are not in order.
+    assert sorted(logged) == sorted((words, "ada") for words in typed)
 
 
 def test_the_first_releases_certificates_and_acl_work_even_for_a_site_called_operator(tmp_path):
