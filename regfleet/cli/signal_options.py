@@ -3,6 +3,7 @@
 import functools
 from collections.abc import Callable, Iterable
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import click
@@ -13,7 +14,6 @@ from common.markets.catalog import product_named
 from common.markets.clock import instant_at
 from common.markets.frequency import NOMINALS_HZ, Frequency
 from common.markets.product import Product
-from common.markets.product_settings import ProductSettings
 from common.markets.signal import Signal
 from common.markets.synthetic import synthetic_signal
 from common.markets.synthetic_frequency import synthetic_frequency
@@ -79,7 +79,7 @@ def signal_options(default_synthetic: bool = True) -> Callable[[Command], Comman
             if signal is None and frequency is None and not default_synthetic:
                 _refuse_unused(reading, "a signal file", "there is no --signal or --frequency")
                 return command(signal=None, **options)
-            product = _product(options)
+            product = _product(options["fleet"], options.get("schedule"))
             chosen: Signal | Frequency
             if frequency is not None or (signal in (None, SYNTHETIC) and product.curve):
                 chosen = choose_frequency(SYNTHETIC if frequency is None else frequency, reading, seed or 0, product)
@@ -119,15 +119,13 @@ def report_notes(samples: Timeline) -> None:
         click.echo(f"Note: {note}", err=True)
 
 
-def _product(options: dict[str, Any]) -> Product:
+def _product(fleet: Fleet, schedule: Path | None) -> Product:
     """The fleet's, or the first that a schedule sells. A pipe can be read only once, so it is left to the command."""
-    if isinstance(fleet := options["fleet"], Fleet):
-        name = fleet.settings.product
-        if (schedule := options.get("schedule")) and schedule.is_file():
-            periods = read_bids(schedule, name, chosen_zone()).periods
-            name = next((period.product for period in periods if period.bid_kw), name)
-        return product_named(name, fleet.settings)
-    return product_named(options.get("product") or "regd", ProductSettings(curve=options.get("curve") or ""))
+    name = fleet.settings.product
+    if schedule and schedule.is_file():
+        periods = read_bids(schedule, name, chosen_zone()).periods
+        name = next((period.product for period in periods if period.bid_kw), name)
+    return product_named(name, fleet.settings)
 
 
 def _refuse_unused(options: Iterable[str], use: str, reason: str) -> None:
