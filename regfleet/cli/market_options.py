@@ -115,7 +115,7 @@ def _load_rega(path: str) -> "Signal":
     beside_regd = (cell for header in headers if any(_REGD.search(key(each)) for each in header) for cell in header)
     column = next((cell for cell in beside_regd if _REGA.search(key(cell)) and not _REGD.search(key(cell))), None)
     try:
-        return load_signal(path, sheet=sheet, column=column, gaps="skip")
+        return load_signal(path, sheet=sheet, column=column, gaps="skip", timezone=chosen_zone())
     except InputError as error:
         if "--" not in str(error):
             raise

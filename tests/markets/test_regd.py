@@ -4,8 +4,10 @@ import statistics
 import numpy as np
 import pytest
 
-from common.markets.products.regd import RollingScore, hourly_scores, overall_score
+from common.markets.products.regd import hourly_scores, overall_score
 from common.markets.trace import clock_periods
+from tests.markets.support import trace_of
+from tests.markets.test_scorecard import fed
 from tests.support.programs import real_data
 
 BID_KW = 2000.0
@@ -152,9 +154,10 @@ def test_the_rolling_score_is_that_of_the_last_hour_alone(step_s):
     time_s = np.arange(0, 7200, step_s)
     signal = wave(time_s)
     response_kw = np.where(time_s < 3600, 0, BID_KW * wave(time_s - 40))
-    rolling = RollingScore(BID_KW, step_s)
-    for now_s, value, power_kw in zip(time_s, signal, response_kw, strict=True):
-        if now_s in (0, 600, 1200):
-            assert rolling.value() == (0 if now_s > 600 else None)
-        rolling.add(value, power_kw)
-    assert rolling.value() == pytest.approx(hourly_scores(time_s, signal, response_kw, BID_KW, step_s)[1].score)
+
+    def rolling(until_s):
+        steps = time_s < until_s
+        return fed(trace_of(time_s[steps], BID_KW, signal[steps], response_kw[steps]), "regd").last_hour()
+
+    assert (rolling(600), rolling(1200)) == (None, 0)
+    assert rolling(7200) == pytest.approx(hourly_scores(time_s, signal, response_kw, BID_KW, step_s)[1].score)

@@ -3,7 +3,6 @@
 import bisect
 import itertools
 import math
-from collections import deque
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -149,34 +148,6 @@ def overall_score(hours: Sequence[HourScore]) -> float | None:
     """The mean of the hours' scores, each weighted by its scored samples. None if nothing was scored."""
     samples = sum(hour.samples for hour in hours)
     return sum(hour.score * hour.samples for hour in hours) / samples if samples else None
-
-
-class RollingScore:
-    """The score of the last hour of a live run, taken as a run of its own."""
-
-    def __init__(self, bid_kw: float, step_s: float) -> None:
-        self._bid_kw = bid_kw
-        self._step_s = step_s
-        self._steps = 0
-        self._taken = 0
-        self._samples: deque[tuple[float, float]] = deque(maxlen=HOUR_S // SAMPLE_S)
-        self._value: float | None = None
-        self._valued_at = 0
-
-    def add(self, signal: float, response_kw: float) -> None:
-        """Record the next step."""
-        self._steps += 1
-        while self._taken * SAMPLE_S < self._steps * self._step_s - _TIME_TOLERANCE_S:
-            self._samples.append((signal, response_kw))
-            self._taken += 1
-
-    def value(self) -> float | None:
-        """None for the first ten minutes, and while the signal has been 0 for an hour."""
-        if self._valued_at != self._taken:
-            signal, response_kw = np.array(self._samples).T
-            scored = _score([(signal, response_kw / self._bid_kw, len(signal))], self._bid_kw)
-            self._value, self._valued_at = scored[0] if scored else None, self._taken
-        return self._value
 
 
 def _intervals_s(time_s: FloatArray, step_s: float) -> FloatArray:
