@@ -19,7 +19,7 @@ _CHART_PERIODS, _LEAST_CHART_S = 300, 10.0
 _MOST_LISTED = 100
 _EXPIRY_NOTICE_S = 30 * 86_400
 # Standby and a meter's error stay below this share of the rating.
-_IDLE_SHARE = 0.02
+_IDLE_SHARE = 0.01
 _STILL_RUNNING = "still_running"
 _OWN_WORDS = {present.NOT_IN_FLEET: "the aggregator does not list this site", _STILL_RUNNING: "it is still running"}
 _FLEET_FIELDS = (
@@ -119,15 +119,18 @@ def _expiring(board: Board, sites: list[SiteNow]) -> list[dict[str, Any]]:
 def _card(site: SiteNow, now_s: float, most_modules: int | None) -> dict[str, Any]:
     state, names = site.state, site.state.names
     own = state.telemetry
-    idle_kw = _IDLE_SHARE * own.rated_kw if own and site.fresh else math.inf
+    idle_kw = _IDLE_SHARE * own.rated_kw if own else 0.0
     codes = [code for code in site.reasons if code not in present.ORDERED]
-    codes += [_STILL_RUNNING] * (site.health == "out" and own is not None and abs(own.power_kw) > idle_kw)
+    codes += [_STILL_RUNNING] * (
+        site.health == "out" and site.fresh and own is not None and abs(own.power_kw) > idle_kw
+    )
     modules = []
     for name, (power_kw, soc, flags) in zip(names, state.modules[:most_modules].tolist(), strict=False):
         unread = int(flags) & (reasons.SOC_UNREADABLE | reasons.UNREACHABLE)
         out = name in site.modules_out or bool(int(flags) & reasons.OUT)
         faults = [code for bit, code in reasons.MODULE_REASONS.items() if int(flags) & bit and not out]
-        faults += [_STILL_RUNNING] * (out and abs(power_kw) > idle_kw / len(names))
+        running = abs(power_kw) > idle_kw / len(names)
+        faults += [_STILL_RUNNING] * (out and running and site.fresh)
         modules.append(
             {
                 "name": name,
@@ -135,6 +138,7 @@ def _card(site: SiteNow, now_s: float, most_modules: int | None) -> dict[str, An
                 "estimated": bool(int(flags) & reasons.UNREACHABLE),
                 "soc": None if unread else round(soc, 4),
                 "reasons": _words(faults),
+                "running": running,
                 "out": out,
                 "flags": [],
             }

@@ -19,6 +19,8 @@ _MOST_CURVES = 10
 _MOST_CURVE_MODULES = 1_000
 _CURVE_STEP = 0.01
 _POWER_BINS = 20
+# A real meter shows standby and noise up to about this share of an idle module's rating.
+_IDLE_SHARE = 0.01
 
 
 @dataclass(frozen=True)
@@ -148,6 +150,7 @@ def _operation(result: Result) -> list[dict[str, Any]]:
     """How each site really ran: its mean efficiency and number of running modules, by band of power."""
     history = result.history.modules
     rows = spaced(len(history), _MOST_COLUMNS)
+    idle_share = 0.0 if result.summary["plant"]["name"] == "ideal" else _IDLE_SHARE
     sites, columns = [], slice(0, 0)
     for site in result.fleet.sites[:_MOST_CURVES]:
         columns = slice(columns.stop, columns.stop + len(site.modules))
@@ -156,8 +159,9 @@ def _operation(result: Result) -> list[dict[str, Any]]:
         for point, row in zip(points, rows, strict=True):
             state = history[row, columns]
             cell_kw = state["current_a"] * (k0_v + k1_v * state["soc"]) / 1000
-            point[:] = state["power_kw"].sum(), cell_kw.sum(), np.count_nonzero(state["power_kw"])
-        points = points[points[:, 0] != 0]
+            running = np.abs(state["power_kw"]) > idle_share * rated_kw
+            point[:] = state["power_kw"].sum(), cell_kw.sum(), np.count_nonzero(running)
+        points = points[(points[:, 0] != 0) & (points[:, 2] > 0)]
         bands = np.floor(points[:, 0] / rated_kw.sum() * _POWER_BINS)
         power_kw, cell_kw, running = np.reshape([points[bands == b].mean(axis=0) for b in np.unique(bands)], (-1, 3)).T
         efficiency = np.minimum(abs(power_kw), abs(cell_kw)) / np.maximum(abs(power_kw), abs(cell_kw))

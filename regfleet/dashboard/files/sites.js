@@ -15,11 +15,11 @@ const Sites = (() => {
 
   function showModule(cell, module) {
     const [name, soc, power, fault] = cell.children;
-    const [flow, arrow] = module.power_kw > 0 ? ["out", "▲ "] : module.power_kw < 0 ? ["in", "▼ "] : ["off", ""];
+    const [flow, arrow] = !module.running ? ["off", ""] : module.power_kw > 0 ? ["out", "▲ "] : ["in", "▼ "];
     const unlike = module.flags.length ? [`${module.flags.map((flag) => UNLIKE[flag]).join(" and ")} unlike its peers`] : [];
     write(name, module.name);
     write(soc, percent(module.soc));
-    write(power, arrow + kw(Math.abs(module.power_kw), module.estimated));
+    write(power, arrow + kw(module.running ? Math.abs(module.power_kw) : module.power_kw, module.estimated));
     write(fault, [...(module.out ? [inWords("out")] : []), ...module.reasons, ...unlike].join("; "));
     cell.title = module.name;
     cell.dataset.flow = flow;
