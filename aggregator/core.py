@@ -30,7 +30,7 @@ class AggregatorCore:
     """Call `begin_step`, feed the answers to each site's `hear`, then call `end_step`.
 
     `now_s` is a monotonic clock in seconds, and `time_s` is the instant on the signal's clock. `orders` may be
-    replaced between steps. `bid_kw` is that of the latest step. With `live`, no step waits for
+    replaced between steps. `bid_kw` is that of the latest step. With `fit_in_background`, no step waits for
     a forecast's model.
     """
 
@@ -41,7 +41,7 @@ class AggregatorCore:
         bid_kw: float,
         step_s: float,
         boot: str,
-        live: bool = False,
+        fit_in_background: bool = False,
     ) -> None:
         self.boot, self.settings, self.bid_kw, self.step_s = boot, settings, bid_kw, step_s
         self.sites = {name: SiteRecord(name, boot, step_s) for name in names}
@@ -51,7 +51,7 @@ class AggregatorCore:
         self.plan = EnergyPlan(settings, step_s)
         self.announce = False  # this step changed what the basepoint topic must say
         self._roster = Roster(self.sites, boot, step_s)
-        self._by_signal, self._by_curve = SignalDispatch(settings, step_s, live), CurveDispatch(settings)
+        self._by_signal, self._by_curve = SignalDispatch(settings, step_s, fit_in_background), CurveDispatch(settings)
         self.forecaster = self._by_signal.forecaster
         self._lifetime_s = settings.expiry_steps * step_s
         self._began_s = self._time_s = self._signal = self._dispatched_kw = self._sent_kw = 0.0

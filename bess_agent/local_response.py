@@ -1,5 +1,6 @@
 """A site's own answer to frequency: the curve in force, at the frequency that it believes. No I/O and no clock."""
 
+import math
 from collections.abc import Sequence
 
 from bess_agent.follower import Follower
@@ -7,11 +8,15 @@ from bess_agent.vote import Vote
 from common.bus.curve import power_at
 from common.bus.messages import Telemetry
 
+# A dispatch may push some modules ahead while others catch up, so it must not stand for long.
+_REDISPATCH_S = 0.25
+
 
 class LocalResponse:
     def __init__(self, follower: Follower) -> None:
         self.frequency_hz: float | None = None
         self._follower, self._vote = follower, Vote()
+        self._dispatched_kw, self._dispatched_s = 0.0, -math.inf
 
     @property
     def active(self) -> bool:
@@ -25,6 +30,15 @@ class LocalResponse:
         if setpoint is None or now_s >= self._follower.expires_s:
             return 0.0
         return power_at(setpoint.curve, frequency_hz) if setpoint.curve and frequency_hz else setpoint.power_kw
+
+    def due_kw(self, readings_hz: Sequence[float], now_s: float, new_step: bool) -> float | None:
+        """The same, if it is time to dispatch: when it has moved, at each step, and now and then unless it is zero."""
+        request_kw = self.request_kw(readings_hz, now_s)
+        stands = request_kw == self._dispatched_kw and not (request_kw and now_s >= self._dispatched_s + _REDISPATCH_S)
+        if stands and not new_step:
+            return None
+        self._dispatched_kw, self._dispatched_s = request_kw, now_s
+        return request_kw
 
     def report(self, telemetry: Telemetry) -> Telemetry:
         """Add what the aggregator must know of it."""

@@ -91,11 +91,9 @@ class LockStepAgent:
 
     def _run_ticks(self, frequencies_hz: Sequence[float]) -> Truth | None:
         trail, ledger, (_, tick_s, ticks, trace) = Trail([], [], []), self.core.ledger, self._grid
-        before_kw = math.nan
         for tick, hz in enumerate(frequencies_hz, 1):
-            request_kw = self._response.request_kw([hz] * self._voters, self._now_s)
-            if request_kw != before_kw:
-                self._dispatch(before_kw := request_kw)
+            if (request_kw := self._response.due_kw([hz] * self._voters, self._now_s, tick == 1)) is not None:
+                self._dispatch(request_kw)
             self._wait(tick_s)
             trail.power_kw.append(ledger.power_kw)
             if tick % ticks == 0:

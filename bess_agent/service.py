@@ -55,7 +55,6 @@ class AgentService:
             retry_s=self._step_s / 4 / clock.speed,
         )
         self._response = LocalResponse(core.follower)
-        self._request_kw = 0.0
         self._tick_at_s = self._report_at_s = math.inf
         self._expires_s = chain_expiry_s(endpoint.cert_file)
         self._drops = wire.Drops()
@@ -111,7 +110,7 @@ class AgentService:
         follower.expire(now_s)
         self._tick_at_s = math.inf
         if self._response.active:
-            self._tick(refresh=True)
+            self._tick(new_step=True)
             self._driving = True
             self._report_at_s = min(self._report_at_s, now_s + accepted * _REPORT_AFTER * self._step_s)
         else:
@@ -121,12 +120,11 @@ class AgentService:
         wait_s = (_PATIENCE if accepted else 1.0) * self._step_s
         self._step_at_s = min(now_s + wait_s, follower.expires_s if self._driving else math.inf)
 
-    def _tick(self, refresh: bool = False) -> None:
+    def _tick(self, new_step: bool = False) -> None:
         """Answer the frequency of this moment. Nothing here waits for a unit or the broker."""
         core, now_s = self._core, self._clock()
-        request_kw = self._response.request_kw(self._device.frequency_hz(urgent=True).tolist(), now_s)
-        if refresh or request_kw != self._request_kw:
-            self._request_kw = request_kw
+        request_kw = self._response.due_kw(self._device.frequency_hz(urgent=True).tolist(), now_s, new_step)
+        if request_kw is not None:
             core.observe(self._device.read(), now_s)
             hold_s = min(core.follower.expires_s - now_s, core.hold_s)
             self._device.send(core.dispatch(now_s, request_kw), hold_s if hold_s > 0 else core.hold_s)
