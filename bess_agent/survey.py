@@ -17,7 +17,7 @@ from common.numerics.arrays import FloatArray, Record, Records
 from common.numerics.jit import kernel
 
 _Limits = tuple[float, float, float, float, int, float, float]
-_SOC_UNKNOWN = reasons.UNREACHABLE | reasons.SOC_UNREADABLE | reasons.NO_CAPACITY
+_SOC_UNKNOWN = reasons.UNREACHABLE | reasons.SOC_UNREADABLE | reasons.NO_CAPACITY | reasons.OUT
 
 
 class Survey:
