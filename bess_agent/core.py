@@ -76,11 +76,9 @@ class AgentCore:
         wanted_kw = request_kw - ledger.stray_kw
         if not wanted_kw:
             return self._stand_still(0.0, now_s)
-        if ledger.trim_kw:
-            wanted_kw = self._trimmed_kw(wanted_kw)
         self._gap_usd_per_h = self._strategy.dispatch(ledger.modules, wanted_kw, setpoint.forecast_kw, self.command_kw)
         total_kw = ledger.issue(self.command_kw, wanted_kw, now_s - self._observed_s)
-        self._planned_kw, self._reverts_s = request_kw - wanted_kw + total_kw, now_s + self.hold_s
+        self._planned_kw, self._reverts_s = ledger.stray_kw + total_kw, now_s + self.hold_s
         return self.command_kw
 
     def _stand_still(self, request_kw: float, now_s: float) -> FloatArray:
@@ -89,12 +87,6 @@ class AgentCore:
         self._planned_kw = self.ledger.stray_kw
         self._reverts_s = math.inf if math.isnan(request_kw) else now_s + self.hold_s
         return self.command_kw
-
-    def _trimmed_kw(self, wanted_kw: float) -> float:
-        """The trim takes at most half of a request, or a small one would switch the modules on and off."""
-        size_kw = abs(wanted_kw)
-        trimmed_kw = size_kw - math.copysign(1.0, wanted_kw) * self.ledger.trim_kw
-        return math.copysign(min(max(trimmed_kw, size_kw / 2), max(self._site_limit_kw, size_kw)), wanted_kw)
 
     def telemetry(self, now_s: float) -> Telemetry:
         follower, ledger = self.follower, self.ledger
@@ -133,7 +125,7 @@ class AgentCore:
 
     def _why_short(self, telemetry: Telemetry) -> list[str]:
         """Why the plan does not add up to the setpoint. Modules that miss their commands have flags of their own."""
-        if abs(self._setpoint_kw - self._planned_kw) <= _NEGLIGIBLE * self._rated_kw + abs(self.ledger.trim_kw):
+        if abs(self._setpoint_kw - self._planned_kw) <= _NEGLIGIBLE * self._rated_kw:
             return []
         capability = telemetry.discharge if self._setpoint_kw > 0 else telemetry.charge
         if abs(self._setpoint_kw) > capability.power_limit_kw:

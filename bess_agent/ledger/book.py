@@ -6,10 +6,10 @@ from collections.abc import Collection, Sequence
 import numpy as np
 
 from bess_agent.devices.device import Fault
-from bess_agent.ledger import cap, commands, costs, judgement, limits, soc
+from bess_agent.ledger import commands, costs, judgement, limits, soc
 from bess_agent.ledger.record import TOTALS, new_modules, new_site, state_response
-from bess_agent.response import expectation, handover, model
-from bess_agent.response.log import command_kw, new_logs
+from bess_agent.response import handover, model
+from bess_agent.response.log import new_logs
 from common.battery import physics, rainflow
 from common.bus import reasons
 from common.fleet.fleet import Site
@@ -38,7 +38,6 @@ class Ledger:
         self.totals = np.zeros(1, TOTALS)
         self.now_s = self.power_kw = 0.0
         self.stray_kw = 0.0  # power that no command reaches
-        self.trim_kw = 0.0  # what the modules deliver beyond the plan, once they have settled
         self.response_s = 0.0  # the longest that a module may take to settle
         self.flags = 0
         self._stated = site.modules
@@ -50,7 +49,7 @@ class Ledger:
     ) -> None:
         """Book the last `seconds`, at whose end `command_kw` was in force. If it was not issued, it held throughout."""
         self.now_s += seconds
-        self.power_kw, self.stray_kw, self.trim_kw, self.response_s, self.flags, deepest = _book(
+        self.power_kw, self.stray_kw, self.response_s, self.flags, deepest = _book(
             self.modules,
             self._logs,
             self._site,
@@ -75,10 +74,9 @@ class Ledger:
         return commands.issue(self.modules, self._logs, self._site, self.totals, request_kw, now_s, plan_kw)
 
     def take_out(self, names: Collection[str]) -> None:
-        """These modules and no others are out for maintenance. One that is put back runs after the next booking."""
-        out = self.modules["out"] = np.array([module.name in names for module in self._stated])
-        for field in ("discharge_kw", "charge_kw"):
-            self.modules[field][out] = 0.0
+        """These modules and no others are out for maintenance."""
+        self.modules["out"] = [module.name in names for module in self._stated]
+        limits.recount(self.modules)
 
     def restore(self, row: int, turning_points: Sequence[float]) -> None:
         """Finish a module whose KEPT fields have been filled in, with the SoC at each of its turning points."""
@@ -107,16 +105,17 @@ def _book(
     gap_usd_per_h: float,
     now_s: float,
     seconds: float,
-) -> tuple[float, float, float, float, int, int]:
+) -> tuple[float, float, float, int, int]:
     site, total, hours = sites[0], totals[0], seconds / 3600
-    site.fits_left, site.capped, site.delayed = _MOST_FITS, 0, 0
-    power_kw, stray_kw, trim_kw, response_s, flags, deepest = 0.0, 0.0, site.trickle_kw, 0.0, 0, 0
+    site.fits_left, site.inexact, site.delayed = _MOST_FITS, 0, 0
+    power_kw, stray_kw, response_s, flags, deepest = 0.0, 0.0, 0.0, 0, 0
     for i, m in enumerate(modules):
         reading, log = measured[i], logs[i]
         commands.note(m, log, total, commands_kw[i], now_s - seconds)
         read_s = now_s - reading.age_s + (_JUST_AFTER_S if log.order_s[log.orders - 1] >= now_s else 0.0)
         if reading.fault or not judgement.is_exact(m, log, reading.power_kw, read_s):
             judgement.judge(m, log, site, reading, read_s)
+            site.inexact = 1
         reported = reading.soc if 0 <= reading.soc <= 1 else math.nan
         costs.book(m, total, stacks, i, soc.estimate(m, stacks, i, reported, hours), reading.temperature_c, hours)
         m.kv = physics.voltage_kv(m, m.soc)
@@ -127,10 +126,6 @@ def _book(
             m.flags = reasons.OUT
         power_kw, flags, deepest = power_kw + m.power_kw, flags | m.flags, max(deepest, m.stack_size)
         stray_kw += m.power_kw if m.lost else m.excess_kw
-        if cap.is_capped(m):
-            site.capped = 1
-        elif not m.lost:
-            trim_kw += expectation.steady_error_kw(m, command_kw(log))
         if not m.lost:
             site.delayed |= not model.is_instant(m)
             response_s = max(response_s, model.settling_s(m) if m.response_known or m.running else 0.0)
@@ -142,7 +137,7 @@ def _book(
     total.throughput_kwh += abs(power_kw) * hours
     total.mismatch_kwh += abs(setpoint_kw - power_kw) * hours
     total.gap_usd += gap_usd_per_h * hours
-    return power_kw, stray_kw, trim_kw, response_s, flags, deepest
+    return power_kw, stray_kw, response_s, flags, deepest
 
 
 @kernel_inline

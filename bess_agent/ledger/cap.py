@@ -7,13 +7,16 @@ shows when it recovers, costs nothing while it does not, and never withdraws a c
 import math
 
 from common.battery import physics
-from common.numerics.arrays import FloatArray, Record, Records
-from common.numerics.jit import kernel, kernel_inline
+from common.numerics.arrays import Record
+from common.numerics.jit import kernel_inline
 
 # Discharge, then charge. `cap_kw` is infinite where there is no cap. Once the module has followed the probe it is
-# trusted with `growth_kw` more. `untried_s` is how long it has not been asked for more than it gave.
-FIELDS = [(name, "<f8", 2) for name in ("cap_kw", "growth_kw", "untried_s")]
-_PROBE = 0.04  # of the rating
+# trusted with `growth_kw` more. `untried_s` is how long it has not been asked for more than it gave, and
+# `capped_s` is when the cap was imposed.
+FIELDS = [(name, "<f8", 2) for name in ("cap_kw", "growth_kw", "untried_s", "capped_s")]
+# Shares of the rating. Some inverters ignore a small command, so one that gives nothing gets the second now and then.
+_PROBE, _LOUD_PROBE = 0.04, 0.14
+_LOUD_FOR_S, _LOUD_EVERY_S = 20.0, 80.0
 _FORGET_S, _FORGET_RECOVERED_S = 120.0, 20.0
 
 
@@ -43,10 +46,18 @@ def _probe_kw(m: Record) -> float:
 
 
 @kernel_inline
-def impose(m: Record, sign: float, power_kw: float) -> None:
+def impose(m: Record, sign: float, power_kw: float, at_s: float) -> None:
     way = direction(sign)
     m.cap_kw[way], m.growth_kw[way], m.untried_s[way] = max(sign * power_kw, 0.0), 0.0, 0.0
-    m.drift_kw = 0.0  # it was the beginning of the taper
+    m.capped_s[way], m.drift_kw = at_s, 0.0  # a drift was the beginning of the taper
+
+
+@kernel_inline
+def retract(m: Record, since_s: float) -> None:
+    """Lift the caps that were imposed since then."""
+    for way in range(2):
+        if m.capped_s[way] >= since_s:
+            m.cap_kw[way], m.growth_kw[way] = math.inf, 0.0
 
 
 @kernel_inline
@@ -69,32 +80,15 @@ def revise(m: Record, sign: float, power_kw: float, seconds: float) -> None:
         m.cap_kw[way], m.growth_kw[way] = math.inf, 0.0
 
 
-@kernel
-def probe(modules: Records, sign: float, spare_kw: float, out_kw: FloatArray) -> None:
-    """Raise the commands of the capped modules past their caps. The others give way for what those will deliver.
-
-    Even if all recover at once, the site delivers at most `spare_kw` more than before.
-    """
-    slack_kw = 0.0
-    for i, m in enumerate(modules):
-        slack_kw += _slack_kw(m, sign, out_kw[i])
-    lifted_kw = 0.0
-    for i, m in enumerate(modules):
-        cap_kw, able_kw, least_kw = limit_kw(m, sign), m.able_kw[direction(sign)], physics.least_kw(m, sign)
-        plan_kw = max(sign * out_kw[i], 0.0)
-        # A strategy has no use for a module that can give next to nothing, so that one is tried unasked.
-        worth_trying = plan_kw >= cap_kw / 2 or cap_kw < max(least_kw, 3 * _probe_kw(m))
-        if not worth_trying or m.out or able_kw < least_kw or able_kw <= cap_kw:
-            continue
-        lift_kw, probed_kw = max(cap_kw - plan_kw, 0.0), min(max(cap_kw + _probe_kw(m), least_kw), able_kw)
-        if lifted_kw + lift_kw <= slack_kw + 0.1 * _probe_kw(m) and probed_kw - cap_kw <= spare_kw:
-            out_kw[i], lifted_kw, spare_kw = sign * probed_kw, lifted_kw + lift_kw, spare_kw - (probed_kw - cap_kw)
-    if lifted_kw and slack_kw:
-        for i, m in enumerate(modules):
-            out_kw[i] -= sign * min(lifted_kw / slack_kw, 1.0) * _slack_kw(m, sign, out_kw[i])
-
-
 @kernel_inline
-def _slack_kw(m: Record, sign: float, power_kw: float) -> float:
-    """What a module without a cap can give up and still run."""
-    return max(sign * power_kw - physics.least_kw(m, sign), 0.0) if limit_kw(m, sign) == math.inf else 0.0
+def probed_kw(m: Record, sign: float, plan_kw: float, now_s: float) -> float:
+    """The magnitude that would try the module's cap in place of `plan_kw`, or 0 if there is nothing to try."""
+    way, cap_kw, least_kw, more_kw = direction(sign), limit_kw(m, sign), physics.least_kw(m, sign), _probe_kw(m)
+    # A strategy has no use for a module that can give next to nothing, so that one is tried unasked.
+    dead = cap_kw < max(least_kw, more_kw)
+    worth_trying = dead or plan_kw >= cap_kw * (0.99 if m.growth_kw[way] else 0.5)
+    if not worth_trying or m.out or m.able_kw[way] < least_kw or m.able_kw[way] <= cap_kw:
+        return 0.0
+    if dead and (now_s - m.capped_s[way]) % _LOUD_EVERY_S > _LOUD_EVERY_S - _LOUD_FOR_S:
+        more_kw = max(more_kw, _LOUD_PROBE * m.rated_kw)
+    return float(min(max(cap_kw + more_kw, least_kw), m.able_kw[way]))

@@ -23,7 +23,7 @@ FIELDS = (
 # Shares of the rating. Beyond the first a reading is out of range, and beyond the second it needs no second look.
 _TOLERANCE, _GROSS = 0.03, 0.1
 _BEYOND_RATING = 1.25
-_REFIT_S, _REFIT_UNKNOWN_S, _REFIT_SURPRISED_S = 60.0, 3.5, 1.0
+_REFIT_S, _REFIT_UNSURE_S, _REFIT_SURPRISED_S = 36.0, 3.5, 1.0
 _REASON_S, _RETRY_S = 30.0, 600.0
 _WITNESS_SOC = 0.01
 
@@ -101,8 +101,9 @@ def _with_believable_sign(m: Record, log: Record, power_kw: float, soc: float, a
     asked_kw = command_kw(log)
     against = power_kw * asked_kw < 0 and abs(power_kw) > _tolerance_kw(m) and power_kw * _miss_kw(m, power_kw) > 0
     against = against and (m.high_kw if power_kw > 0 else -m.low_kw) < _tolerance_kw(m)
-    mirrored = not _miss_kw(m, -power_kw) and power_kw * m.expected_kw < 0
-    if not against and not (mirrored and at_s < m.wrong_sign_s):
+    mirrored = not _miss_kw(m, -power_kw) and (against or (power_kw * m.expected_kw < 0 and at_s < m.wrong_sign_s))
+    stayed = abs(power_kw - m.power_kw) <= _tolerance_kw(m)  # then it is the module that has not followed
+    if not mirrored and (stayed or not against):
         m.witness_soc = math.nan
         return power_kw
     if against:
@@ -111,22 +112,28 @@ def _with_believable_sign(m: Record, log: Record, power_kw: float, soc: float, a
         m.witness_soc = soc
     elif m.soc_grain + _WITNESS_SOC < math.copysign(1.0, power_kw) * (m.witness_soc - m.shown_soc):
         m.contrary_s, m.witness_soc = at_s + _RETRY_S, math.nan
-    return -power_kw if mirrored or not _miss_kw(m, -power_kw) else 0.0
+    return -power_kw if mirrored else 0.0
 
 
 @kernel_inline
 def _learn(m: Record, log: Record, site: Record, power_kw: float, at_s: float) -> None:
     """Fit the response now and then, and before a surprise is held against the module."""
-    wait_s = _REFIT_S
-    if _miss_kw(m, power_kw) and not cap.is_capped(m) and m.amiss_s < _REFIT_S:
-        wait_s = _REFIT_SURPRISED_S
-    elif not m.response_known and m.running:
-        wait_s = _REFIT_UNKNOWN_S
-    if at_s >= m.fitted_s + wait_s and site.fits_left > 0:
+    if at_s >= m.fitted_s + _refit_after_s(m, power_kw, at_s) and site.fits_left > 0:
         m.fitted_s, site.fits_left = at_s, site.fits_left - 1
         if refit(m, log):
             m.drift_kw, site.reshaped = 0.0, 1
+            cap.retract(m, log.reading_s[0])  # the new shape explains what it was capped for
             expectation.expect(m, log, at_s, 0.0)
+
+
+@kernel_inline
+def _refit_after_s(m: Record, power_kw: float, at_s: float) -> float:
+    if cap.is_capped(m):  # once the log has forgotten the cause, the ignored probe could pass for an offset
+        return _REFIT_UNSURE_S if at_s < max(m.capped_s[0], m.capped_s[1]) + _REFIT_S else math.inf
+    if _miss_kw(m, power_kw) and m.amiss_s < _REFIT_S:
+        return _REFIT_SURPRISED_S
+    unsure = abs(power_kw - m.expected_kw) > _GROSS * m.rated_kw + _tolerance_kw(m) if m.response_known else m.running
+    return _REFIT_UNSURE_S if unsure else _REFIT_S
 
 
 @kernel_inline
@@ -134,7 +141,7 @@ def _note_stall(m: Record, log: Record, power_kw: float, at_s: float, seconds: f
     """A module of unknown response that set off and stopped short of every command is not late: narrow its range."""
     still = abs(power_kw - m.power_kw) <= 0.001 * m.rated_kw * seconds + 2 * m.noise_kw
     m.stalled_s = m.stalled_s + seconds if still and abs(power_kw) > _tolerance_kw(m) else 0.0
-    if m.response_known or m.stalled_s < _REFIT_UNKNOWN_S:
+    if m.response_known or m.stalled_s < _REFIT_UNSURE_S:
         return
     since_s, k = at_s - model.SLOWEST.dead_s, log.orders - 1
     while k > 0 and log.order_kw[k - 1] and log.order_s[k] > since_s:
@@ -157,7 +164,7 @@ def _rule(m: Record, site: Record, power_kw: float, seconds: float) -> None:
         sign = -math.copysign(1.0, miss_kw)
         owed_kw = m.low_kw if sign > 0 else -m.high_kw
         if owed_kw > _tolerance_kw(m) and cap.limit_kw(m, sign) == math.inf:
-            cap.impose(m, sign, power_kw)
+            cap.impose(m, sign, power_kw, m.read_s)
         if sign * power_kw < 0:
             m.excess_kw = miss_kw if owed_kw <= 0 else power_kw
     elif not miss_kw and not cap.is_capped(m):

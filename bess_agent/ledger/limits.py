@@ -1,10 +1,12 @@
 """What each module may be asked for in the next dispatch."""
 
+import math
+
 from bess_agent.ledger import cap, soc
 from bess_agent.response.model import delay_s
 from common.battery import physics
-from common.numerics.arrays import Record, float_fields
-from common.numerics.jit import kernel_inline
+from common.numerics.arrays import Record, Records, float_fields
+from common.numerics.jit import kernel, kernel_inline
 
 FIELDS = [
     # What a strategy may plan on, and what that would be if SoC were no obstacle.
@@ -19,6 +21,7 @@ FIELDS = [
 _RELEASE_SOC = 0.01
 # A delayed module must ease off over this many of its delays, or it would overshoot the bound.
 _EASING = 3.0
+_WORTH_ROOM = 0.015  # of the rating
 
 
 @kernel_inline
@@ -46,7 +49,23 @@ def _limits_kw(m: Record, sign: float, live_limit_kw: float, hours: float) -> tu
     if soc_kw <= least_kw:
         m.blocked_sign = sign
     able_kw = m.able_kw[cap.direction(sign)] = 0.0 if m.blocked_sign == sign else min(power_kw, soc_kw)
-    cap_kw = cap.limit_kw(m, sign)
-    if m.out or cap_kw < least_kw:
-        return 0.0, 0.0
+    cap_kw = _counted_kw(m, sign)
     return min(power_kw, cap_kw), min(able_kw, cap_kw)
+
+
+@kernel_inline
+def _counted_kw(m: Record, sign: float) -> float:
+    """The most that the site counts on, however much the module is able to give."""
+    able_kw = m.able_kw[cap.direction(sign)]
+    # A module that steadily falls short needs room for its trim. A small error does not matter, and is mostly noise.
+    short_kw = -sign * (m.gain_error * sign * able_kw + m.offset_kw)
+    cap_kw = min(cap.limit_kw(m, sign), able_kw - short_kw if short_kw > _WORTH_ROOM * m.rated_kw else math.inf)
+    return 0.0 if m.out or cap_kw < physics.least_kw(m, sign) else cap_kw
+
+
+@kernel
+def recount(modules: Records) -> None:
+    """Bring the limits up to date after modules were taken out or put back."""
+    for m in modules:
+        m.discharge_kw = min(m.able_kw[0], _counted_kw(m, 1.0))
+        m.charge_kw = min(m.able_kw[1], _counted_kw(m, -1.0))

@@ -7,7 +7,7 @@ import numpy as np
 
 from bess_agent.learning.estimates import KEPT_FIELD
 from bess_agent.ledger import cap, costs, judgement, limits, soc
-from bess_agent.response import expectation, model
+from bess_agent.response import expectation, handover, model
 from bess_agent.response.log import LONG_AGO_S
 from common.battery import physics
 from common.battery.module import Module
@@ -25,6 +25,7 @@ MODULE = np.dtype(
     + KEPT_FIELD
     + model.FIELDS
     + expectation.FIELDS
+    + handover.FIELDS
     + judgement.FIELDS
     + cap.FIELDS
     + soc.FIELDS
@@ -41,9 +42,8 @@ SITE = np.dtype(
     + float_fields("rated_kw", "limit_kw", "step_s", "hold_s")
     # When commands were last issued, the usual time between them, and when power was last asked for.
     + float_fields("issued_s", "interval_s", "asked_s")
-    + float_fields("trickle_kw")  # the sum of the commands that only keep modules awake
-    # Whether a setpoint is in force, and whether any module is delayed, is capped or has a new shape.
-    + [(name, "<i8") for name in ("in_command", "delayed", "capped", "reshaped", "fits_left")]
+    # Whether a setpoint is in force, and whether any module is delayed, off its command or newly fitted.
+    + [(name, "<i8") for name in ("in_command", "delayed", "inexact", "reshaped", "fits_left")]
 )
 TOTALS = np.dtype(float_fields(*(field.name for field in fields(Totals))))
 _FIRST_NOISE = 0.005  # of a module's rating, until its own is known

@@ -15,7 +15,8 @@ from common.numerics.jit import kernel, kernel_inline
 # Shares of the rating.
 _FINEST, _NOISIEST, _LEAST_MOVEMENT, _MOST_OFFSET = 0.002, 0.03, 0.025, 0.06
 _USUAL_OFFSET, _USUAL_GAIN_ERROR, _MOST_GAIN_ERROR = 0.004, 0.005, 0.12
-_LONGEST_S = 120.0
+# Anything slower than the first is a fault, unless the fleet file states it.
+_LONGEST_S, _LONGEST_REST_S, _WIDEST_S = 30.0, 120.0, 2.5
 # Readings are not taken exactly on time, so one that is on the move counts as uncertain by this share of its movement.
 _JITTER = 0.08
 _FEWEST_READINGS = 4
@@ -62,6 +63,7 @@ def refit(m: Record, log: Record) -> bool:
     searched = not perfect and _has_answered(m, log, first)
     if searched:
         shape = _search(m, log, first, table, not m.response_known or _worst(log, first, table) > _SUSPECT)
+        shape = _centred(m, log, first, table, shape)
         _misfit(m, log, shape, first, table)
     _learn_noise(m, log, first, table)
     _weigh(m, log, first, table)
@@ -178,8 +180,8 @@ def _wakings(m: Record, log: Record, first: int, table: FloatArray, base: Shape)
         if log.order_kw[k - 1] or not log.order_kw[k] or log.order_s[k] < log.reading_s[first] - _SETTLED_S:
             continue
         # Either every rest puts it to sleep, or only one about as long as this.
-        rest_s = log.order_s[k] - log.order_s[k - 1] if log.order_s[k - 1] > LONG_AGO_S else _LONGEST_S
-        for sleep_s in (min(m.sleep_s, 0.8 * rest_s), 0.8 * min(rest_s, _LONGEST_S)):
+        rest_s = log.order_s[k] - log.order_s[k - 1] if log.order_s[k - 1] > LONG_AGO_S else _LONGEST_REST_S
+        for sleep_s in (min(m.sleep_s, 0.8 * rest_s), 0.8 * min(rest_s, _LONGEST_REST_S)):
             for wake_s in _WAKES_S:
                 shape = Shape(base.dead_s, base.lag_s, base.ramp_s, wake_s, sleep_s)
                 cost = _cost(m, log, shape, first, table)
@@ -201,10 +203,10 @@ def _descend(m: Record, log: Record, first: int, table: FloatArray, best: Shape)
         for move in _MOVES:
             for by_s in (stride_s, -stride_s):
                 shape = Shape(
-                    _within(best.dead_s + by_s * move[0]),
-                    _within(best.lag_s + by_s * move[1]),
-                    _within(best.ramp_s + by_s * move[2]),
-                    _within(best.wake_s + by_s * move[3]),
+                    _moved_s(best.dead_s, by_s * move[0]),
+                    _moved_s(best.lag_s, by_s * move[1]),
+                    _moved_s(best.ramp_s, by_s * move[2]),
+                    _moved_s(best.wake_s, by_s * move[3]),
                     best.sleep_s,
                 )
                 cost = least if shape == best else _cost(m, log, shape, first, table)
@@ -217,9 +219,28 @@ def _descend(m: Record, log: Record, first: int, table: FloatArray, best: Shape)
     return best, least
 
 
+@kernel
+def _centred(m: Record, log: Record, first: int, table: FloatArray, shape: Shape) -> Shape:
+    """Readings may tell only between which two of them a step came. Take the middle, unless it may be at once."""
+    bound, edges_s = _misfit(m, log, shape, first, table)[0] + 0.1, 0.0
+    for by_s in (-0.1, 0.1):
+        dead_s = shape.dead_s
+        while (
+            _misfit(m, log, Shape(dead_s + by_s, shape.lag_s, shape.ramp_s, shape.wake_s, shape.sleep_s), first, table)[
+                0
+            ]
+            <= bound
+        ):
+            dead_s += by_s
+            if dead_s <= 0 or abs(dead_s - shape.dead_s) > _WIDEST_S:
+                return shape
+        edges_s += dead_s
+    return Shape(edges_s / 2, shape.lag_s, shape.ramp_s, shape.wake_s, shape.sleep_s)
+
+
 @kernel_inline
-def _within(seconds: float) -> float:
-    return min(max(seconds, 0.0), _LONGEST_S)
+def _moved_s(seconds: float, by_s: float) -> float:
+    return min(max(seconds + by_s, 0.0), max(seconds, _LONGEST_S))
 
 
 @kernel

@@ -1,5 +1,6 @@
 """Turns a strategy's plan into commands, so that modules of unequal speed swap roles with no hole and no bump.
 
+Power moves from one module to another over a few steps, which leaves little for a wrong model to spoil.
 The site should move like one module of typical speed that is handed the plan's total, or quicker. Wherever the
 predicted power lies between that and the total, the plan goes out as it is. Elsewhere the modules that run anyway are
 held back or pushed on, and one that is leaving stays longer.
@@ -16,6 +17,7 @@ from common.battery import physics
 from common.numerics.arrays import FloatArray, Record, Records, float_fields
 from common.numerics.jit import kernel, kernel_inline
 
+FIELDS = float_fields("eased_kw")  # its part of the last plan, after `ease`
 # One module during one dispatch. Powers are magnitudes in the plan's direction, so a reversing module's are negative.
 _PART = np.dtype(
     float_fields("late_s", "track_kw", "command_kw", "low_kw", "high_kw", "most_kw")
@@ -26,6 +28,7 @@ _PART = np.dtype(
 _KEEP_AWAKE, _WORTH_KEEPING, _NEGLIGIBLE = 0.006, 0.03, 0.002
 _NEEDS_WAKING_S = 1.0
 _STRONGEST = 3.0
+_SWAP_S = 8.0  # the least time in which a module takes over or hands on its whole rating
 
 
 @kernel
@@ -60,10 +63,41 @@ def keep_awake(modules: Records, request_kw: float, plan_kw: FloatArray) -> floa
 
 
 @kernel
-def smooth(
-    modules: Records, logs: Records, site: Record, now_s: float, interval_s: float, step_s: float, out_kw: FloatArray
-) -> None:
-    """Change the plan in `out_kw` into commands. The site's own log ends with the plan's total.
+def ease(modules: Records, sign: float, seconds: float, plan_kw: FloatArray) -> None:
+    """Slow down the part of a plan that only moves power between modules. What changes the total is never held back."""
+    given_kw, taken_kw, most_given, most_taken = 0.0, 0.0, 0.0, 0.0
+    for i, m in enumerate(modules):
+        m.eased_kw = min(max(sign * m.eased_kw, 0.0), m.able_kw[0 if sign > 0 else 1], m.cap_kw[0 if sign > 0 else 1])
+        change_kw = sign * plan_kw[i] - m.eased_kw
+        given_kw, most_given = given_kw + max(-change_kw, 0.0), max(most_given, -change_kw / m.rated_kw)
+        taken_kw, most_taken = taken_kw + max(change_kw, 0.0), max(most_taken, change_kw / m.rated_kw)
+    swap_kw, held_kw = min(given_kw, taken_kw), 0.0
+    if swap_kw > 0:
+        largest = swap_kw * max(most_given / given_kw, most_taken / taken_kw)
+        held_kw = swap_kw * max(1 - seconds / _SWAP_S / largest, 0.0)
+    for i, m in enumerate(modules):
+        change_kw = sign * plan_kw[i] - m.eased_kw
+        m.eased_kw = sign * plan_kw[i] - (
+            held_kw * change_kw / (taken_kw if change_kw > 0 else given_kw) if change_kw else 0.0
+        )
+    if held_kw and _are_runnable(modules):
+        for i, m in enumerate(modules):
+            plan_kw[i] = sign * m.eased_kw
+    for i, m in enumerate(modules):
+        m.eased_kw = plan_kw[i]
+
+
+@kernel_inline
+def _are_runnable(modules: Records) -> bool:
+    for m in modules:  # noqa: SIM110  numba has no all() of a generator
+        if 0 < m.eased_kw < m.min_power_kw:
+            return False
+    return True
+
+
+@kernel
+def smooth(modules: Records, logs: Records, site: Record, now_s: float, out_kw: FloatArray) -> None:
+    """Change the plan in `out_kw` into commands. The site's own log ends with the total that is counted on.
 
     Modules are taken in tiers from the latest to the quickest, since a quick one can still mend what a late one left.
     """
@@ -78,12 +112,12 @@ def smooth(
             late_s = max(late_s, p.late_s) if p.late_s < done_s and p.low_kw < p.high_kw else late_s
         if late_s == -math.inf:
             break
-        quickest_s, lag_s = late_s - interval_s / 2, 0.0
+        quickest_s, lag_s = late_s - site.interval_s / 2, 0.0
         for i, p in enumerate(parts):
             p.weight = modules[i].rated_kw if quickest_s <= p.late_s < done_s and p.low_kw < p.high_kw else 0.0
             lag_s = max(lag_s, modules[i].lag_s, modules[i].ramp_s / 4) if p.weight else lag_s
         # Aiming at the middle of the interval suits a module with no lag, and would make one with a lag ring.
-        ahead_s = late_s + interval_s / 2 + min(lag_s, step_s / 2)
+        ahead_s = late_s + site.interval_s / 2 + min(lag_s, site.step_s / 2)
         typical_kw = sign * model.track_at_kw(site, logs[-1], now_s + ahead_s - site.dead_s)
         fixed_kw = _look_ahead(parts, modules, logs, sign, now_s, ahead_s)
         _correct(parts, min(typical_kw, total_kw) - fixed_kw, max(typical_kw, total_kw) - fixed_kw, site.limit_kw)

@@ -1,0 +1,138 @@
+"""Meters and SoC registers that show what is not possible. Truth is the plant's, and wear is counted by `rainflow`."""
+
+import numpy as np
+import pytest
+import rainflow
+
+from bess_agent.devices.traits import Traits
+from tests.agent.slow_site import SlowSite, wander
+
+UNIT = Traits(dead_time_s=1, lag_s=1, meter_noise_share=0.002)
+SMALL = {"energy_kwh": 25}
+
+
+def site_with(spoil, count=1, module=SMALL, field="soc", traits=UNIT):
+    """The first module's reading of `field` is `spoil(true value, time)`."""
+    site = SlowSite([traits] * count, "power-share", [module] * count, model="paper")
+
+    def meter(measured):
+        measured[field][0] = spoil(measured[field][0], site.now_s)
+
+    site.meter = meter
+    site.boot()
+    return site
+
+
+def true_wear_usd(site):
+    module, cycles = site.site.modules[0], rainflow.extract_cycles(np.array(site.soc)[:, 0])
+    return sum(n * d**module.aging_exponent for d, _, n, _, _ in cycles) * module.replacement_usd / module.cycle_life
+
+
+def jitter(size):
+    rng = np.random.default_rng(0)
+    return lambda soc, _: soc + rng.normal(0, size)
+
+
+def held(seconds):
+    latest = {}
+    return lambda soc, now_s: latest.setdefault(now_s // seconds, soc)
+
+
+REGISTERS = {
+    "whole percents": lambda: lambda soc, _: round(soc, 2),
+    "percents cut off": lambda: lambda soc, _: soc // 0.01 * 0.01,
+    "steps of 5%": lambda: lambda soc, _: round(soc * 20) / 20,
+    "jitter": lambda: jitter(0.005),
+    "renewed every 20 s": lambda: held(20),
+    "brief zeros": lambda: lambda soc, now_s: 0.0 if now_s % 100 > 94 else soc,
+    "brief 100%": lambda: lambda soc, now_s: 1.0 if now_s % 100 > 94 else soc,
+    "zero at first": lambda: lambda soc, now_s: 0.0 if now_s < 5 else soc,
+    "recalibrated": lambda: lambda soc, now_s: soc + 0.12 * (now_s > 300),
+    "stuck": lambda: lambda soc, _: 0.5,
+}
+
+
+@pytest.mark.parametrize("register", REGISTERS)
+def test_a_poor_soc_register_books_no_false_wear(register):
+    site = site_with(REGISTERS[register]())
+    site.run(wander(4, 400, 90))
+    assert site.telemetry.totals.aging_usd == pytest.approx(true_wear_usd(site), rel=0.08)
+
+
+def test_jitter_at_rest_is_no_wear_and_no_fault():
+    site = site_with(jitter(0.005))
+    site.hold(0, 600)
+    assert (site.telemetry.totals.aging_usd, site.reasons) == (0, {})
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+@pytest.mark.parametrize("register", [name for name in REGISTERS if name != "recalibrated"])
+def test_a_poor_soc_register_carries_no_module_past_its_bound(register, sign):
+    site = site_with(REGISTERS[register]())
+    site.hold(sign * 90, 520)
+    left = 0.4 - np.abs(np.array(site.soc) - 0.5).max()
+    assert -0.002 - 0.02 * (register == "steps of 5%") < left < 0.03
+    assert ("soc_stuck" in site.telemetry.reasons) == (register == "stuck")
+
+
+def test_a_stuck_register_that_jitters_is_found_out_and_trusted_again_once_it_moves():
+    noise = jitter(0.003)
+    site = site_with(lambda soc, now_s: noise(0.5, 0) if now_s < 500 else soc)
+    site.hold(90, 500)
+    assert (site.units["soc"][0] > 0.1, "soc_stuck" in site.telemetry.reasons) == (True, True)
+    site.hold(-90, 60)
+    assert (site.modules["soc"], site.telemetry.reasons) == (pytest.approx(site.units["soc"], abs=0.005), [])
+
+
+def test_a_brief_zero_is_named_and_makes_no_dip():
+    site = site_with(REGISTERS["brief zeros"]())
+    assert site.hold(30, 220)[10:] == pytest.approx(30, abs=0.5)
+    assert set(site.reasons) == {"soc_jumped"}
+
+
+def test_a_lasting_zero_takes_the_module_out_and_is_never_believed():
+    site = site_with(lambda soc, now_s: soc * (now_s < 20), count=2)
+    assert site.hold(-60, 100)[-10:] == pytest.approx(-60, abs=1)
+    assert (site.units["power_kw"][0], site.telemetry.reasons) == (0, ["soc_unreadable"])
+
+
+def test_a_recalibration_limits_at_once_and_is_believed_in_time():
+    site = site_with(lambda soc, now_s: soc - 0.38 * (now_s > 20), module={})
+    site.hold(60, 20)
+    site.hold(60, 180)
+    assert site.modules["soc"][0] == pytest.approx(site.units["soc"][0] - 0.38, abs=0.001)
+    assert (site.modules["soc"][0] > 0.0995, "soc_jumped" in site.telemetry.reasons) == (True, False)
+
+
+def test_a_capacity_that_is_not_the_stated_one_is_followed():
+    site = site_with(lambda soc, _: round(soc, 3), traits=Traits(lag_s=1, capacity_factor=0.8))
+    site.run(wander(4, 300, 90))
+    assert site.telemetry.totals.aging_usd == pytest.approx(
+        true_wear_usd(site), rel=0.08
+    )  # by the meter alone, 22% less
+
+
+@pytest.mark.parametrize(
+    ("spoil", "reason"),
+    [
+        (lambda kw, _: abs(kw), "power_wrong_sign"),
+        (lambda kw, _: -kw, "power_wrong_sign"),
+        (lambda kw, _: 1000 * kw, "power_beyond_rating"),
+        (lambda kw, now_s: 6553.5 if now_s % 30 > 27 else kw, "power_beyond_rating"),
+        (lambda kw, now_s: np.inf if now_s % 30 > 27 else kw, "power_beyond_rating"),
+    ],
+)
+def test_an_impossible_power_is_set_aside_and_named(spoil, reason):
+    site = site_with(spoil, 3, {}, "power_kw")
+    assert site.hold(-250, 120)[6:] == pytest.approx(-250, abs=5)
+    assert set(site.reasons) == {reason}
+    assert site.telemetry.power_kw == pytest.approx(-250, abs=5)
+    assert site.modules["soc"] == pytest.approx(site.units["soc"], abs=0.002)
+
+
+def test_a_module_that_really_runs_the_wrong_way_is_stopped():
+    site = SlowSite([UNIT] * 3, "power-share", [SMALL] * 3)
+    apply = site._device.apply
+    site._device.apply = lambda power_kw, hold_s: apply(power_kw * [-1, 1, 1], hold_s)
+    assert site.hold(150, 120)[-20:] == pytest.approx(150, abs=3)
+    assert site.telemetry.reasons == ["power_wrong_sign"]
