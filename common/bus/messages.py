@@ -146,6 +146,7 @@ class Status:
     online: Flag
     modules: Annotated[list[Text], Field(max_length=MAX_SITE_MODULES)] = field(default_factory=list)
     certificate_expires_s: Amount | None = None  # in seconds since 1970
+    killed: Flag = False  # the agent's process has ended, which a will cannot tell from a broken link
 
 
 @dataclass
