@@ -3,6 +3,7 @@
 import contextlib
 import time
 from collections.abc import Iterator
+from dataclasses import replace
 
 from common.bus import wire
 from common.bus.commands import GRACE_S, Action, Command, Reply
@@ -24,26 +25,23 @@ class Operator:
 
     def status(self) -> FleetTelemetry:
         """The next step that ends."""
-        if step := self._next_step(time.monotonic() + self._timeout_s):
-            return step
-        if not self._link.connected:
-            raise RunError(f"No connection to {self._link.endpoint}: {self._link.problem}.")
-        raise RunError(
-            f"No aggregator was heard on {self._topics.aggregator_telemetry} within {self._timeout_s:g} s. Is one "
-            "running with this --prefix, and does the broker's ACL have the operator's role?"
-        )
+        deadline_s = time.monotonic() + self._timeout_s
+        while time.monotonic() < deadline_s:
+            if steps := [message for message in self._poll() if isinstance(message, FleetTelemetry)]:
+                return steps[-1]
+        raise self._unheard()
 
     def command(self, action: Action, target: str = "", bid_kw: float | None = None) -> Reply:
         """Send it until it is applied or refused. Once this has given up, no copy that it sent can be applied."""
         deadline_s = time.monotonic() + self._timeout_s
-        step: FleetTelemetry | None = self.status()
+        uncited = Command(new_boot(), self._sender, "", 0, action, target, bid_kw)
+        if (step := self._step_to_cite(uncited, deadline_s)) is None:
+            raise self._unheard()
         while step:
-            if not step.product:
-                raise RunError("The aggregator is of the first release, which takes no commands. Upgrade it.")
-            command = Command(new_boot(), self._sender, step.aggregator_boot, step.step, action, target, bid_kw)
+            command = replace(uncited, id=new_boot(), aggregator_boot=step.aggregator_boot, step=step.step)
             if reply := self._offer(command, step.period_s):
                 return reply
-            step = self._next_step(deadline_s)
+            step = self._step_to_cite(uncited, deadline_s)
         raise RunError(
             "Nobody confirmed the command, and it has lapsed. `regfleet ctl status` shows what is in force. "
             "Only the operator's role may command: check the certificate, and the broker's ACL."
@@ -52,10 +50,26 @@ class Operator:
     def close(self) -> None:
         self._link.close()
 
-    def _next_step(self, deadline_s: float) -> FleetTelemetry | None:
+    def _unheard(self) -> RunError:
+        if not self._link.connected:
+            return RunError(f"No connection to {self._link.endpoint}: {self._link.problem}.")
+        return RunError(
+            f"No aggregator was heard on {self._topics.aggregator_telemetry} within {self._timeout_s:g} s. Is one "
+            "running with this --prefix, and does the broker's ACL have the operator's role?"
+        )
+
+    def _step_to_cite(self, uncited: Command, deadline_s: float) -> FleetTelemetry | Reply | None:
+        """Asking for one saves the wait for the end of a step."""
+        asked = False
         while time.monotonic() < deadline_s:
-            if steps := [message for message in self._poll() if isinstance(message, FleetTelemetry)]:
-                return steps[-1]
+            if self._link.connected and not asked:
+                self._link.publish(self._topics.command, wire.encode(uncited))
+                asked = True
+            for message in self._poll():
+                if isinstance(message, FleetTelemetry) and not message.product:
+                    raise RunError("The aggregator is of the first release, which takes no commands. Upgrade it.")
+                if isinstance(message, FleetTelemetry) or (message.id == uncited.id and message.aggregator_boot):
+                    return message
         return None
 
     def _offer(self, command: Command, period_s: float) -> Reply | None:

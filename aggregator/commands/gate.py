@@ -16,7 +16,7 @@ class Gate:
     """
 
     def __init__(self, period_s: float, clock: Callable[[], float]) -> None:
-        self._lifetime_s, self._clock = period_s + GRACE_S, clock
+        self.period_s, self._lifetime_s, self._clock = period_s, period_s + GRACE_S, clock
         self._lapses_s: OrderedDict[int, float] = OrderedDict()  # by step
         self._replies: OrderedDict[str, tuple[float, Command, Reply]] = OrderedDict()
 
@@ -25,6 +25,11 @@ class Gate:
         self._lapses_s[step] = now_s + self._lifetime_s
         while next(iter(self._lapses_s.values())) < now_s:
             self._lapses_s.popitem(last=False)
+
+    def step_to_cite(self) -> int | None:
+        """The latest, unless this aggregator has ceased to publish steps."""
+        step = next(reversed(self._lapses_s), None)
+        return step if step is not None and self._clock() < self._lapses_s[step] - GRACE_S else None
 
     def earlier_reply(self, command: Command) -> Reply | None:
         """What a repeat is answered with."""

@@ -31,7 +31,7 @@ class Post:
         self._path = folder and folder / FILE
         self._waiting: list[Command] = []
         self._replies: list[Reply] = []
-        self._to_share = False
+        self._taken, self._to_share = 0, False
         if self._path and (kept := saved.load(StandingOrders, self._path)):
             self._adopt(kept, str(self._path))
         self._saved = self._shared = desk.standing
@@ -45,10 +45,8 @@ class Post:
             self._to_share = other.revision < self.desk.standing.revision
         elif message.retained:
             raise wire.BadMessage("unexpected", "a retained command")
-        elif message.payload and (command := wire.decode(Command, message.payload)).aggregator_boot == self._boot:
-            if len(self._waiting) >= _MOST_PER_STEP:
-                raise wire.BadMessage("unexpected", f"more than {_MOST_PER_STEP} commands in one step")
-            self._waiting.append(command)
+        elif message.payload:
+            self._take(wire.decode(Command, message.payload))
 
     def reconnected(self) -> None:
         """A broker that has restarted has lost what it retained."""
@@ -56,7 +54,7 @@ class Post:
 
     def apply(self, now: Situation | None) -> list[Event]:
         """With no situation this aggregator stands by, and the commands are left for their senders to send again."""
-        waiting, self._waiting = self._waiting, []
+        waiting, self._waiting, self._taken = self._waiting, [], 0
         if now is None:
             return []
         events = [Event(now.time_s, "fleet", "", "", text) for text in self.desk.tidy(now, time.time())]
@@ -84,6 +82,16 @@ class Post:
             reply.saved = reply.outcome == "applied" and self._path is not None and not self.failing
             self._link.publish(self._topics.reply, wire.encode(reply))
         self._replies.clear()
+
+    def _take(self, command: Command) -> None:
+        self._taken += 1
+        if self._taken > _MOST_PER_STEP:
+            raise wire.BadMessage("unexpected", f"more than {_MOST_PER_STEP} commands in one step")
+        if command.aggregator_boot == self._boot:
+            self._waiting.append(command)
+        elif not command.aggregator_boot and (step := self._gate.step_to_cite()) is not None:
+            reply = Reply(command.id, "late", "It cites no step.", False, self._boot, step, self._gate.period_s)
+            self._link.publish(self._topics.reply, wire.encode(reply))
 
     def _decide(self, command: Command, now: Situation) -> Reply:
         if self._gate.is_late(command):

@@ -5,7 +5,7 @@ from typing import Annotated, Literal, get_args
 
 from pydantic import Field
 
-from common.bus.messages import Amount, Boot, Count, Flag, Number
+from common.bus.messages import Amount, Boot, BootOrNone, Count, Flag, Number
 
 Action = Literal["bid", "pause", "resume", "take-out", "put-back", "forget"]
 ACTIONS: tuple[Action, ...] = get_args(Action)
@@ -21,11 +21,14 @@ Targets = Annotated[list[Target], Field(max_length=MAX_TARGETS)]
 
 @dataclass
 class Command:
-    """Operator to aggregator. `aggregator_boot` and `step` cite a recent fleet telemetry, which dates the command."""
+    """Operator to aggregator. `aggregator_boot` and `step` cite a recent fleet telemetry, which dates the command.
+
+    One that cites no boot is never applied. It is answered at once, with a step to cite.
+    """
 
     id: Boot
     sender: Sender
-    aggregator_boot: Boot
+    aggregator_boot: BootOrNone
     step: Count
     action: Action
     target: Target = ""
@@ -40,6 +43,10 @@ class Reply:
     outcome: Literal["applied", "refused", "late"]
     text: Annotated[str, Field(strict=True, max_length=1000)]
     saved: Flag = False  # the orders are on the aggregator's disk, and not only retained by the broker
+    # For a command that cited nothing: as in the latest fleet telemetry.
+    aggregator_boot: BootOrNone = ""
+    step: Count = 0
+    period_s: Amount = 0.0
 
 
 @dataclass(frozen=True)

@@ -81,7 +81,7 @@ def command(
             return
         reply = operator.command(action, target, bid_kw)
     if as_json:
-        click.echo(json.dumps(dataclasses.asdict(reply), indent=2))
+        click.echo(json.dumps({key: getattr(reply, key) for key in ("id", "outcome", "text", "saved")}, indent=2))
     if reply.outcome == "refused":
         raise InputError(reply.text)
     if not as_json:

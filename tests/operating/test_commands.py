@@ -76,6 +76,16 @@ def test_a_late_a_repeated_an_overtaken_and_a_retained_command_are_never_applied
         assert (powers_kw(rig), rig.step["paused"], rig.step["dropped"]) == ([250, 250], False, 1)
 
 
+def test_a_command_that_cites_nothing_is_not_applied_but_told_what_to_cite(rig):
+    @rig.play(*HALF)
+    def _():
+        yield
+        cited = rig.step
+        reply = yield from rig.ask("pause", aggregator_boot="", step=0)
+        assert [reply[key] for key in ("aggregator_boot", "step")] == [cited["aggregator_boot"], cited["step"]]
+        assert (reply["outcome"], rig.step["paused"]) == ("late", False)
+
+
 @pytest.mark.parametrize(
     ("action", "fields", "complaint"),
     [
