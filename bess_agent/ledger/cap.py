@@ -49,7 +49,8 @@ def _probe_kw(m: Record) -> float:
 def impose(m: Record, sign: float, power_kw: float, at_s: float) -> None:
     way = direction(sign)
     m.cap_kw[way], m.growth_kw[way], m.untried_s[way] = max(sign * power_kw, 0.0), 0.0, 0.0
-    m.capped_s[way], m.drift_kw = at_s, 0.0  # a drift was the beginning of the taper
+    m.capped_s[way] = at_s
+    m.drift_kw = m.slow_drift_kw = 0.0  # that was the beginning of the taper
 
 
 @kernel_inline

@@ -75,7 +75,7 @@ def _adjust(modules: Records, site: Record, request_kw: float, now_s: float, out
     if not request_kw:
         return surplus_kw
     for i, m in enumerate(modules):
-        surplus_kw += 0.0 if m.lost else expectation.steady_error_kw(m, out_kw[i])
+        surplus_kw += 0.0 if m.lost else expectation.trim_kw(m, out_kw[i])
     _spread(modules, sign, min(-sign * surplus_kw, site.limit_kw - sign * _total_kw(out_kw)), out_kw)
     total_kw = _total_kw(out_kw)
     slack_kw, spare_kw, lifted_kw = _room_kw(modules, sign, -1.0, out_kw), site.limit_kw - abs(plan_kw), 0.0

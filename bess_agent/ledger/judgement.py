@@ -41,7 +41,7 @@ def is_exact(m: Record, log: Record, power_kw: float, at_s: float) -> bool:
     add_reading(log, at_s, power_kw)
     m.power_kw = m.expected_kw = m.low_kw = m.high_kw = power_kw
     m.read_s = at_s
-    m.amiss_s = m.excess_kw = m.drift_kw = m.idle_kw = m.offset_kw = m.gain_error = 0.0
+    m.amiss_s = m.excess_kw = m.drift_kw = m.slow_drift_kw = m.idle_kw = m.offset_kw = m.gain_error = 0.0
     return True
 
 
@@ -121,7 +121,7 @@ def _learn(m: Record, log: Record, site: Record, power_kw: float, at_s: float) -
     if at_s >= m.fitted_s + _refit_after_s(m, power_kw, at_s) and site.fits_left > 0:
         m.fitted_s, site.fits_left = at_s, site.fits_left - 1
         if refit(m, log):
-            m.drift_kw, site.reshaped = 0.0, 1
+            site.reshaped = 1
             cap.retract(m, log.reading_s[0])  # the new shape explains what it was capped for
             expectation.expect(m, log, at_s, 0.0)
 

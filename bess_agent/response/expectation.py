@@ -1,5 +1,7 @@
 """What a sound module's meter should show at a moment: one power, and the range that is still no surprise."""
 
+import math
+
 from bess_agent.response import model
 from bess_agent.response.fit import running_share
 from bess_agent.response.log import command_range_kw
@@ -11,14 +13,15 @@ FIELDS = (
     float_fields("expected_kw", "low_kw", "high_kw")
     # How far the slowest of modules would have got, upwards and downwards.
     + float_fields("slowest_up_kw", "slowest_down_kw")
-    # What it shows at rest, and while running beyond what the last fit found.
-    + float_fields("idle_kw", "drift_kw")
+    # What it shows at rest, and while running beyond what the last fit found: lately, and over minutes.
+    + float_fields("idle_kw", "drift_kw", "slow_drift_kw")
 )
 # A known response may be early or late by this much, and be wrong by this share of the way that is left to go.
 _SLACK_S, _SLACK_SHARE, _SHAPE_ERROR = 0.7, 0.15, 0.2
-_DRIFT_S, _IDLE_S = 12.0, 30.0
+_DRIFT_S, _SLOW_DRIFT_S, _IDLE_S = 12.0, 240.0, 30.0
+_STANDARD_ERRORS = 5.0
 # Shares of the rating.
-_MOST_DRIFT, _SETTLED, _RESTING = 0.03, 0.03, 0.002
+_LEAST_DRIFT, _MOST_DRIFT, _SETTLED, _RESTING = 0.0002, 0.03, 0.03, 0.002
 
 
 @kernel
@@ -56,6 +59,22 @@ def steady_error_kw(m: Record, power_kw: float) -> float:
 
 
 @kernel_inline
+def trim_kw(m: Record, power_kw: float) -> float:
+    """The part of the steady error that cannot be noise. Trimming the rest would only add noise to the site's power."""
+    on, drift_kw = running_share(m, power_kw), _beyond_noise_kw(m, m.slow_drift_kw, _SLOW_DRIFT_S)
+    drift_kw += _beyond_noise_kw(m, m.drift_kw - drift_kw, _DRIFT_S)
+    idle_kw = _beyond_noise_kw(m, m.idle_kw, _IDLE_S)
+    return float(m.gain_error * power_kw + on * (m.offset_kw + drift_kw) + (1 - on) * idle_kw)
+
+
+@kernel_inline
+def _beyond_noise_kw(m: Record, mean_kw: float, over_s: float) -> float:
+    """An average of a reading every 2 s has a standard error of noise / √seconds."""
+    least_kw = _STANDARD_ERRORS * m.noise_kw / math.sqrt(over_s) + _LEAST_DRIFT * m.rated_kw
+    return mean_kw if abs(mean_kw) > least_kw else 0.0
+
+
+@kernel_inline
 def is_settled(m: Record) -> bool:
     return bool(m.high_kw - m.low_kw <= _SETTLED * m.rated_kw)
 
@@ -73,3 +92,4 @@ def learn_steady_error(m: Record, power_kw: float, seconds: float) -> None:
         m.idle_kw = min(max(m.idle_kw + miss_kw * seconds / (seconds + _IDLE_S), -most_kw), most_kw)
     elif m.running and is_settled(m):
         m.drift_kw = min(max(m.drift_kw + miss_kw * seconds / (seconds + _DRIFT_S), -most_kw), most_kw)
+        m.slow_drift_kw += (m.drift_kw - m.slow_drift_kw) * seconds / (seconds + _SLOW_DRIFT_S)

@@ -26,6 +26,8 @@ _SETTLED_S = 15.0  # after this, the track no longer depends on what came before
 _PERFECT, _GOOD, _SUSPECT, _WORST = 0.7, 2.0, 2.5, 4.5
 # What it costs to move a known shape, or to give an unknown one any delay, by a second. A miss costs its square.
 _INERTIA, _PARSIMONY = 4.0, 0.3
+# What another shape, or another steady error, must gain. Noise alone seldom gains so much.
+_NEW_SHAPE, _NEW_ERROR = 5.0, 25.0
 
 _DEAD_TIMES_S = np.array([0.0, 0.7, 1.4, 2.1, 3.0, 4.0, 5.5, 7.5, 10.0, 14.0])
 _LAGS_S, _RAMPS_S, _NONE = np.array([0.0, 0.7, 1.5, 2.7, 4.5, 8.0]), np.array([3.0, 6.0, 9.0, 13.0, 18.0]), np.zeros(1)
@@ -49,7 +51,7 @@ _WEIGHT, _MODELLED, _MISS = 0, 1, 2
 
 @kernel
 def refit(m: Record, log: Record) -> bool:
-    """Returns whether the module has a new shape."""
+    """Returns whether a search found a shape that explains the readings."""
     first = 0
     while first < log.readings and log.reading_s[first] < log.order_s[0] + _SETTLED_S + m.dead_s:
         first += 1
@@ -64,14 +66,18 @@ def refit(m: Record, log: Record) -> bool:
     if searched:
         shape = _search(m, log, first, table, not m.response_known or _worst(log, first, table) > _SUSPECT)
         shape = _centred(m, log, first, table, shape)
-        _misfit(m, log, shape, first, table)
+        if _misfit(m, log, shape, first, table)[0] > squares - _NEW_SHAPE:
+            shape = shape_of(m)
+            _misfit(m, log, shape, first, table)
     _learn_noise(m, log, first, table)
     _weigh(m, log, first, table)
-    squares, gain_error, offset_kw = _misfit(m, log, shape, first, table)
+    squares, gain_error, offset_kw, gained = _misfit(m, log, shape, first, table)
     if not searched or squares > _GOOD * count or _worst(log, first, table) > _WORST:
         return False
     reshape(m, log, shape)
-    m.gain_error, m.offset_kw, m.response_known = gain_error, offset_kw, 1.0
+    m.response_known = 1.0
+    if gained > _NEW_ERROR:
+        m.gain_error, m.offset_kw, m.drift_kw, m.slow_drift_kw = gain_error, offset_kw, 0.0, 0.0
     return True
 
 
@@ -97,8 +103,8 @@ def _weigh(m: Record, log: Record, first: int, table: FloatArray) -> None:
 
 
 @kernel
-def _misfit(m: Record, log: Record, shape: Shape, first: int, table: FloatArray) -> tuple[float, float, float]:
-    """The sum of a shape's squared misses, with the gain error and the offset that make it least."""
+def _misfit(m: Record, log: Record, shape: Shape, first: int, table: FloatArray) -> tuple[float, float, float, float]:
+    """The sum of a shape's squared misses, the gain error and offset that make it least, and what those gain."""
     k = order_at(log, log.reading_s[first] - shape.dead_s - 2 * _SETTLED_S, 0)
     at_s, power_kw = log.order_s[k], log.order_kw[k]
     # Weighted least squares, each unknown held loosely to its present value.
@@ -119,7 +125,8 @@ def _misfit(m: Record, log: Record, shape: Shape, first: int, table: FloatArray)
         on = running_share(m, power_kw)
         table[_MISS, j] = log.reading_kw[j] - (1 + gain_error) * power_kw - on * offset_kw - (1 - on) * m.idle_kw
         squares += (table[_WEIGHT, j] * table[_MISS, j]) ** 2
-    return squares, gain_error, offset_kw
+    by_gain, by_offset = gain_error - m.gain_error, offset_kw - m.offset_kw
+    return squares, gain_error, offset_kw, gg * by_gain**2 + 2 * go * by_gain * by_offset + oo * by_offset**2
 
 
 @kernel_inline

@@ -1,0 +1,54 @@
+"""A whole in-process step against the first release's, each in a process of its own, in processor time."""
+
+import contextlib
+import json
+import subprocess
+import sys
+
+import pytest
+
+from benchmarks.inputs import Unavailable, side_by_side, versus
+from tests.support.first_release import first_release_environment
+from tests.support.programs import ROOT
+
+# It uses only what both releases have.
+_WORKER = """
+import json, sys, time
+import regfleet
+time.perf_counter = time.process_time
+for line in sys.stdin:
+    fleet, signal, settings = json.loads(line)
+    signal = regfleet.load_signal(**signal) if signal else regfleet.synthetic_signal(1)
+    print(json.dumps(regfleet.simulate(fleet, signal, **settings).summary), flush=True)
+"""
+
+
+@contextlib.contextmanager
+def release(first):
+    """Gives a function that simulates in the first release or in this one, and returns the summary."""
+    try:
+        environment = first_release_environment() if first else None
+    except pytest.skip.Exception:
+        raise Unavailable("it needs the repository's history") from None
+    command = [sys.executable, *["-P"] * first, "-c", _WORKER]
+    pipe = subprocess.PIPE
+    with subprocess.Popen(command, cwd=ROOT, env=environment, stdin=pipe, stdout=pipe, text=True) as process:
+
+        def simulate(fleet, signal=None, **settings):
+            print(json.dumps([fleet, signal, settings]), file=process.stdin, flush=True)
+            return json.loads(process.stdout.readline())
+
+        yield simulate
+
+
+def measure():
+    with release(first=True) as first, release(first=False) as this:
+        for fleet in ("five-sites", "m5bat"):
+            runs = ((first, {}), (this, {}), (this, {"model": "field", "learn": True}))
+            first_s, paper_s, field_s = side_by_side(
+                *(lambda run=run, own=own, fleet=fleet: run(fleet, **own)["seconds_per_step"] for run, own in runs),
+                rounds=9,
+            )
+            what = f"a whole step of {fleet} over the first release's"
+            yield f"{what} {versus(paper_s, first_s)}", paper_s / first_s, "<= 1.3"
+            yield f"{what}, with the field model and learning {versus(field_s, first_s)}", field_s / first_s, "<= 2"
