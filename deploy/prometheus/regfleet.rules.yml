@@ -39,14 +39,12 @@ groups:
         annotations:
           summary: Site {{ $labels.site }} is silent or offline.
 
-      # Sound inverters answer seconds late, so the miss is judged over ten minutes. It must be large against what was
-      # asked, because frequency products ask for little, and against the bid, because meters disagree near zero.
+      # The miss must be large against what was asked, because frequency products ask for little, and against the bid,
+      # because meters disagree near zero.
       - alert: RegfleetPoorTracking
         expr: >
-          avg_over_time(abs(regfleet_fleet_target_kw - regfleet_fleet_delivered_kw)[10m:15s])
-            > 0.15 * avg_over_time(abs(regfleet_fleet_target_kw)[10m:15s])
-          and avg_over_time(abs(regfleet_fleet_target_kw - regfleet_fleet_delivered_kw)[10m:15s])
-            > 0.02 * max_over_time(regfleet_fleet_bid_kw[10m])
+          avg_over_time(regfleet_fleet_miss_kw[10m]) > 0.05 * avg_over_time(abs(regfleet_fleet_target_kw)[10m:15s])
+          and avg_over_time(regfleet_fleet_miss_kw[10m]) > 0.01 * max_over_time(regfleet_fleet_bid_kw[10m])
           and regfleet_fleet_bid_kw > 0
           unless max_over_time(regfleet_fleet_paused[10m]) == 1
         for: 5m

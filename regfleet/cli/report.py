@@ -1,6 +1,7 @@
 """`regfleet report`."""
 
 import json
+import tempfile
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -65,9 +66,12 @@ def _page_path(out: Path, day: str | None) -> Path:
     path = out if out.suffix.lower() in (".html", ".htm") else out / f"report-{day or 'undated'}.html"
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=path.parent).close()
     except OSError as error:
         cause = "it is a file whose name does not end in .html" if out.is_file() else error.strerror
-        raise InputError(f"{out}: the report cannot be written there: {cause}. Choose another --out.") from None
+        raise InputError(
+            f"{out}: the report cannot be written there: {cause}. Choose another place with --out."
+        ) from None
     return path
 
 

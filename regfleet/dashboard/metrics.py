@@ -92,6 +92,7 @@ def _fleet_families(board: Board, sites: list[SiteNow], now_s: float) -> Iterato
     ends = (([holder], end_s) for holder, end_s in present.certificates_expire_s(board, sites).items())
     yield _family("certificate_expiry_timestamp_seconds", "When a certificate expires.", ["holder"], ends)
     if fleet:
+        yield _single("fleet_miss_kw", "How far delivered power is outside the last targets.", present.miss_kw(board))
         yield from _step_families(fleet, sites)
 
 

@@ -18,6 +18,7 @@ NOT_IN_FLEET = "not_in_fleet"
 _SITE_OUT, _HELD_OUT = "site_out", "held_out"
 # Reasons that only repeat an operator's order.
 ORDERED = frozenset({"paused", "module_out", _SITE_OUT})
+_LAG_STEPS, _LAG_S = 5, 10.0
 _NEVER_HEARD = SiteState()
 _DEFAULTS = ProductSettings.model_validate({})
 
@@ -111,6 +112,22 @@ def fleet_soc(fleet: FleetTelemetry, sites: list[SiteNow]) -> float | None:
     heard = [own for site in sites if site.fresh and site.name in fleet.sites and (own := site.state.telemetry)]
     energy_kwh = sum(own.energy_kwh for own in heard)
     return sum(own.soc * own.energy_kwh for own in heard) / energy_kwh if energy_kwh else None
+
+
+def miss_kw(board: Board) -> float:
+    """How far the last delivered power is outside the recent targets, so that a sound inverter's lag is no miss.
+
+    Recent is ten seconds, or five steps if that is longer.
+    """
+    latest = board.points[-1]
+    targets_kw = []
+    for count, point in enumerate(reversed(board.points)):
+        if count > _LAG_STEPS and latest.heard_s - point.heard_s > _LAG_S:
+            break
+        targets_kw.append(point.target_kw)
+        if point.after_gap:
+            break
+    return max(min(targets_kw) - latest.delivered_kw, latest.delivered_kw - max(targets_kw), 0.0)
 
 
 def certificates_expire_s(board: Board, sites: list[SiteNow]) -> dict[str, float]:

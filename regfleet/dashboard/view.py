@@ -69,6 +69,7 @@ def _fleet(board: Board, sites: list[SiteNow]) -> dict[str, Any] | None:
         return None
     return {name: getattr(fleet, name) for name in _FLEET_FIELDS} | {
         "estimated": board.points[-1].estimated,
+        "miss_kw": present.miss_kw(board),
         "reasons": _words([code for code in fleet.reasons if code not in present.ORDERED]),
         "product": present.sold(fleet)._asdict(),
         "soc": present.fleet_soc(fleet, sites),

@@ -13,7 +13,9 @@ from prometheus_client.parser import text_string_to_metric_families
 from common.bus import reasons
 from common.bus.link import Incoming
 from common.bus.topics import Topics
+from common.markets.products.fcr import line
 from common.markets.synthetic import synthetic_signal
+from common.markets.synthetic_frequency import synthetic_frequency
 from regfleet.dashboard.board import Board
 from regfleet.dashboard.metrics import exposition
 from tests.support.dashboard_messages import learned, overview, room, selling_fcr, status, telemetry, view
@@ -24,6 +26,7 @@ RULES = FOLDER / "regfleet.rules.yml"
 TARGET = {"job": "regfleet", "instance": "fleet:8080"}
 SCRAPE_S, BEGINS_S, ENDS_S = 30, 600, 1800
 SIGNAL_KW = 6000 * synthetic_signal(1).values
+FCR_KW = 6000 * line().over(synthetic_frequency(1).hz[::2])
 DAY_S = 86_400
 
 
@@ -32,16 +35,16 @@ def promtool(*arguments, given=""):
     assert done.returncode == 0, done.stdout + done.stderr
 
 
-def heard(now_s, *, delivers=1.0, bid=1.0, east=True, aggregator=True, own=(), flags=0, **told):
+def heard(now_s, *, asked_kw=SIGNAL_KW, delivers=1.0, bid=1.0, east=True, aggregator=True, own=(), flags=0, **told):
     """The messages of a fleet of two sites whose inverters are 4 s late."""
-    step = now_s // 2 + 2
+    step = now_s // 2 + 10
     yield status("north", modules=["a"])
     yield telemetry("north", step, reasons=own, learned=learned((0.05, 200, flags)))
     if east:
         yield telemetry("east", step)
     if aggregator:
         sites = {"north": view(reasons=own), "east": view("ok" if east else "silent")}
-        powers = {"target_kw": bid * SIGNAL_KW[step], "delivered_kw": bid * delivers * SIGNAL_KW[step - 2] + 3}
+        powers = {"target_kw": bid * asked_kw[step], "delivered_kw": bid * delivers * asked_kw[step - 2] + 3}
         sound = {"bid_kw": 6000.0 * bid, "charge": room(), "certificates_expire_s": {"broker": 31.0 * DAY_S}}
         yield overview(sites, step, **{key: float(kw) for key, kw in powers.items()}, **sound | told)
 
@@ -53,8 +56,9 @@ def scraped(fault, until_s=np.inf):
     for now_s in times_s:
         faults = dict(fault) if BEGINS_S <= now_s < until_s else {}
         board.broker_problem, up = faults.pop("broker_problem", ""), faults.pop("dashboard", True)
-        for topic, payload in () if board.broker_problem else heard(now_s, **faults):
-            board.hear(Incoming(topic, payload, False), now_s)
+        for heard_s in () if board.broker_problem else range(now_s - 10, now_s + 1, 2):
+            for topic, payload in heard(heard_s, **faults):
+                board.hear(Incoming(topic, payload, False), heard_s)
         values[series("up")][now_s] = int(up)
         for family in text_string_to_metric_families(exposition(board, now_s).decode() if up else ""):
             for sample in family.samples:
@@ -96,7 +100,7 @@ FAULTS = {
     "RegfleetBrokerDown": {"broker_problem": "refused"},
     "RegfleetAggregatorSilent": {"aggregator": False},
     "RegfleetSiteSilent": {"east": False},
-    "RegfleetPoorTracking": {"delivers": 0.7},
+    "RegfleetPoorTracking": {"delivers": 0.75},
     "RegfleetLowScore": {"score": 0.7},
     "RegfleetPausedWithBid": {"paused": True, "delivers": 0.0},
     "RegfleetLowHeadroom": {"charge": room(5000.0)},
@@ -113,17 +117,30 @@ def test_each_fault_raises_its_own_alert_and_no_other(tmp_path, alert):
     run(tmp_path, scraped(FAULTS[alert]), [alert])
 
 
+def test_a_quarter_of_a_frequency_products_small_response_is_poor_tracking(tmp_path):
+    run(tmp_path, scraped({"asked_kw": FCR_KW, "delivers": 0.25}), ["RegfleetPoorTracking"])
+
+
 @pytest.mark.parametrize(
     ("change", "until_s"),
     [
         ({}, np.inf),
+        ({"asked_kw": FCR_KW}, np.inf),
         ({"east": False, "out": ["east"]}, np.inf),
         ({"bid": 0.0}, np.inf),
         ({"bid": 0.0, "paused": True}, np.inf),
         ({"paused": True, "delivers": 0.0}, BEGINS_S + 600),
         ({"east": False, "aggregator": False}, BEGINS_S + 45),
     ],
-    ids=["sound", "switched off for maintenance", "no bid", "paused with no bid", "a short pause", "a restart"],
+    ids=[
+        "sound",
+        "sound on frequency",
+        "switched off for maintenance",
+        "no bid",
+        "paused with no bid",
+        "a short pause",
+        "a restart",
+    ],
 )
 def test_what_is_no_fault_raises_nothing(tmp_path, change, until_s):
     run(tmp_path, scraped(change, until_s), [])

@@ -19,7 +19,7 @@ const Fleet = (() => {
     say("delivered-note", fleet.estimated ? "partly estimated" : fleet.delivered_kw > 0 ? "discharging" : fleet.delivered_kw < 0 ? "charging" : "idle");
     say("miss", kw(miss, fleet.estimated));
     say("miss-note", fleet.bid_kw ? `${number(100 * missShare, 1)}% of the bid` : "nothing is bid");
-    byId("miss").classList.toggle("bad", missShare > MISS_WORTH_SHOWING);
+    byId("miss").classList.toggle("bad", fleet.bid_kw > 0 && fleet.miss_kw > MISS_WORTH_SHOWING * fleet.bid_kw);
 
     const { score_name, score_floor, qualifies } = fleet.product;
     const floor = score_floor === null ? "" : `${score_floor} ${qualifies ? "qualifies" : "is paid in full"}`;
