@@ -29,9 +29,9 @@ class Runs(NamedTuple):
 
 def read_numbers(cells: Sequence[Any], mark: str) -> FloatArray:
     """`mark` is the decimal mark, or "" if no number has a thousands mark."""
-    kinds = set(map(type, cells))
-    plain = cells if kinds <= {float, int} else None
-    if kinds == {str} and "_" not in (text := "\n".join(cells)):
+    text = _joined(cells)
+    plain = cells if text is None and set(map(type, cells)) <= {float, int} else None
+    if text is not None and "_" not in text:
         if "," not in text and (mark != "," or "." not in text):
             plain = cells
         elif mark != "." and "." not in text:
@@ -61,10 +61,13 @@ def read_number(cell: object, mark: str) -> float:
 def stamp_runs(cells: Sequence[Any]) -> Runs:
     """Only the first timestamp of each run needs parsing, which is one in an hour."""
     count = len(cells)
-    pattern = _WITHIN_HOUR.search(cells[count // 2]) if set(map(type, cells)) == {str} else None
-    if pattern is None or max(map(len, cells)) > _LONGEST_STAMP or not "".join(cells).isascii():
+    text = _joined(cells)
+    pattern = _WITHIN_HOUR.search(cells[count // 2]) if text and text.isascii() else None
+    if text is None or pattern is None or (width := max(map(len, cells))) > _LONGEST_STAMP:
         return Runs(np.arange(count), np.ones(count, dtype=np.intp), np.zeros(count))
-    letters = np.array(cells, dtype=np.bytes_).view(np.uint8).reshape(count, -1)
+    if len(text) + 1 != count * (width + 1):
+        text = "\n".join(cell.ljust(width) for cell in cells)
+    letters = np.frombuffer(bytearray(text + "\n", "ascii"), np.uint8).reshape(count, -1)
     places = [place for group in (1, 2, 3) for place in range(*pattern.span(group))]
     digits = letters[:, places] - np.uint8(ord("0"))
     regular = (digits <= [5, 9, 5, *[9] * (len(places) - 3)]).all(axis=1)
@@ -72,8 +75,17 @@ def stamp_runs(cells: Sequence[Any]) -> Runs:
     if len(places) > 4:
         regular &= letters[:, places[4] - 1] == ord(pattern.string[places[4] - 1])
     letters[:, places] = 0
-    follows = regular[1:] & regular[:-1] & (letters[1:] == letters[:-1]).all(axis=1)
+    frames = letters.view(f"S{width + 1}")[:, 0]
+    follows = regular[1:] & regular[:-1] & (frames[1:] == frames[:-1])
     starts = np.flatnonzero(np.r_[True, ~follows])
     sizes = np.diff(starts, append=count)
-    within_s = (digits * np.array([600, 60, 10, 1, *(10.0 ** -np.arange(1, len(places) - 3))])).sum(axis=1)
+    within_s = digits @ np.array([600, 60, 10, 1, *(10.0 ** -np.arange(1, len(places) - 3))])
     return Runs(starts, sizes, within_s - np.repeat(within_s[starts], sizes))
+
+
+def _joined(cells: Sequence[Any]) -> str | None:
+    """The cells as lines, or None if any is not text."""
+    try:
+        return "\n".join(cells)
+    except TypeError:
+        return None

@@ -96,6 +96,13 @@ def _head(rows: Iterator[Row]) -> list[tuple[int, Row]]:
     return head
 
 
+def _transposed(block: list[Row]) -> list[Sequence[Any]]:
+    if len(set(map(len, block))) > 1:
+        return list(itertools.zip_longest(*block, fillvalue=""))
+    width, cells = len(block[0]), list(itertools.chain.from_iterable(block))
+    return [cells[column::width] for column in range(width)]
+
+
 @dataclass
 class _Reader:
     table: Table
@@ -119,7 +126,7 @@ class _Reader:
         if not any(block):
             self.empty_rows.append(first_row)
             return
-        cells: list[Sequence[Any]] = list(itertools.zip_longest(*block, fillvalue=""))
+        cells = _transposed(block)
         cells += [[""] * len(block)] * (1 + max(*layout.values, layout.time or 0, layout.date or 0) - len(cells))
         numbers = np.arange(first_row, first_row + len(block), dtype=np.int32)
         values = np.array([read_numbers(cells[c], layout.decimal_mark) for c in layout.values])
