@@ -75,6 +75,11 @@ class AggregatorCore:
         if (site := self.sites.pop(name, None)) and site.telemetry:
             self.retired[name] = site
 
+    def bury(self, name: str, boot: str) -> None:
+        """That boot of a site's agent was killed, so its curve is not counted on."""
+        if (site := self.sites.get(name)) and site.telemetry and site.telemetry.agent_boot == boot:
+            self._roster.killed[name] = boot
+
     def rival(self, now_s: float) -> str:
         """The boot of another aggregator that more sites follow, if there is one. A tie goes to the lower id."""
         fresh = (site.telemetry for site in self.sites.values() if site.telemetry and now_s < site.fresh_until_s)

@@ -35,7 +35,7 @@ class Roster:
         self._sites = sites
         self._reasons: dict[str, str] = {}
         self._cross_check, self._held_curves, self._inheritance = CrossCheck(), HeldCurves(boot, step_s), Inheritance()
-        self.note = self._held_curves.note
+        self.note, self.killed = self._held_curves.note, self._held_curves.killed
         self._inherited: Line | None = None
         self._local = self._all_followed = False
         self._called_s = -math.inf
@@ -50,7 +50,7 @@ class Roster:
             (followers if site.received_s > heard_since_s and site.follows(now_s) else absent).append(site)
         self._local, self._called_s, self._reasons, self.flat_kw = local, now_s, {}, {}
         if absent or not self._all_followed:
-            self._count_absent(absent, bool(followers), now_s)
+            self._count_absent(absent, now_s)
         self.frequency_hz = self._cross_check.frequency_hz(followers) if local or self.lines else math.nan
         self.sharing, self.blind, self.resting, self.rejoining = followers, [], [], []
         if local or orders.sites_out or orders.modules_out:
@@ -125,9 +125,9 @@ class Roster:
             view.reasons = list(dict.fromkeys([reason, *view.reasons]))[:_MOST_REASONS]
         return view
 
-    def _count_absent(self, absent: Sequence[SiteRecord], broker_works: bool, now_s: float) -> None:
+    def _count_absent(self, absent: Sequence[SiteRecord], now_s: float) -> None:
         self._all_followed = not absent
-        self.held = self._held_curves.update(absent, broker_works, now_s)
+        self.held = self._held_curves.update(absent, now_s)
         self._inherited = self._inheritance.update(self._sites, self.held, now_s)
         self.flat_kw = {site.name: site.estimate_kw(now_s) for site in absent if site.name not in self.held}
         self.lines = [held.line() for held in self.held.values()]

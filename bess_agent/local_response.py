@@ -5,11 +5,13 @@ from collections.abc import Sequence
 
 from bess_agent.follower import Follower
 from bess_agent.vote import Vote
-from common.bus.curve import power_at
+from common.bus.curve import first_hz, power_at
 from common.bus.messages import Telemetry
+from common.markets.frequency import NOMINALS_HZ
 
 # A dispatch may push some modules ahead while others catch up, so it must not stand for long.
 _REDISPATCH_S = 0.25
+_BETWEEN_GRIDS_HZ = sum(NOMINALS_HZ) / 2
 
 
 class LocalResponse:
@@ -29,7 +31,12 @@ class LocalResponse:
         setpoint = self._follower.setpoint
         if setpoint is None or now_s >= self._follower.expires_s:
             return 0.0
-        return power_at(setpoint.curve, frequency_hz) if setpoint.curve and frequency_hz else setpoint.power_kw
+        if setpoint.curve and frequency_hz:
+            # 60 Hz on a curve for 50 Hz is a wrong setting, and no call for full charge.
+            if (frequency_hz > _BETWEEN_GRIDS_HZ) == (first_hz(setpoint.curve) > _BETWEEN_GRIDS_HZ):
+                return power_at(setpoint.curve, frequency_hz)
+            self.frequency_hz = None
+        return setpoint.power_kw
 
     def due_kw(self, readings_hz: Sequence[float], now_s: float, new_step: bool) -> float | None:
         """The same, if it is time to dispatch: when it has moved, at each step, and now and then unless it is zero."""

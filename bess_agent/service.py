@@ -10,6 +10,7 @@ from bess_agent.core import AgentCore
 from bess_agent.devices.device import Device
 from bess_agent.local_response import LocalResponse
 from bess_agent.state import StateFile
+from bess_agent.undertaker import Undertaker
 from common.bus import wire
 from common.bus.certificates import chain_expiry_s
 from common.bus.endpoint import Endpoint
@@ -54,6 +55,8 @@ class AgentService:
             will=(topics.status(site.name), wire.encode(Status(core.boot, False))),
             retry_s=self._step_s / 4 / clock.speed,
         )
+        killed = wire.encode(Status(core.boot, False, killed=True))
+        self._undertaker = Undertaker(endpoint, topics.status(site.name), killed)
         self._response = LocalResponse(core.follower)
         self._tick_at_s = self._report_at_s = math.inf
         self._expires_s = chain_expiry_s(endpoint.cert_file)
@@ -112,6 +115,7 @@ class AgentService:
         if self._response.active:
             self._tick(new_step=True)
             self._driving = True
+            self._undertaker.engage()
             self._report_at_s = min(self._report_at_s, now_s + accepted * _REPORT_AFTER * self._step_s)
         else:
             self._apply_setpoint(now_s)
@@ -175,5 +179,6 @@ class AgentService:
         self._report("stopping")
         self._publish_status(online=False)
         self._link.close()
+        self._undertaker.dismiss()
         self._state.close(core.ledger)
         self._device.close()

@@ -16,9 +16,6 @@ from common.numerics.arrays import FloatArray
 
 # A site stops following once it has left two setpoints unanswered, so the one that it holds is among these.
 _REMEMBERED_STEPS = 4
-# A will this soon after a telemetry means that the agent's process ended, and so its modules stop. One that is due to a
-# broken link waits for the broker's keepalive.
-_PROMPT_WILL_STEPS = 2.5
 _NOTHING_KW = 1e-3
 
 
@@ -51,7 +48,6 @@ class Held:
     curve: bytes
     until_s: float
     spent_kwh: float = 0.0
-    will_seen: bool = False
 
     @property
     def baseline_kw(self) -> float:
@@ -68,24 +64,22 @@ class Held:
 class HeldCurves:
     def __init__(self, boot: str, step_s: float) -> None:
         self.sites: dict[str, Held] = {}
+        self.killed: dict[str, str] = {}  # the latest boot of each site that is known to be dead
         self._boot, self._step_s = boot, step_s
         self._sent: deque[tuple[int, Mapping[str, Setpoint]]] = deque(maxlen=_REMEMBERED_STEPS)
 
     def note(self, step: int, setpoints: Mapping[str, Setpoint]) -> None:
         self._sent.append((step, setpoints))
 
-    def update(self, absent: Sequence[SiteRecord], broker_works: bool, now_s: float) -> dict[str, Held]:
+    def update(self, absent: Sequence[SiteRecord], now_s: float) -> dict[str, Held]:
         """Those of the sites that do not follow which hold a curve in the step that starts now."""
         before, self.sites = self.sites, {}
         for site in absent:
             if (held := self._held(site, before.get(site.name))) is None:
                 continue
-            if site.offline and not held.will_seen:
-                held.will_seen = True
-                # A broker that is shut down sends every will at once, which says nothing about the agents.
-                ended = broker_works and now_s - site.received_s <= _PROMPT_WILL_STEPS * self._step_s
-                if ended or "stopping" in held.telemetry.reasons:
-                    held.until_s = -math.inf
+            # A will ends nothing, since a broken link brings one too.
+            if "stopping" in held.telemetry.reasons or self.killed.get(site.name) == held.telemetry.agent_boot:
+                held.until_s = -math.inf
             self.sites[site.name] = held
         return {name: held for name, held in self.sites.items() if now_s + self._step_s / 2 < held.until_s}
 

@@ -1,5 +1,6 @@
 """A site's curve of power against frequency, as it travels: a table of CURVE_POINT rows."""
 
+import struct
 from bisect import bisect_right
 
 import numpy as np
@@ -12,6 +13,10 @@ _COLUMNS = CURVE_POINT.itemsize // 8
 
 def points(curve: bytes) -> Records:
     return np.frombuffer(curve, CURVE_POINT)
+
+
+def first_hz(curve: bytes) -> float:
+    return float(struct.unpack_from("<d", curve)[0])
 
 
 def power_at(curve: bytes, frequency_hz: float) -> float:

@@ -144,19 +144,26 @@ def test_a_new_aggregator_takes_over_the_curves_even_of_sites_that_it_has_never_
     assert bench.sweep() < 0.01 * BID_KW
 
 
-def test_an_agent_that_has_died_is_not_counted_on_for_its_autonomy():
+@pytest.mark.parametrize("killed", [True, False])
+def test_after_its_will_a_site_is_counted_on_unless_its_agent_was_killed(killed):
     bench = Bench()
     bench.step(49.85, 49.85)
     bench.core.sites["s3"].lose("s3")
     bench.cut = {"s3"}
-    bench.agents["s3"].core.follower.expire(math.inf)
+    if killed:
+        bench.core.bury("s3", "s3")
+        bench.agents["s3"].core.follower.expire(math.inf)
     assert max([bench.step(49.85, 49.85) for _ in range(6)][3:]) < 0.1
 
 
 @pytest.mark.parametrize(
     ("shown", "reason"),
-    [(lambda hz: math.nan, "no_frequency"), (lambda hz: 0.0, "no_frequency"), (lambda hz: 49.6, "frequency_disputed")],
-    ids=["unknown", "zero", "stuck"],
+    [
+        (lambda hz: math.nan, "no_frequency"),
+        (lambda hz: hz + 10, "no_frequency"),
+        (lambda hz: 49.6, "frequency_disputed"),
+    ],
+    ids=["unknown", "another grid", "stuck"],
 )
 def test_a_site_with_no_believable_frequency_goes_to_its_baseline_and_the_others_cover(shown, reason):
     bench = Bench()
