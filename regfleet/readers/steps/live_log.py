@@ -13,9 +13,11 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from pydantic import BaseModel, FiniteFloat, ValidationError, create_model
 
 from aggregator.records import day_file, events, steps_file
 from aggregator.records.events import Event
+from common.bus.messages import LEARNED_STATE
 from common.errors import InputError
 from common.files.tables import Table, filled_rows, open_tables
 from common.fleet.settings import Settings
@@ -34,6 +36,19 @@ _BEFORE_S, _AFTER_S = 3 * HOUR_S, HOUR_S / 4
 _DAY_FOLDER = "[12][0-9][0-9][0-9]-[01][0-9]-[0-3][0-9]"
 
 Folder = str | os.PathLike[str]
+
+_LEARNED_FIELDS: dict[str, Any] = dict.fromkeys(LEARNED_STATE.names or (), FiniteFloat) | {"flags": list[str]}
+_Learned = create_model("_Learned", **_LEARNED_FIELDS)
+
+
+class _About(BaseModel):
+    """What readers of day.json count on."""
+
+    signal: dict[str, Any] = {}
+    settings: dict[str, Any] = {}
+    totals: dict[str, FiniteFloat] = {}
+    sites: dict[str, dict[str, FiniteFloat]] = {}
+    learned: dict[str, dict[str, _Learned]] | None = None  # type: ignore[valid-type]
 
 
 class LiveLog:
@@ -246,11 +261,15 @@ def _about(folder: Path) -> dict[str, Any]:
         return {}
     except (OSError, ValueError):
         about = None
-    if not isinstance(about, dict):
-        raise InputError(f"{path}: it is damaged. Without it the day is still scored, with the default settings.")
-    if about.get("format") != day_file.FORMAT:
+    if isinstance(about, dict) and about.get("format") != day_file.FORMAT:
         raise InputError(f"{path}: its format is not {day_file.FORMAT}. Upgrade regfleet.")
-    return about
+    try:
+        _About.model_validate(about, strict=True)
+    except ValidationError:
+        raise InputError(
+            f"{path}: it is damaged. Without it the day is still scored, with the default settings."
+        ) from None
+    return dict(about)
 
 
 def _merged(abouts: list[dict[str, Any]]) -> dict[str, Any]:
