@@ -47,6 +47,8 @@ class Register:
             self._expires_s.pop(name, None)
         if not status.online and name in self._core.sites:
             self._core.sites[name].lose(status.boot)
+        if status.killed:
+            self._core.bury(name, status.boot)
 
     def heard(self, now_s: float) -> set[str]:
         return {name for name, site in self._core.sites.items() if now_s < site.fresh_until_s}

@@ -57,7 +57,7 @@ def test_commands_reach_the_units_within_three_steps_and_outlast_the_aggregator(
         follows(delivers(130), "bid", "260")
         follows(delivers(130, "s0/m1"), "take-out", "s0/m1")
         follows(delivers(130, "s0/m1", "s2"), "take-out", "s2")
-        assert {site.health for site in live.steps[-1].sites.values()} == {"ok"}
+        live.await_step(lambda step: {site.health for site in step.sites.values()} == {"ok"})
         follows(delivers(0, "s"), "pause")
 
         paused_s = time.monotonic()
