@@ -67,8 +67,8 @@ class Trace:
 def exact_response(signal: Timeline, bid_kw: float = 1000.0) -> Trace:
     """What a fleet with no limit and no delay would make of a signal."""
     bids_kw, zero, unknown = (np.broadcast_to(value, len(signal)) for value in (bid_kw, 0.0, np.nan))
-    power_kw = signal.values * bid_kw
-    return Trace(signal.step_s, signal.instants_s, bids_kw, signal.values, power_kw, power_kw, zero, *[unknown] * 4)
+    power_kw, unknowns = signal.values * bid_kw, (unknown, unknown, unknown, unknown)
+    return Trace(signal.step_s, signal.instants_s, bids_kw, signal.values, power_kw, power_kw, zero, *unknowns)
 
 
 def clock_periods(time_s: FloatArray, period_s: float = HOUR_S) -> list[tuple[int, int]]:

@@ -77,7 +77,8 @@ def market_options(required: bool = False) -> Callable[[Command], Command]:
             if "rega" in terms:
                 terms["rega"] = _load_rega(terms["rega"])
             read, currency = _read_prices(prices, terms.pop("country", None))
-            return command(market=Market(read, **{"currency": currency} | terms), **options)
+            terms.setdefault("currency", currency)
+            return command(market=Market(read, **terms), **options)
 
         return timezone_option(wrapper)
 
@@ -92,10 +93,10 @@ def _read_prices(text: str, country: str | None) -> "tuple[Prices | tuple[float,
     signs = "".join(SYMBOLS.values())
     if not re.fullmatch(rf"[-+{signs}\d.,;\s]*", text) or (text and Path(text).exists()):
         return load_prices(text, timezone=zone_name(chosen_zone()), country=country), None
-    currency, *others = [code for code, sign in SYMBOLS.items() if sign in text] or [None]
+    named = [code for code, sign in SYMBOLS.items() if sign in text]
     with contextlib.suppress(ValueError):
-        if not others:
-            return tuple(float(part.strip().strip(signs)) for part in text.split(",")), currency
+        if len(named) < 2:
+            return tuple(float(part.strip().strip(signs)) for part in text.split(",")), next(iter(named), None)
     raise InputError(
         f"--prices is {quoted(text)}, but flat prices are numbers in one currency, with decimal points and a comma "
         "between them. PJM's are two numbers: capability, then performance, such as 30,2.5."

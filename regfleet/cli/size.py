@@ -46,7 +46,7 @@ def _share(text: str) -> float:
     default="0.5%",
     show_default=True,
     metavar="SHARE",
-    help="The most of the energy asked for that a bid may miss, as 0.005 or 0.5%.",
+    help="The most energy that a bid may miss, over its throughput: as 0.005 or 0.5%.",
 )
 @click.option("--min-score", type=float, help="The floor for the run's mean score.  [default: regd 0.75, pjm 0.4]")
 @click.option("--min-bid-kw", type=float, help="The smallest bid to try.  [default: an eighth of the largest]")

@@ -115,10 +115,10 @@ class Market:
         settings = ProductSettings.model_validate({})
         product = product_named(settings.product, settings)
         periods = _sold(signal, product, Schedule.constant(1.0, product.name))
-        *columns, notes = self.priced(signal, product, periods)
+        labels, price_labels, terms, notes = self.priced(signal, product, periods)
         return [
-            MarketHour(period.first_step, period.steps, label, price_label, *terms.prices.values(), terms.mileage_ratio)
-            for period, label, price_label, terms in zip(periods, *columns, strict=True)
+            MarketHour(period.first_step, period.steps, label, when, usd["capability"], usd["performance"], ratio)
+            for period, label, when, (usd, ratio, _) in zip(periods, labels, price_labels, terms, strict=True)
         ], notes
 
     def currency_of(self, products: Sequence[Product]) -> str:
@@ -198,7 +198,7 @@ class Market:
             steps = [period.first_step for period in periods]
             return ratios_to_rega(signal, steps, self.rega, product.zone or "UTC", notes)
         if isinstance(self.prices, Prices):
-            paid = "performance" in self.prices.series and self.prices.series["performance"].per_mw_h.any()
+            paid = "performance" in self.prices.series and bool(self.prices.series["performance"].per_mw_h.any())
         else:
             paid = any(self._flat[1:])
         if paid:

@@ -42,8 +42,8 @@ class Books(NamedTuple):
 
 
 class _Paid(NamedTuple):
-    period: Period
     product: str
+    period: Period
     label: str
     price_label: str
     terms: Terms
@@ -64,7 +64,7 @@ def settle_periods(
     for product, periods in sold:
         labels, price_labels, terms, pairing = market.priced(signal, product, periods)
         columns = zip(periods, labels, price_labels, terms, product.pay(periods, terms), strict=True)
-        paid += [_Paid(period, product.name, *others) for period, *others in columns]
+        paid += [_Paid(product.name, *row) for row in columns]
         notes += pairing + product.pay_notes(periods, labels)
         if product.bid_step_kw and any(round(period.bid_kw, 3) % product.bid_step_kw for period in periods):
             notes.append(f"The market takes whole MW of {product.name}, so this bid is paid as a part of a pool's.")

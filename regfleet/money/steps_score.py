@@ -40,11 +40,12 @@ def sold_as(steps: Steps, settings: ProductSettings, name: str | None) -> Steps:
 
 def run_beside(steps_file: Path) -> tuple[Settings, bool]:
     """The rules of the run that wrote this file, and whether its signal was synthetic, as far as its folder tells."""
+    defaults = Settings.model_validate({})
     for name in ("day.json", "summary.json"):
         try:
             about: dict[str, Any] = json.loads(steps_file.with_name(name).read_bytes())
             rules = {key: value for key, value in about["settings"].items() if key in ProductSettings.model_fields}
-            return Settings().changed(**rules), about["signal"]["synthetic"] is True
+            return defaults.changed(**rules), about["signal"]["synthetic"] is True
         except (OSError, ValueError, LookupError, TypeError, AttributeError, InputError):
             continue
-    return Settings(), False
+    return defaults, False

@@ -3,11 +3,8 @@
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
-
 from common.errors import InputError
 from common.fleet.fleet import Fleet
-from common.markets.clock import HOUR_S
 from common.markets.frequency import Frequency
 from common.markets.product import Product
 from common.markets.signal import Signal
@@ -21,7 +18,10 @@ DEFAULT_MAX_MISSED = 0.005
 
 @dataclass(frozen=True, eq=False)
 class Trial:
-    """What is kept of a simulation. `faults` are why its bid cannot be recommended: score, missed or rules."""
+    """What is kept of a simulation. `faults` are why its bid cannot be recommended: score, missed or rules.
+
+    `missed_share` is the mismatch over the throughput, and at most 1.
+    """
 
     bid_kw: float
     missed_share: float
@@ -80,7 +80,7 @@ class Bar:
 
 def try_bid(signal: Signal | Frequency, market: Market, bar: Bar, fleet: Fleet, progress: Progress) -> Trial:
     result = simulate(fleet, signal, market=market, progress=progress)
-    summary, asked_kwh = result.summary, float(np.abs(result.target_kw).sum()) * signal.step_s / HOUR_S
-    missed_share = summary["mismatch_kwh"] / asked_kwh if asked_kwh else 0.0
+    summary, missed_kwh = result.summary, result.summary["mismatch_kwh"]
+    missed_share = missed_kwh / max(summary["throughput_kwh"], missed_kwh, 1e-9)
     aging_usd = result.history.modules[-1]["aging_usd"].copy()
     return Trial(fleet.require_bid_kw(), missed_share, bar.faults(summary, missed_share), summary, aging_usd)

@@ -64,7 +64,7 @@ class Outcome:
         verdict = f"Bid {format_kw(leader.bid_kw)}: a profit of {money}"
         verdict += "" if leader.score is None else f", at a score of {leader.score:.3f}"
         missed = format_share(leader.missed_share)
-        verdict += f". It misses {'none' if missed == '0%' else missed} of the energy asked for."
+        verdict += f". It misses {'none' if missed == '0%' else missed} of the energy."
         faults = {trial.faults[0] for trial in trials if trial.profit > leader.profit}
         words = {
             "score": f"score below {bar.min_score:g}",

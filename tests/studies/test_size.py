@@ -169,10 +169,10 @@ def test_by_default_the_best_bid_misses_at_most_half_a_percent():
     at = [row["bid_kw"] for row in sizing["bids"]].index(sizing["recommended_bid_kw"])
     for row, eligible in zip(sizing["bids"][at : at + 2], (True, False), strict=True):
         run = simulate(yard(), signal, bid_kw=row["bid_kw"])
-        missed = np.abs(run.target_kw - run.delivered_kw).sum() / np.abs(run.target_kw).sum()
+        missed = np.abs(run.target_kw - run.delivered_kw).sum() / np.abs(run.delivered_kw).sum()
         assert row["missed_share"] == pytest.approx(missed, abs=1e-9)
         assert row["eligible"] == (missed <= 0.005) == eligible
-    assert "of the energy asked for. The bids that earn more" in sizing["verdict"]
+    assert "of the energy. The bids that earn more" in sizing["verdict"]
     assert "miss more than 0.5%" in sizing["verdict"]
 
 

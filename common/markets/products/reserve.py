@@ -86,10 +86,10 @@ class ReserveProduct(Product):
         periods = list(self.sold_periods(trace))
         for period in periods:
             span, sold = period.span, trace.bid_kw[period.span] > 0
-            figures = {name: np.count_nonzero(flag[span] & sold) * trace.step_s for name, flag in flags.items()}
+            figures = {name: int((flag[span] & sold).sum()) * trace.step_s for name, flag in flags.items()}
             figures |= traded(trace, period) | {"largest_error": float(errors[span].max())}
             # A run has a period for each quarter-hour, and most of these figures are 0 in most of them.
-            period.figures = {name: float(value) for name, value in figures.items() if value}
+            period.figures = {name: value for name, value in figures.items() if value}
             if not np.isnan(known_kwh := spare_kwh[span][sold]).all():
                 period.figures["least_spare_kwh"] = float(np.nanmin(known_kwh))
         return periods
