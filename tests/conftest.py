@@ -14,6 +14,7 @@ _COMPILE = """
 import regfleet, sys
 for strategy in sys.argv[1:]:
     regfleet.simulate("m5bat", regfleet.make_signal([0.5, -0.5]), strategy=strategy)
+regfleet.simulate("m5bat", regfleet.make_frequency([49.9, 50.1]), product="dc", bid_kw=100)
 from bess_agent.precompile import precompile
 precompile("marginal")
 """
