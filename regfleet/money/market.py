@@ -180,7 +180,9 @@ class Market:
         for name, price in zip(names, flat, strict=True):
             if price < 0 and not product.negative_prices:
                 raise InputError(f"The {name} price is {price:g}, but {product.name} has no negative prices.")
-        listed = " and ".join(f"{name} {price:g}" for name, price in zip(names, flat, strict=True))
+        listed = " and ".join(
+            f"{name} " * (len(names) > 1) + f"{price:g}" for name, price in zip(names, flat, strict=True)
+        )
         notes.append(f"Prices are flat: {listed} {symbol((self.currency or product.currency).upper())}/MW an hour.")
         return periods.flat(dict(zip(names, map(float, flat), strict=True)))
 
