@@ -7,6 +7,8 @@ import numpy as np
 import pytest
 
 import regfleet
+from bess_agent.devices.simulated import SimulatedBattery
+from bess_agent.ledger.book import Ledger
 from bess_agent.solvers import horizon, onoff
 from bess_agent.solvers.curves import CURVE, balance
 from bess_agent.solvers.pyomo_model import PyomoSolver, horizon_model
@@ -18,6 +20,7 @@ from common.fleet.settings import Settings
 from tests.support.builders import random_modules, site_of, used_ledger
 
 MISMATCH_PRICE = Settings().mismatch_usd_per_kwh
+MODELS = ("field", "paper")
 STATES = {"mid": ((0.12, 0.88), None), "nearly full": ((0.894, 0.9), -1), "nearly empty": ((0.1, 0.106), 1)}
 
 
@@ -26,23 +29,46 @@ def solver(name):
     return PyomoSolver(name)
 
 
-def random_plan(seed, modules, steps, state="mid"):
+def worked_modules(site, rng, steps, model):
+    """The records after some steps at random powers, so that modules have open cycles and some are running."""
+    now_s, command_kw = 0.0, np.zeros(len(site.modules))
+    battery, ledger = SimulatedBattery(site, lambda: now_s, model=model), Ledger(site, 2.0, Settings(model=model))
+    ledger.book(battery.read(), command_kw, 0.0, 0.0, 0.0)
+    for _ in range(steps):
+        command_kw = rng.uniform(-1, 1, len(command_kw)).round(0) * ledger.modules["rated_kw"]
+        battery.apply(command_kw, 60.0)
+        now_s += 20.0
+        ledger.book(battery.read(), command_kw, 0.0, 0.0, 20.0)
+    return ledger.modules
+
+
+def random_plan(seed, modules, steps, state="mid", model="field"):
     rng = np.random.default_rng(seed)
     soc, sign = STATES[state]
     site = site_of(*random_modules(rng, modules, soc, minimum_share=0.3 * (seed % 2)))
-    ledger = used_ledger(site, rng, steps=0 if sign else 3)
+    records = worked_modules(site, rng, 0 if sign else 3, model)
     first = (sign or rng.choice([-1, 1])) * rng.uniform(0.02, 0.9)
-    requests_kw = (first + np.cumsum([0, *rng.normal(0, 0.08, steps - 1)])) * ledger.modules["rated_kw"].sum()
-    strategy = Priority(site, Settings(horizon=steps, table_step=0.05), 2.0)
-    return strategy.plan(ledger.modules, requests_kw[0], requests_kw[1:].tolist())
+    requests_kw = (first + np.cumsum([0, *rng.normal(0, 0.08, steps - 1)])) * records["rated_kw"].sum()
+    strategy = Priority(site, Settings(horizon=steps, table_step=0.05, model=model), 2.0)
+    return strategy.plan(records, requests_kw[0], requests_kw[1:].tolist())
 
 
-def loss_kw(curves):
+def current_a(curves):
     """From the quadratic formula, apart from the kernels."""
     a, b, c, sign, y = (curves[k] for k in ("square_kw_per_a2", "linear_kw_per_a", "fixed_kw", "sign", "power_kw"))
     slope = curves["kv"] - sign * b
-    current_a = (slope - np.sqrt(slope**2 - 4 * sign * a * (y + sign * c))) / (2 * sign * a)
-    return a * current_a**2 + b * current_a + c
+    return (slope - np.sqrt(slope**2 - 4 * sign * a * (y + sign * c))) / (2 * sign * a)
+
+
+def loss_kw(curves):
+    amperes = current_a(curves)
+    return curves["square_kw_per_a2"] * amperes**2 + curves["linear_kw_per_a"] * amperes + curves["fixed_kw"]
+
+
+def running_cost(curves):
+    """Per hour, against standing by."""
+    stress = curves["stress_price"] * curves["square_kw_per_a2"] * current_a(curves) ** 2
+    return curves["loss_price"] * (loss_kw(curves) - curves["standby_kw"]) + stress
 
 
 def plan_cost_usd(plan):
@@ -52,7 +78,7 @@ def plan_cost_usd(plan):
     assert (power_kw >= curves["low_kw"] * curves["on"]).all()
     assert (power_kw <= curves["high_kw"] * curves["on"]).all()
     missed_kw = np.abs(plan.request_kw - power_kw.sum(axis=1)).sum()
-    cost_usd = (0.05 * (loss_kw(curves) * curves["on"]).sum() + MISMATCH_PRICE * missed_kw) * plan.hours
+    cost_usd = ((running_cost(curves) * curves["on"]).sum() + MISMATCH_PRICE * missed_kw) * plan.hours
     for wear, first, end in zip(plan.wear, plan.starts, plan.starts[1:], strict=False):
         energy_kwh = power_kw[first:end].sum(axis=0) * plan.hours
         assert (energy_kwh <= wear["room_kwh"] * (1 + 1e-4) + 1e-9).all()
@@ -60,6 +86,7 @@ def plan_cost_usd(plan):
     return cost_usd
 
 
+@pytest.mark.parametrize("model", MODELS)
 @pytest.mark.parametrize("state", STATES)
 @pytest.mark.parametrize(
     ("name", "seed", "modules", "steps"),
@@ -70,8 +97,8 @@ def plan_cost_usd(plan):
         *(("gurobi", k, *s) for k, s in enumerate([(10, 8), (6, 15)] * 3)),
     ],
 )
-def test_the_built_in_qcp_matches_pyomo(name, seed, modules, steps, state):
-    plan = random_plan(seed, modules, steps, state)
+def test_the_built_in_qcp_matches_pyomo(name, seed, modules, steps, state, model):
+    plan = random_plan(seed, modules, steps, state, model)
     horizon.solve(plan)
     built_in_usd = plan_cost_usd(plan)
     difference = abs(built_in_usd / solver(name).horizon(plan) - 1)
@@ -81,7 +108,7 @@ def test_the_built_in_qcp_matches_pyomo(name, seed, modules, steps, state):
 
 def test_the_built_in_qcp_converges_to_a_feasible_plan_on_many_states():
     for seed, state in itertools.product(range(100), STATES):
-        plan = random_plan(seed, [1, 2, 4, 12][seed % 4], 15, state)
+        plan = random_plan(seed, [1, 2, 4, 12][seed % 4], 15, state, MODELS[seed // 4 % 2])
         assert horizon.solve(plan) == pytest.approx(plan_cost_usd(plan), rel=1e-5), (seed, state)
 
 
@@ -97,14 +124,14 @@ def test_a_solver_invents_no_loss_to_charge_a_full_battery():
         assert block.loss_kw() == pytest.approx(loss_kw(plan.curves[index]), abs=1e-4)
 
 
-def random_step(seed, most_modules):
+def random_step(seed, most_modules, model):
     """Every other case has identical modules, and so ties. Two in three have minimum powers."""
     rng = np.random.default_rng(seed)
     count, kinds = int(rng.integers(2, most_modules + 1)), [None, 1, None, 2][seed % 4]
     site = site_of(*random_modules(rng, count, minimum_share=[0, 0.3, 0.8][seed % 3], kinds=kinds))
     curves = np.zeros(count, CURVE)
-    modules = used_ledger(site, rng, steps=0 if kinds else 3).modules
-    pricing.price_all(curves, modules, pricing.weights(Settings()), rng.choice([-1.0, 1.0]))
+    modules = worked_modules(site, rng, 0 if kinds else 3, model)
+    pricing.price_all(curves, modules, pricing.weights(Settings(model=model)), rng.choice([-1.0, 1.0]))
     return curves, curves["high_kw"].sum() * rng.uniform(0.05, 1.03) ** 2
 
 
@@ -113,27 +140,34 @@ def gap_to(optimum, curves, request_kw):
     cost, bound = onoff.solve(curves, request_kw, MISMATCH_PRICE)
     power_kw = curves["power_kw"]
     assert ((power_kw == 0) | ((power_kw >= curves["low_kw"]) & (power_kw <= curves["high_kw"]))).all()
-    loss_cost = 0.05 * (loss_kw(curves) * (power_kw > 0)).sum()
+    loss_cost = (running_cost(curves) * (power_kw > 0)).sum()
     true_cost = loss_cost + curves["price"] @ power_kw + MISMATCH_PRICE * abs(request_kw - power_kw.sum())
     assert cost == pytest.approx(true_cost, abs=1e-8)
     assert bound <= optimum + 1e-5 * abs(optimum) + 1e-6
     return (true_cost - optimum) / (loss_cost + curves["aging_price"] @ power_kw or true_cost)
 
 
-@pytest.mark.parametrize(("name", "cases", "most_modules"), [("scip", 48, 10), ("gurobi", 48, 30)])
-def test_the_on_off_search_is_near_the_miqcp_optimum(name, cases, most_modules):
+@pytest.mark.parametrize("model", MODELS)
+@pytest.mark.parametrize(("name", "cases", "most_modules"), [("scip", 36, 10), ("gurobi", 36, 30)])
+def test_the_on_off_search_is_near_the_miqcp_optimum(name, cases, most_modules, model):
     gaps = []
     for seed in range(cases):
-        curves, request_kw = random_step(seed, most_modules)
+        curves, request_kw = random_step(seed, most_modules, model)
         gaps.append(gap_to(solver(name).on_off(curves.copy(), request_kw, MISMATCH_PRICE)[0], curves, request_kw))
     print(f"gap to {name}: mean {np.mean(gaps):.5%}, worst {max(gaps):.5%}")
     assert np.mean(gaps) <= 0.001
     assert -0.001 <= min(gaps) <= max(gaps) <= 0.01
 
 
+def test_the_field_cases_have_standby_and_stress():
+    curves, _ = random_step(0, 10, "field")
+    assert curves["standby_kw"].all()
+    assert curves["stress_price"].all()
+
+
 def test_the_on_off_search_is_near_the_best_of_all_subsets():
     for seed in range(300):
-        curves, request_kw = random_step(seed, 7)
+        curves, request_kw = random_step(seed, 7, MODELS[seed // 12 % 2])
         trial, costs = curves.copy(), []
         for subset in itertools.product([0, 1], repeat=len(curves)):
             trial["on"] = subset * (curves["high_kw"] > 0)
@@ -141,12 +175,14 @@ def test_the_on_off_search_is_near_the_best_of_all_subsets():
         assert gap_to(min(costs), curves, request_kw) <= 0.001, seed
 
 
+@pytest.mark.parametrize("model", MODELS)
 @pytest.mark.parametrize(("name", "strategy"), [("scip", "marginal"), ("gurobi", "marginal"), ("gurobi", "priority")])
-def test_an_agent_on_pyomo_gives_the_built_in_figures(name, strategy):
+def test_an_agent_on_pyomo_gives_the_built_in_figures(name, strategy, model):
     solver(name)
     signal = regfleet.make_signal([0.3, 0.6, 0.0, -0.2, -0.9])
     theirs, ours = (
-        regfleet.simulate("m5bat", signal, strategy=strategy, horizon=4, solver=s) for s in (name, "builtin")
+        regfleet.simulate("m5bat", signal, strategy=strategy, horizon=4, solver=s, model=model)
+        for s in (name, "builtin")
     )
     assert theirs.delivered_kw == pytest.approx(theirs.target_kw, abs=0.01)
     assert theirs.summary["total_usd"] == pytest.approx(ours.summary["total_usd"], rel=0.005)
