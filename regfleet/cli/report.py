@@ -50,7 +50,7 @@ def command(
 
     log = LiveLog(folders, chosen_zone())
     recorded = log.read(day)
-    logged = judged(recorded, product, rules)
+    logged = judged(recorded, folders[0], product, rules)
     summary = day_summary(logged, outages(log, recorded), market)
     path = _page_path(out or folders[0], summary["day"])
     write_day_report(logged, summary, path, [str(folder) for folder in folders])

@@ -1,28 +1,37 @@
 """The figures of one day of a live log."""
 
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from aggregator.records import steps_file
 from common.fleet.settings import Settings
 from common.markets.clock import HOUR_S, zone_name
+from common.markets.product_settings import ProductSettings
 from common.markets.scorecard import account, by_hour
 from regfleet.money.market import Market
 from regfleet.money.settlement import Books, settle_periods
-from regfleet.money.steps_score import sold_as
+from regfleet.money.steps_score import run_beside, sold_as
 from regfleet.readers.steps.day import LoggedDay
 from regfleet.readers.steps.record import Steps
 
 FORMAT = 1
+# The settings that a day's figures rest on, even where the log states none.
+_ASSUMED = {*ProductSettings.model_fields, "loss_usd_per_kwh", "mismatch_usd_per_kwh"}
 _COMMANDS = ("command", "refused")
 _COSTS = ("loss_kwh", "aging_usd", "calendar_usd", "stored_change_kwh")
 # The accounts are saved less often than the rows, so today's are a little behind, and a crash loses a little.
 _UNBOOKED_SHARE, _UNBOOKED_S = 0.01, 120.0
 
 
-def judged(logged: LoggedDay, product: str | None, rules: dict[str, Any]) -> LoggedDay:
+def judged(logged: LoggedDay, folder: Path, product: str | None, rules: dict[str, Any]) -> LoggedDay:
     """The same day, as if `product` had been sold throughout, and with some of its rules changed."""
+    if "settings" not in logged.about:  # as in a simulation's folder, whose summary.json has them
+        settings, synthetic = run_beside(folder / steps_file.NAME)
+        signal = {"synthetic": synthetic} | logged.about.get("signal", {})
+        logged = replace(logged, settings=settings, about=logged.about | {"signal": signal})
     settings = logged.settings.changed(**rules)
     around, steps = (sold_as(each, settings, product) for each in (logged.around, logged.steps))
     return replace(logged, around=around, steps=steps, settings=settings)
@@ -41,7 +50,7 @@ def day_summary(logged: LoggedDay, outages: list[dict[str, Any]], market: Market
         if each.lag_s and each.lag_s < steps.step_s
     ]
     if "settings" not in about:
-        notes.append("The log does not state this day's settings, so they are taken to be the defaults.")
+        notes.append("No day.json states the settings. The product's rules are summary.json's, or the defaults.")
     events = [
         {"time": steps.label(event.time_s), "instant_s": event.time_s, **dict(list(event._asdict().items())[1:])}
         for event in logged.events
@@ -82,7 +91,7 @@ def day_summary(logged: LoggedDay, outages: list[dict[str, Any]], market: Market
         "commands": [event for event in events if event["kind"] in _COMMANDS],
         "events": [event for event in events if event["kind"] not in _COMMANDS],
         "learned": about.get("learned") or {},
-        "settings": logged.settings.model_dump(),
+        "settings": logged.settings.model_dump(include=None if "settings" in about else _ASSUMED),
     }
     if market:
         books = costs and Books.of(summary, steps.basepoint_kw, steps.delivered_kw, steps.step_s)

@@ -9,12 +9,15 @@ import numpy as np
 import pytest
 from click.testing import CliRunner
 
+import regfleet
 from aggregator.records.events import Event
 from aggregator.row import Row
 from common.errors import InputError
 from common.markets.clock import day_bounds_s
 from common.markets.energy.rule import Trade
+from common.markets.synthetic_frequency import synthetic_frequency
 from regfleet.cli.report import command
+from regfleet.money.market import Market
 from tests.records.logs import journal, row, write_log
 from tests.report.pages import drawn, figures, headline, opened, read, sums
 from tests.support.browser import PHONE, chromium
@@ -227,6 +230,14 @@ def test_a_day_with_no_bid_and_a_log_with_no_dates_are_reported(tmp_path):
     write_log(tmp_path, range(0, 600, 2), None, dated=False, bid_kw=0.0)
     assert report(tmp_path, "--prices", "10,0", "--json")["money"]["pay"] == 0
     assert headline(read(tmp_path / "report-undated.html")[0]) == "Nothing was bid"
+
+
+def test_a_simulations_folder_keeps_its_curve_its_pay_and_its_label(tmp_path):
+    sold = {"product": "custom", "curve": "49.9:1,50.1:-1", "bid_kw": 500, "market": Market(40.0)}
+    run = regfleet.simulate("m5bat", synthetic_frequency(0.02), out=tmp_path, **sold).summary
+    day = report(tmp_path, "--prices", 40, "--json")
+    assert (day["compliance"]["compliant"], day["money"]["pay"]) == (True, pytest.approx(run["money"]["pay"]))
+    assert "Synthetic frequency" in read(tmp_path / "report-undated.html")[0]
 
 
 def test_a_first_release_log_of_many_days_is_reported_and_left_as_it_is(tmp_path):
