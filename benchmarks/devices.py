@@ -1,5 +1,6 @@
 """A vendor's inverter on pymodbus and a 103/124 unit by pysunspec2 follow an hour of RegD. Then their link is cut."""
 
+import logging
 import tempfile
 from pathlib import Path
 
@@ -16,6 +17,8 @@ def measure():
         from tests.live.mixed_site import follow_then_cut
     except ImportError as error:
         raise Unavailable(f"it needs the test extra, for {error.name}") from None
+    # Its server would log each answer that the cut link swallows.
+    logging.getLogger("pymodbus").setLevel(logging.CRITICAL)
     values = real_day(start="18:00", hours=1).values
     with tempfile.TemporaryDirectory() as folder, local_broker() as endpoint:
         outcome = follow_then_cut(values, endpoint, Path(folder), SPEED)

@@ -24,6 +24,7 @@ class BatteryPower:
         self._module = module
         self._terms: dict[str, float] = {}  # the battery's DC power is this weighted sum of points
         self._settled = module.hybrid is not None
+        self._convinced = False
         self._evidence = self._agreement = 0
         self._last_kw = (math.nan, math.nan)
 
@@ -72,15 +73,19 @@ class BatteryPower:
             return
         battery_kw, wanted_kw = self._terminal_kw(values), commanded_kw or 0.0
         apart_kw = _APART * (rated_kw + abs(battery_kw))
-        if self.hybrid:  # the AC power follows the commands and the DC power does not, so that meter is at fault
-            against = abs(ac_kw - wanted_kw) < apart_kw < abs(abs(battery_kw) - abs(wanted_kw)) / 2
-        else:  # PV only ever adds, whichever sign the DC power has
-            against = ac_kw - battery_kw > apart_kw < min(abs(ac_kw + battery_kw), abs(ac_kw - wanted_kw))
-        # Before any command, nothing else explains AC power beside a battery at rest.
-        at_rest = commanded_kw is None and abs(battery_kw) < apart_kw and not self.hybrid
-        self._evidence = self._evidence + (_POLLS_TO_DECIDE if at_rest else 1) if against else 0
+        if self._convinced:  # unless the AC power follows the commands and the DC power does not: that meter is dead
+            dead = abs(ac_kw - wanted_kw) < apart_kw < abs(abs(battery_kw) - abs(wanted_kw)) / 2
+            self._evidence = self._evidence + 1 if dead and abs(dc_change_kw) < apart_kw else 0
+        # PV only ever adds, whichever sign the DC power has.
+        elif (surplus_kw := min(ac_kw - battery_kw, abs(ac_kw + battery_kw), abs(ac_kw - wanted_kw))) <= apart_kw:
+            self.hybrid, self._evidence = False, 0
+        # While the power moves, one meter that is later than the other explains a surplus as well.
+        elif not surplus_kw <= apart_kw + 2 * max(abs(ac_change_kw), abs(dc_change_kw)):
+            self.hybrid |= commanded_kw is None and abs(battery_kw) < apart_kw
+            self._evidence += 1
         if self._evidence >= _POLLS_TO_DECIDE:
-            self.hybrid, self._evidence = not self.hybrid, 0
+            self.hybrid = self._convinced = not self._convinced
+            self._evidence = 0
 
     def power_kw(self, values: Values) -> float:
         return self._terminal_kw(values) if self.hybrid else self._ac_kw(values)

@@ -50,7 +50,7 @@ def command(fleet: str, site: str | None, module: str | None, step_kw: float | N
     if step_kw and sound:
         entry, (_, address, dialect) = chosen.modules[0], wiring.modules[0]
         if not yes:
-            click.confirm(f"Discharge and charge {quoted(entry.name)} at {abs(step_kw):g} kW now?", abort=True)
+            click.confirm(f"Discharge and charge {quoted(entry.name)} at {step_kw:g} kW now?", abort=True)
         # Either signal must leave time for the final zero.
         signal.signal(signal.SIGTERM, lambda *_: signal.raise_signal(signal.SIGINT))
         findings, response = asyncio.run(step_test(entry, address, dialect, step_kw, speed, click.echo))
@@ -83,7 +83,8 @@ def _check_options(site: Site, step_kw: float | None, speed: float) -> None:
         return
     if len(site.modules) != 1:
         raise InputError("--step-kw tests one module. Choose it with --module.")
-    if not 0 < abs(step_kw) <= (rated_kw := site.modules[0].power_kw):
+    rated_kw = site.modules[0].power_kw
+    if not 0 < step_kw <= rated_kw:
         raise InputError(
             f"--step-kw is {step_kw:g}, but it must be above 0 and at most the module's {rated_kw:g} kW. "
             f"Try {rated_kw / 10:g}."

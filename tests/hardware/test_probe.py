@@ -8,12 +8,15 @@ import tomllib
 
 import numpy as np
 import pytest
+from click.testing import CliRunner
 
 from bess_agent.hardware.probe import inspect_module
 from bess_agent.hardware.step_fit import fit_step
 from bess_agent.hardware.step_test import step_test
 from bess_agent.hardware.wiring import wire
 from bess_agent.sunspec.simulator import SunSpecSimulator
+from common.errors import InputError
+from regfleet.cli.probe import command
 from tests.hardware import vendor
 from tests.hardware.rig import at, scaled_clock, yard
 from tests.sunspec import peer
@@ -51,6 +54,21 @@ def test_a_step_test_that_is_stopped_leaves_the_unit_at_zero(tmp_path):
             wait_until(lambda: unit.power_kw)
             process.send_signal(signal.SIGTERM)
         assert (process.returncode, unit.power_kw) == (130, 0)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["--module", "m7"], 'no module or meter "m7"'),
+        (["--step-kw", "5"], "Choose it with --module"),
+        *((["--module", "m0", "--step-kw", kw], "at most the module's 100 kW") for kw in ("0", "-5", "nan", "101")),
+    ],
+)
+def test_a_bad_option_is_refused_before_anything_is_touched(tmp_path, arguments, message):
+    with SunSpecSimulator(yard({}, {})) as simulator:
+        path = simulator.write_fleet(tmp_path / "fleet.toml")
+    result = CliRunner().invoke(command, ["--fleet", str(path), *arguments])
+    assert isinstance(result.exception, InputError) and message in str(result.exception)
 
 
 def problems_of(changes, step_kw=20.0):

@@ -200,13 +200,16 @@ def test_a_unit_that_cannot_be_driven_safely_is_left_alone_and_the_log_says_why(
 
 def test_the_command_serves_a_site_and_writes_a_fleet_file_that_points_at_it(tmp_path):
     path = tmp_path / "rehearsal.toml"
+    (recording := tmp_path / "hz.csv").write_text("time,hz\n00:00:00,49.875\n00:00:01,50.1\n")
     command = [*REGFLEET, "sunspec-sim", "--site", "east", "--port", "0", "--write-fleet", path]
+    command += ["--plant", "realistic", "--frequency", recording, "--wait-s", "1000"]
     with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as process:
         try:
             assert process.stdout.readline().startswith("east: 30 simulated units at 127.0.0.1")
             module = load_fleet(path).site("east").modules[29]
             with scanned(module) as client:
                 assert client.common[0].SN.value == module.name
+                assert client.models[701][0].Hz.cvalue == pytest.approx(49.875)
         finally:
             process.send_signal(signal.SIGTERM)
     assert process.returncode == 0

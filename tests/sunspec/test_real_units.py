@@ -7,7 +7,9 @@ import pytest
 from bess_agent.devices.device import Fault
 from bess_agent.modbus.registers import Values
 from bess_agent.sunspec import models, status
-from tests.hardware.rig import scaled_clock, until_true_kw
+from bess_agent.sunspec.discovery import Chain
+from bess_agent.sunspec.power import BatteryPower
+from tests.hardware.rig import scaled_clock, until_true_kw, yard
 from tests.sunspec.peer import PEER, PeerUnit, StorageUnit, driving
 from tests.support.programs import wait_until
 
@@ -104,6 +106,21 @@ def test_pv_that_comes_up_later_is_noticed_and_a_dead_dc_meter_is_not_taken_for_
         unit.sign, unit.pv_kw = 1, 25.0
         driver.until_measured("power_kw", 61)
         driver.until_measured("power_kw", 36, within=1.0)
+
+
+@pytest.mark.parametrize("pv_kw", [0, 30])
+@pytest.mark.parametrize("late_s", [0, 1, 3])
+def test_an_ac_meter_that_is_later_than_the_dc_meter_is_not_taken_for_pv(late_s, pv_kw):
+    def ramps_kw(time_s):
+        return 90 * min(max(abs(time_s % 80 - 40) / 10 - 2, -1), 1)
+
+    power, chain = BatteryPower(yard({}).sites[0].modules[0]), Chain()
+    chain.registers = {"701 W": None, "802 W": None}
+    power.find(chain, Values({"701 W": 0, "802 W": 0}))
+    for time_s in range(20, 400, 2):
+        values = Values({"701 W": 1000 * (ramps_kw(time_s - late_s) + pv_kw), "802 W": 1000 * ramps_kw(time_s)})
+        power.observe(values, None if time_s == 20 else ramps_kw(time_s + 2))
+        assert power.hybrid == bool(pv_kw) or time_s < 44
 
 
 def test_a_hybrid_that_hides_its_battery_is_not_driven(caplog):
