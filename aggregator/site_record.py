@@ -4,7 +4,7 @@ import logging
 import math
 
 from aggregator.sites.bank import Bank
-from aggregator.sites.delivery import Delivery
+from aggregator.sites.delivery import TOLERANCE, Delivery
 from aggregator.sites.sent import Sent
 from common.bus.messages import Setpoint, SiteView, Telemetry, Totals
 
@@ -24,13 +24,9 @@ class SiteRecord:
         self.offline = True  # its will or its goodbye has come, or it was never heard
         self.restarts = 0
         self.setpoint_kw = 0.0  # the last one sent, or under a curve what that last asked of the site
+        self.cap_sign = 0.0  # the direction in which it delivers less than it is asked
         self._step_s, self._twin_until_s = step_s, -math.inf
         self._sent, self._delivery, self._bank = Sent(aggregator_boot, step_s), Delivery(step_s), Bank()
-
-    @property
-    def cap_sign(self) -> float:
-        """The direction in which it delivers less than it is asked, or 0."""
-        return self._delivery.cap_sign
 
     def hear(self, telemetry: Telemetry, now_s: float) -> bool:
         """Take a telemetry, unless it is out of date or comes from a second agent."""
@@ -79,8 +75,11 @@ class SiteRecord:
 
     def judge(self) -> None:
         """Cap a site that delivers less than it is asked. Call it once a step, while the site follows."""
-        assert self.telemetry is not None
-        self._delivery.judge(self.telemetry, self.setpoint_kw, self.telemetry.step == self._sent.step >= 0)
+        telemetry, delivery = self.telemetry, self._delivery
+        assert telemetry is not None
+        if not (delivery.is_good and abs(self.setpoint_kw - telemetry.power_kw) <= TOLERANCE * telemetry.rated_kw):
+            delivery.judge(telemetry, self.setpoint_kw, telemetry.step == self._sent.step >= 0)
+            self.cap_sign = delivery.cap_sign
 
     def cap_kw(self, request_kw: float) -> float:
         return self._delivery.cap_kw(request_kw, self.telemetry.rated_kw) if self.telemetry else math.inf

@@ -42,7 +42,7 @@ class AgentCore:
         self._rated_kw = sum(module.power_kw for module in site.modules)
         self._site_limit_kw = site.max_power_kw or math.inf
         self._shortfall = "too_small" if settings.reshare else "not_reshared"
-        self._setpoint_kw = self._planned_kw = self._gap_usd_per_h = 0.0
+        self._setpoint_kw = self._gap_usd_per_h = 0.0
         self._observed_s = math.nan
         self._reverts_s = math.inf  # when the device drops the last command by itself
         self._modules_out = self.follower.modules_out
@@ -77,14 +77,13 @@ class AgentCore:
         if not wanted_kw:
             return self._stand_still(0.0, now_s)
         self._gap_usd_per_h = self._strategy.dispatch(ledger.modules, wanted_kw, setpoint.forecast_kw, self.command_kw)
-        total_kw = ledger.issue(self.command_kw, wanted_kw, now_s - self._observed_s)
-        self._planned_kw, self._reverts_s = ledger.stray_kw + total_kw, now_s + self.hold_s
+        ledger.issue(self.command_kw, wanted_kw, now_s - self._observed_s)
+        self._reverts_s = now_s + self.hold_s
         return self.command_kw
 
     def _stand_still(self, request_kw: float, now_s: float) -> FloatArray:
         self.command_kw[:] = self._gap_usd_per_h = 0.0
         self.ledger.issue(self.command_kw, request_kw, now_s - self._observed_s)
-        self._planned_kw = self.ledger.stray_kw
         self._reverts_s = math.inf if math.isnan(request_kw) else now_s + self.hold_s
         return self.command_kw
 
@@ -108,8 +107,8 @@ class AgentCore:
             Totals(*self._totals.tolist()),
             modules,
             [code for bit, code in MODULE_REASONS.items() if ledger.flags & bit] if ledger.flags else [],
-            response_s=ledger.response_s,
         )
+        telemetry.response_s = ledger.response_s
         if abs(self._setpoint_kw - ledger.power_kw) > _NEGLIGIBLE * self._rated_kw:
             telemetry.reasons += self._why_short(telemetry)
         if self._learner:
@@ -125,7 +124,8 @@ class AgentCore:
 
     def _why_short(self, telemetry: Telemetry) -> list[str]:
         """Why the plan does not add up to the setpoint. Modules that miss their commands have flags of their own."""
-        if abs(self._setpoint_kw - self._planned_kw) <= _NEGLIGIBLE * self._rated_kw:
+        planned_kw = float(self.command_kw.sum()) - self.ledger.added_kw + self.ledger.stray_kw
+        if abs(self._setpoint_kw - planned_kw) <= _NEGLIGIBLE * self._rated_kw:
             return []
         capability = telemetry.discharge if self._setpoint_kw > 0 else telemetry.charge
         if abs(self._setpoint_kw) > capability.power_limit_kw:

@@ -8,7 +8,7 @@ from common.bus.messages import Telemetry
 
 # Shares of a site's rating. A shortfall counts beyond the first, or beyond the second once the site is capped. Beyond
 # the third it needs no further reading to tell it from noise.
-_TOLERANCE, _TRACKING, _GROSS = 0.02, 0.0035, 0.1
+TOLERANCE, _TRACKING, _GROSS = 0.02, 0.0035, 0.1
 # What a site that has had its response time may still lack of its last move.
 _UNSETTLED = 0.06
 # A capped site is offered this share of its rating times n² more, n response times on. That finds out cheaply if it
@@ -17,15 +17,16 @@ _PROBE = 0.001
 # A site that states no response time is given this, until it has met a few moves of this share at once.
 _SLOWEST_S, _MOVE, _PROMPT_MOVES = 16.0, 0.03, 3
 _LONGEST_STEPS = 64
-# With these the agent says that it has chosen not to meet the setpoint.
-_ADMISSIONS = frozenset({"too_small", "not_reshared"})
+# With these the agent says that it will not meet the setpoint, and its limits say what it can do.
+_ADMISSIONS = frozenset({"too_small", "not_reshared", "power_limit", "soc_limit"})
 
 
 class Delivery:
     def __init__(self, step_s: float) -> None:
         self.cap_sign = 0.0
         self.capped_kw = 0.0  # the magnitude that a capped site is known to deliver
-        # Newest first.
+        self.is_good = False  # then a telemetry that is within the tolerance changes nothing
+        # Newest first. What it delivered goes back only to when it last met its setpoint.
         self.asked_kw = deque([0.0], 2 * _LONGEST_STEPS)
         self._delivered_kw: deque[float] = deque(maxlen=_LONGEST_STEPS)
         self._step_s = step_s
@@ -35,17 +36,21 @@ class Delivery:
     def judge(self, telemetry: Telemetry, asked_kw: float, answered: bool) -> None:
         """Call it once a step, with the latest telemetry and what the site was last asked."""
         self.asked_kw[0] = asked_kw
-        self._delivered_kw.appendleft(telemetry.power_kw)
-        if telemetry.response_s is None and answered:
+        unknown = telemetry.response_s is None and self._prompt_moves < _PROMPT_MOVES
+        if unknown and answered:
             self._note_speed(telemetry)
-        if not self.cap_sign and abs(asked_kw - telemetry.power_kw) <= _TOLERANCE * telemetry.rated_kw:
+        if not self.cap_sign and abs(asked_kw - telemetry.power_kw) <= TOLERANCE * telemetry.rated_kw:
+            self._delivered_kw.clear()
+            self.is_good = not unknown
             return
+        self._delivered_kw.appendleft(telemetry.power_kw)
+        self.is_good = False
         sign, steps = math.copysign(1.0, asked_kw), self._patience_steps(telemetry)
         if answered and _ADMISSIONS.isdisjoint(telemetry.reasons) and self._is_short(sign, steps, telemetry.rated_kw):
             self.cap_sign, self.capped_kw, self._probes = sign, max(sign * telemetry.power_kw, 0.0), 0.0
         elif self.cap_sign:
             self._probes += 1 / steps
-            if self.cap_sign * telemetry.power_kw > self.capped_kw + _TOLERANCE * telemetry.rated_kw:
+            if self.cap_sign * telemetry.power_kw > self.capped_kw + TOLERANCE * telemetry.rated_kw:
                 self.capped_kw, self._probes = self.cap_sign * telemetry.power_kw, self._probes + 1
             if _PROBE * self._probes**2 > 1 or self.capped_kw >= telemetry.rated_kw:
                 self.cap_sign = 0.0
@@ -71,12 +76,12 @@ class Delivery:
 
     def _is_short(self, sign: float, steps: int, rated_kw: float) -> bool:
         """Whether through its whole response time it delivered less than the least that it was asked."""
-        tolerance_kw = (_TRACKING if self.cap_sign == sign else _TOLERANCE) * rated_kw
+        tolerance_kw = (_TRACKING if self.cap_sign == sign else TOLERANCE) * rated_kw
         asked_kw = [sign * power_kw for power_kw in islice(self.asked_kw, 2 * steps + 1)]
         owed_kw = min(asked_kw[: steps + 1])
         if steps > 1:
             tolerance_kw += _UNSETTLED * (owed_kw - min(asked_kw))
             owed_kw = min(owed_kw, min(asked_kw) + rated_kw)  # a ramp takes longer over a reversal
         delivered_kw = [sign * power_kw for power_kw in islice(self._delivered_kw, steps + 1)]
-        gross = owed_kw - max(delivered_kw[:steps]) > tolerance_kw + _GROSS * rated_kw
-        return owed_kw > 0 and (gross or owed_kw - max(delivered_kw) > tolerance_kw)
+        gross = len(delivered_kw) >= steps and owed_kw - max(delivered_kw[:steps]) > tolerance_kw + _GROSS * rated_kw
+        return owed_kw > 0 and (gross or (len(delivered_kw) > steps and owed_kw - max(delivered_kw) > tolerance_kw))

@@ -20,8 +20,6 @@ from common.numerics.jit import kernel, kernel_inline
 _UNUSABLE = reasons.SOC_UNREADABLE | reasons.NO_CAPACITY
 # A fit takes up to a millisecond, and a step must not wait for thousands.
 _MOST_FITS = 100
-# A reading that is taken at the moment of a command, but after it, already shows that command.
-_JUST_AFTER_S = 1e-6
 
 
 class Ledger:
@@ -38,8 +36,10 @@ class Ledger:
         self.totals = np.zeros(1, TOTALS)
         self.now_s = self.power_kw = 0.0
         self.stray_kw = 0.0  # power that no command reaches
+        self.added_kw = 0.0  # the last commands' total less their plan's
         self.response_s = 0.0  # the longest that a module may take to settle
         self.flags = 0
+        self._plain = False  # we are in command, and every module showed just what it was told
         self._stated = site.modules
         self._site = new_site(site, hold_s, step_s or hold_s)
         self._logs = new_logs(len(site.modules) + 1)  # the last is that of the plans' totals
@@ -49,7 +49,7 @@ class Ledger:
     ) -> None:
         """Book the last `seconds`, at whose end `command_kw` was in force. If it was not issued, it held throughout."""
         self.now_s += seconds
-        self.power_kw, self.stray_kw, self.response_s, self.flags, deepest = _book(
+        self.power_kw, self.stray_kw, self.response_s, self.flags, self._plain, deepest = _book(
             self.modules,
             self._logs,
             self._site,
@@ -65,13 +65,16 @@ class Ledger:
         if deepest == self.stacks.shape[1]:
             self.stacks = rainflow.grown(self.stacks)
 
-    def issue(self, plan_kw: FloatArray, request_kw: float, after_s: float) -> float:
-        """Change a plan into the commands that go out `after_s` after the last booking. Returns the plan's total.
+    def issue(self, plan_kw: FloatArray, request_kw: float, after_s: float) -> None:
+        """Change a plan into the commands that go out `after_s` after the last booking.
 
         `request_kw` is what was planned for, or NaN if no setpoint is in force.
         """
-        now_s = self.now_s + after_s if after_s > 0 else self.now_s
-        return commands.issue(self.modules, self._logs, self._site, self.totals, request_kw, now_s, plan_kw)
+        if self._plain and not after_s and not math.isnan(request_kw):
+            self.added_kw = 0.0
+            return  # the plan needs no change, and the next booking logs it
+        self._plain, now_s = False, self.now_s + after_s if after_s > 0 else self.now_s
+        self.added_kw = commands.issue(self.modules, self._logs, self._site, self.totals, request_kw, now_s, plan_kw)
 
     def take_out(self, names: Collection[str]) -> None:
         """These modules and no others are out for maintenance."""
@@ -105,30 +108,30 @@ def _book(
     gap_usd_per_h: float,
     now_s: float,
     seconds: float,
-) -> tuple[float, float, float, int, int]:
+) -> tuple[float, float, float, int, bool, int]:
     site, total, hours = sites[0], totals[0], seconds / 3600
     site.fits_left, site.inexact, site.delayed = _MOST_FITS, 0, 0
     power_kw, stray_kw, response_s, flags, deepest = 0.0, 0.0, 0.0, 0, 0
     for i, m in enumerate(modules):
         reading, log = measured[i], logs[i]
         commands.note(m, log, total, commands_kw[i], now_s - seconds)
-        read_s = now_s - reading.age_s + (_JUST_AFTER_S if log.order_s[log.orders - 1] >= now_s else 0.0)
-        if reading.fault or not judgement.is_exact(m, log, reading.power_kw, read_s):
+        m.lost, read_s, found = reading.fault != 0, now_s - reading.age_s, 0
+        if m.lost or not judgement.is_exact(m, log, reading.power_kw, read_s):
             judgement.judge(m, log, site, reading, read_s)
-            site.inexact = 1
+            m.lost, site.inexact = m.lost or now_s < m.contrary_s, 1
+            found = judgement.flags(m, now_s, site.step_s)
+            stray_kw += m.power_kw if m.lost else m.excess_kw
+            if not m.lost:
+                site.delayed |= not model.is_instant(m)
+                response_s = max(response_s, model.settling_s(m) if m.response_known or m.running else 0.0)
         reported = reading.soc if 0 <= reading.soc <= 1 else math.nan
         costs.book(m, total, stacks, i, soc.estimate(m, stacks, i, reported, hours), reading.temperature_c, hours)
         m.kv = physics.voltage_kv(m, m.soc)
-        m.lost = reading.fault != 0 or now_s < m.contrary_s
-        m.flags = _flags(m, reading, now_s, site.step_s)
+        m.flags = _flags(reading, found | soc.flags(m))
         limits.derive(m, reading, not (m.lost or m.flags & _UNUSABLE), site.hold_s)
         if m.out:
             m.flags = reasons.OUT
         power_kw, flags, deepest = power_kw + m.power_kw, flags | m.flags, max(deepest, m.stack_size)
-        stray_kw += m.power_kw if m.lost else m.excess_kw
-        if not m.lost:
-            site.delayed |= not model.is_instant(m)
-            response_s = max(response_s, model.settling_s(m) if m.response_known or m.running else 0.0)
     if site.reshaped:
         site.reshaped = 0
         handover.learn_typical(modules, logs, site)
@@ -137,14 +140,14 @@ def _book(
     total.throughput_kwh += abs(power_kw) * hours
     total.mismatch_kwh += abs(setpoint_kw - power_kw) * hours
     total.gap_usd += gap_usd_per_h * hours
-    return power_kw, stray_kw, response_s, flags, deepest
+    return power_kw, stray_kw, response_s, flags, site.in_command and not site.inexact, deepest
 
 
 @kernel_inline
-def _flags(m: Record, reading: Record, now_s: float, step_s: float) -> int:
+def _flags(reading: Record, flags: int) -> int:
+    """Add what the device itself says to what was found."""
     if reading.fault == Fault.UNREACHABLE:
         return reasons.UNREACHABLE
-    flags = judgement.flags(m, now_s, step_s) | soc.flags(m)
     if reading.fault:
         flags |= reasons.NOT_APPLIED if reading.fault == Fault.NOT_APPLIED else reasons.ALARM
     if not 0 <= reading.soc <= 1:

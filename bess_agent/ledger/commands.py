@@ -28,7 +28,7 @@ def issue(
     now_s: float,
     out_kw: FloatArray,
 ) -> float:
-    """Change the plan for `request_kw` in `out_kw` into commands. Returns the plan's total.
+    """Change the plan for `request_kw` in `out_kw` into commands. Returns what that added to their total.
 
     The request is NaN where no setpoint is in force.
     """
@@ -48,14 +48,14 @@ def issue(
         handover.smooth(modules, logs, site, now_s, out_kw)
     for i, m in enumerate(modules):
         note(m, logs[i], totals[0], out_kw[i], now_s)
-    return plan_kw
+    return _total_kw(out_kw) - plan_kw
 
 
 @kernel_inline
 def note(m: Record, log: Record, totals: Record, power_kw: float, at_s: float) -> None:
-    if power_kw != command_kw(log):
+    if power_kw != m.command_kw:
         totals.starts += 1.0 if not m.running and totals.seconds > 0 else 0.0
-        m.running = power_kw != 0
+        m.command_kw, m.running = power_kw, power_kw != 0
         add_order(log, at_s, power_kw, m.dead_s)
 
 

@@ -5,7 +5,7 @@ import math
 from bess_agent.ledger import cap
 from bess_agent.response import expectation, model
 from bess_agent.response.fit import refit
-from bess_agent.response.log import add_reading, command_kw, command_range_kw
+from bess_agent.response.log import add_reading, command_range_kw
 from common.bus import reasons
 from common.numerics.arrays import Record, float_fields
 from common.numerics.jit import kernel, kernel_inline
@@ -19,6 +19,7 @@ FIELDS = (
     + float_fields("excess_kw")
     # Until when each reason is given. `witness_soc` is the reported SoC when the sign began to be wrong.
     + float_fields("beyond_rating_s", "wrong_sign_s", "contrary_s", "witness_soc")
+    + [("exact", "<i8")]  # see `is_exact`
 )
 # Shares of the rating. Beyond the first a reading is out of range, and beyond the second it needs no second look.
 _TOLERANCE, _GROSS = 0.03, 0.1
@@ -26,32 +27,41 @@ _BEYOND_RATING = 1.25
 _REFIT_S, _REFIT_UNSURE_S, _REFIT_SURPRISED_S = 36.0, 3.5, 1.0
 _REASON_S, _RETRY_S = 30.0, 600.0
 _WITNESS_SOC = 0.01
+# A reading that is taken at the moment of a command, but after it, already shows that command.
+_JUST_AFTER_S = 1e-6
 
 
 @kernel_inline
 def is_exact(m: Record, log: Record, power_kw: float, at_s: float) -> bool:
     """Whether a module with a clean record shows just what it was told, at once. That needs no further judgement."""
-    asked_kw = command_kw(log)
-    if not (abs(power_kw - asked_kw) <= 1e-9 * m.rated_kw and model.is_instant(m)) or m.flags or cap.is_capped(m):
+    if not abs(power_kw - m.command_kw) <= 1e-9 * m.rated_kw or not (m.exact or _proves_exact(m, log)):
+        return False
+    m.power_kw, m.read_s = power_kw, at_s
+    return True
+
+
+@kernel
+def _proves_exact(m: Record, log: Record) -> bool:
+    """An unknown module proves it by the first reading after a start. Until it has run, there is nothing to prove."""
+    if m.flags or not model.is_instant(m) or cap.is_capped(m):
         return False
     if not m.response_known and log.orders > 1:
-        if not asked_kw or log.order_kw[log.orders - 2] or log.order_s[log.orders - 1] < m.read_s:
+        if not m.command_kw or log.order_kw[log.orders - 2] or log.order_s[log.orders - 1] < m.read_s:
             return False
-        m.response_known, m.noise_kw = 1.0, 0.0  # the first reading after a start
-    add_reading(log, at_s, power_kw)
-    m.power_kw = m.expected_kw = m.low_kw = m.high_kw = power_kw
-    m.read_s = at_s
+        m.response_known, m.noise_kw = 1.0, 0.0
     m.amiss_s = m.excess_kw = m.drift_kw = m.slow_drift_kw = m.idle_kw = m.offset_kw = m.gain_error = 0.0
+    m.exact = m.response_known != 0
     return True
 
 
 @kernel
 def judge(m: Record, log: Record, site: Record, reading: Record, at_s: float) -> None:
     """Set `m.power_kw` to what is believed of a reading, learn from it, and cap a module that falls short."""
+    at_s += _JUST_AFTER_S if at_s == log.order_s[log.orders - 1] else 0.0
     seconds, m.read_s = max(at_s - m.read_s, 0.0), max(at_s, m.read_s)
     expectation.expect(m, log, m.read_s, seconds)
     power_kw = 0.0 if math.isnan(reading.power_kw) else reading.power_kw
-    m.excess_kw = 0.0
+    m.exact, m.excess_kw = 0, 0.0
     if abs(power_kw) > _BEYOND_RATING * max(m.rated_kw, m.able_kw[1], abs(m.expected_kw)):
         m.power_kw, m.beyond_rating_s = m.expected_kw, at_s + _REASON_S
         return
@@ -63,7 +73,7 @@ def judge(m: Record, log: Record, site: Record, reading: Record, at_s: float) ->
         return
     if at_s < m.beyond_rating_s and _miss_kw(m, power_kw):
         power_kw = m.expected_kw
-    power_kw = _with_believable_sign(m, log, power_kw, reading.soc, at_s)
+    power_kw = _with_believable_sign(m, power_kw, reading.soc, at_s)
     if seconds:
         add_reading(log, at_s, power_kw)
         _learn(m, log, site, power_kw, at_s)
@@ -93,12 +103,12 @@ def _miss_kw(m: Record, power_kw: float) -> float:
 
 
 @kernel_inline
-def _with_believable_sign(m: Record, log: Record, power_kw: float, soc: float, at_s: float) -> float:
+def _with_believable_sign(m: Record, power_kw: float, soc: float, at_s: float) -> float:
     """A reading against the command is mirrored if that fits, as an unsigned meter's does, and is otherwise dropped.
 
     If the SoC then bears the meter out, the module really runs the wrong way, and it is stopped for a while.
     """
-    asked_kw = command_kw(log)
+    asked_kw = m.command_kw
     against = power_kw * asked_kw < 0 and abs(power_kw) > _tolerance_kw(m) and power_kw * _miss_kw(m, power_kw) > 0
     against = against and (m.high_kw if power_kw > 0 else -m.low_kw) < _tolerance_kw(m)
     mirrored = not _miss_kw(m, -power_kw) and (against or (power_kw * m.expected_kw < 0 and at_s < m.wrong_sign_s))

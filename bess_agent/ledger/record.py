@@ -20,6 +20,9 @@ from common.numerics.jit import kernel_inline
 MODULE = np.dtype(
     # What is believed of the latest measurement. Power and current are signed.
     float_fields("soc", "kv", "power_kw", "current_a")
+    + float_fields("command_kw")  # the one in force
+    # It is `running` while its command is not zero, `lost` while no command reaches it, and `out` for maintenance.
+    + [(name, "<i8") for name in ("running", "lost", "out", "flags", "stack_size")]
     + limits.FIELDS
     + costs.FIELDS
     + KEPT_FIELD
@@ -29,8 +32,6 @@ MODULE = np.dtype(
     + judgement.FIELDS
     + cap.FIELDS
     + soc.FIELDS
-    # It is `running` while its command is not zero, `lost` while no command reaches it, and `out` for maintenance.
-    + [(name, "<i8") for name in ("running", "lost", "out", "flags", "stack_size")]
     # Last, or numba would take this record for a subtype of PARAMETERS and warn.
     + physics.PARAMETERS.descr
 )

@@ -131,7 +131,7 @@ def smooth(modules: Records, logs: Records, site: Record, now_s: float, out_kw: 
 
 @kernel_inline
 def _describe(p: Record, m: Record, log: Record, sign: float, plan_kw: float, now_s: float) -> None:
-    before_kw, direction = sign * command_kw(log), 0 if sign > 0 else 1
+    before_kw, direction = sign * m.command_kw, 0 if sign > 0 else 1
     p.command_kw = p.low_kw = p.high_kw = plan_kw
     p.late_s, p.most_kw = m.dead_s, m.cap_kw[direction] + m.growth_kw[direction]
     if m.lost:
