@@ -67,7 +67,7 @@ class AggregatorCore:
 
     def admit(self, name: str) -> SiteRecord:
         if name not in self.sites:
-            self.sites[name] = self.retired.pop(name, None) or SiteRecord(name, self.boot, self.step_s)
+            self.sites[name] = self.retired.pop(name, SiteRecord(name, self.boot, self.step_s))
         return self.sites[name]
 
     def forget(self, name: str) -> None:

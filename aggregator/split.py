@@ -116,8 +116,13 @@ def _clear(parties: Records, book: FloatArray, sizes: Records, request_kw: float
     missing_kw = request_kw - _supply_kw(parties, book, sizes, low)
     for p in parties:
         p.power_kw = p.weight
-    # The tie at the clearing price comes first. After it comes power that a site declares but does not offer.
     _supply_kw(parties, book, sizes, high)
+    settle(parties, missing_kw, request_kw)
+
+
+@kernel
+def settle(parties: Records, missing_kw: float, request_kw: float) -> None:
+    """Add what is missing from the tie at the clearing price, in `weight`, and then from power that is not offered."""
     for offered in (True, False):
         for p in parties:
             more_kw = min(missing_kw, (p.weight if offered else p.high_kw) - p.power_kw)

@@ -29,7 +29,7 @@ def measure():
     for product, bid_kw, grid in _CASES:
         frequency = regfleet.synthetic_frequency(_HOURS, _SEED, grid=grid)
         ratio = local_over_central(FIVE_SITES.changed(bid_kw, product=product), frequency)
-        yield f"cost of {product} on local curves over central clearing at every sample", ratio, "<= 1.02"
+        yield f"% that {product} costs more on local curves than cleared at every sample", 100 * (ratio - 1), "<= 2"
     frequency, signal = regfleet.synthetic_frequency(1), hour()
     sample_s, step_s = side_by_side(
         lambda: _processor_seconds_per_sample(frequency, product="fcr"), lambda: _processor_seconds_per_sample(signal)

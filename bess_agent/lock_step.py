@@ -56,7 +56,7 @@ class LockStepAgent:
     ) -> None:
         self.core = AgentCore(site, settings, step_s, boot, outlasts_s=step_s)
         self.trail = Trail()
-        self._step_s, self._now_s = step_s, 0.0
+        self._step_s, self._now_s, self._observed_s = step_s, 0.0, 0.0
         self._grid, self._voters = grid or Grid(math.nan, step_s), min(len(site.modules), _MOST_VOTERS)
         self._response = LocalResponse(self.core.follower)
         self._battery = make_device(plant, site, lambda: self._now_s, settings.model)
@@ -79,7 +79,8 @@ class LockStepAgent:
             truth = self._run_ticks(frequencies_hz)
         else:
             self._dispatch(None)
-            self._wait(self._step_s)
+            self._now_s += self._step_s
+            self._observe()
             truth = self._audit.take(self._step_s) if self._audit else None
         self.latest = self._report(truth)
         return self.latest
@@ -91,10 +92,15 @@ class LockStepAgent:
 
     def _run_ticks(self, frequencies_hz: Sequence[float]) -> Truth | None:
         trail, ledger, (_, tick_s, ticks, trace) = Trail([], [], []), self.core.ledger, self._grid
+        asked_kw = 0.0
         for tick, hz in enumerate(frequencies_hz, 1):
             if (request_kw := self._response.due_kw([hz] * self._voters, self._now_s, tick == 1)) is not None:
-                self._dispatch(request_kw)
-            self._wait(tick_s)
+                self._observe()
+                self._dispatch(asked_kw := request_kw)
+            self._now_s += tick_s
+            # As live, a site at rest is not booked more than once a step.
+            if asked_kw or ledger.power_kw or self._audit or tick == len(frequencies_hz):
+                self._observe()
             trail.power_kw.append(ledger.power_kw)
             if tick % ticks == 0:
                 if self._audit:
@@ -107,9 +113,10 @@ class LockStepAgent:
     def _dispatch(self, request_kw: float | None) -> None:
         self._battery.apply(self.core.dispatch(self._now_s, request_kw), self.core.hold_s)
 
-    def _wait(self, seconds: float) -> None:
-        self._now_s += seconds
-        self.core.observe(self._battery.read(), self._now_s)
+    def _observe(self) -> None:
+        if self._now_s > self._observed_s:
+            self._observed_s = self._now_s
+            self.core.observe(self._battery.read(), self._now_s)
 
 
 def warm_up(site: Site, settings: Settings, step_s: float, plant: PlantChoice = "ideal") -> None:

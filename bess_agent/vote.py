@@ -47,7 +47,7 @@ class Vote:
             hz = _majority(readings)
         else:
             leap_hz = _LEAP_HZ + _LEAP_HZ_PER_S * (now_s - self._counted_s)
-            hz = self._of_two(*readings, leap_hz) if len(readings) == 2 else self._of_one(readings, leap_hz, now_s)
+            hz = self._of_two(readings, leap_hz) if len(readings) == 2 else self._of_one(readings, leap_hz, now_s)
         if len(readings) != 2:
             self._pair = None
         self._counted_s = now_s
@@ -65,15 +65,16 @@ class Vote:
         self._leapt_s = min(self._leapt_s, now_s)
         return readings[0] if now_s - self._leapt_s >= _SPIKE_S else None
 
-    def _of_two(self, first_hz: float, second_hz: float, leap_hz: float) -> float | None:
+    def _of_two(self, readings: list[float], leap_hz: float) -> float | None:
         """Two that differ have no majority, so their conduct decides: a sound one neither leaps nor stands still."""
+        first_hz, second_hz = readings
         if abs(first_hz - second_hz) <= _PAIR_HZ:
             self._pair = _Witness(first_hz), _Witness(second_hz)
             return (first_hz + second_hz) / 2
         if self._pair is None:
             before_hz = math.nan if self._hz is None else self._hz
             self._pair = _Witness(before_hz), _Witness(before_hz)
-        for witness, hz in zip(self._pair, (first_hz, second_hz), strict=True):
+        for witness, hz in zip(self._pair, readings, strict=True):
             witness.see(hz, leap_hz)
         sound = [witness for witness in self._pair if not witness.leapt]
         alive = [witness for witness in sound if witness.changes >= _CHANGES_TO_BE_ALIVE]
@@ -81,7 +82,7 @@ class Vote:
             return candidates[0].hz
         if alive or not sound or (last_hz := self._hz) is None:
             return None
-        return min(first_hz, second_hz, key=lambda hz: abs(hz - last_hz))
+        return min(readings, key=lambda hz: abs(hz - last_hz))
 
 
 def _majority(readings: list[float]) -> float | None:

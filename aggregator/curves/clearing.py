@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aggregator.split import PRICE_TOLERANCE, offered_kw, weights
+from aggregator.split import PRICE_TOLERANCE, offered_kw, settle, weights
 from common.bus.messages import MAX_CURVE_POINTS, Telemetry
 from common.fleet.settings import SplitName
 from common.numerics.arrays import FloatArray, Records, float_fields
@@ -227,19 +227,8 @@ def _clear(
     for p in parties:
         p.power_kw += part * (p.weight - p.power_kw)
     missing_kw -= part * slope_kw
-    # The tie at the clearing price comes next, site by site. After it comes power that is declared but not offered.
     _supply_kw(parties, terms, book, above)
-    for offered in (True, False):
-        for p in parties:
-            more_kw = min(missing_kw, (p.weight if offered else p.high_kw) - p.power_kw)
-            if more_kw > 1e-12 * request_kw:
-                p.power_kw, missing_kw = p.power_kw + more_kw, missing_kw - more_kw
-    below_least = False
-    for p in parties:
-        below_least = below_least or 0 < p.power_kw < p.low_kw
-        p.weight = p.power_kw + 1e-9 * p.high_kw
-    if below_least:
-        share(parties, request_kw, True)
+    settle(parties, missing_kw, request_kw)
 
 
 @kernel

@@ -26,5 +26,5 @@ def power_at(curve: bytes, frequency_hz: float) -> float:
     below = above - _COLUMNS
     if below < 0 or above == len(numbers):
         return numbers[max(below, 0) + 1]
-    part = (frequency_hz - numbers[below]) / (numbers[above] - numbers[below])
-    return numbers[below + 1] + part * (numbers[above + 1] - numbers[below + 1])
+    below_hz, below_kw = numbers[below], numbers[below + 1]
+    return below_kw + (frequency_hz - below_hz) / (numbers[above] - below_hz) * (numbers[above + 1] - below_kw)

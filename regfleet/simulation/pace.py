@@ -40,7 +40,7 @@ class Pace:
             (offset + 1 + np.flatnonzero(np.diff(period_number(block, step_s)))).astype(np.int32)
             for offset, block in blocks(samples.instants_s)
         ]
-        firsts = np.concatenate([np.int32([0]), *later, np.int32([len(samples)])])
+        firsts = np.concatenate([[0], *later, [len(samples)]], dtype=np.int32)
         return cls(sample_s, step_s, firsts, samples.hz, max(round(sample_s / _FINE_TICK_S), 1) if fine else 1)
 
     @property
