@@ -42,7 +42,7 @@ class AgentCore:
         self._rated_kw = sum(module.power_kw for module in site.modules)
         self._site_limit_kw = site.max_power_kw or math.inf
         self._shortfall = "too_small" if settings.reshare else "not_reshared"
-        self._setpoint_kw = self._gap_usd_per_h = 0.0
+        self._setpoint_kw = self._stray_kw = self._gap_usd_per_h = 0.0
         self._observed_s = math.nan
         self._reverts_s = math.inf  # when the device drops the last command by itself
         self._modules_out = self.follower.modules_out
@@ -68,12 +68,13 @@ class AgentCore:
             self._modules_out = follower.modules_out
             ledger.take_out(self._modules_out)
         if (setpoint := follower.setpoint) is None:
-            self._setpoint_kw = 0.0
+            self._setpoint_kw = self._stray_kw = 0.0
             return self._stand_still(math.nan, now_s)
         request_kw = self._setpoint_kw = setpoint.power_kw if request_kw is None else request_kw
         if abs(request_kw) > self._site_limit_kw:
             request_kw = math.copysign(self._site_limit_kw, request_kw)
-        wanted_kw = request_kw - ledger.stray_kw
+        self._stray_kw = ledger.stray_kw
+        wanted_kw = request_kw - self._stray_kw
         if not wanted_kw:
             return self._stand_still(0.0, now_s)
         self._gap_usd_per_h = self._strategy.dispatch(ledger.modules, wanted_kw, setpoint.forecast_kw, self.command_kw)
@@ -124,7 +125,7 @@ class AgentCore:
 
     def _why_short(self, telemetry: Telemetry) -> list[str]:
         """Why the plan does not add up to the setpoint. Modules that miss their commands have flags of their own."""
-        planned_kw = float(self.command_kw.sum()) - self.ledger.added_kw + self.ledger.stray_kw
+        planned_kw = float(self.command_kw.sum()) - self.ledger.added_kw + self._stray_kw
         if abs(self._setpoint_kw - planned_kw) <= _NEGLIGIBLE * self._rated_kw:
             return []
         capability = telemetry.discharge if self._setpoint_kw > 0 else telemetry.charge
