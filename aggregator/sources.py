@@ -8,7 +8,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from common.markets.clock import DAY_S, UTC, Zone, format_instant, format_time
-from common.markets.signal import Signal
+from common.markets.timeline import Timeline
 
 _STALE_STEPS = 3
 
@@ -34,7 +34,7 @@ class Source(Protocol):
 
 
 class Replay:
-    def __init__(self, signal: Signal) -> None:
+    def __init__(self, signal: Timeline) -> None:
         self.step_s, self.name, self.synthetic = signal.step_s, signal.source, signal.synthetic
         self.zone, self.dated = signal.zone, signal.day is not None
         self._signal, self._first = signal, 0

@@ -48,7 +48,7 @@ class _About(BaseModel):
     settings: dict[str, Any] = {}
     totals: dict[str, FiniteFloat] = {}
     sites: dict[str, dict[str, FiniteFloat]] = {}
-    learned: dict[str, dict[str, _Learned]] | None = None  # type: ignore[valid-type]
+    learned: dict[str, dict[str, _Learned]] | None = None
 
 
 class LiveLog:
