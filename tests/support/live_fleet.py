@@ -1,11 +1,13 @@
 """A live fleet to inflict faults on: Mosquitto, an aggregator and five agents as processes, and SunSpec units.
 
 The units live in the test's process, so their true power is known whatever the agents say or suffer.
+They are the realistic plant's. With LIVE_PLANT=ideal they answer at once, and every step must meet its own target.
 """
 
 import collections
 import contextlib
 import math
+import os
 import queue
 import statistics
 import subprocess
@@ -25,7 +27,10 @@ from tests.support.proxy import Proxy
 
 SITES = ["s0", "s1", "s2", "s3", "s4"]
 BID_KW = 200
-TOLERANCE_KW = 0.01 * BID_KW
+PLANT = os.environ.get("LIVE_PLANT", "realistic")
+# The slowest unit settles in 14 s. One that stands at its SoC bound goes on drawing its standby.
+RESPONSE_STEPS, _WIGGLE, _STANDBY_SOC = (7, 0.002, 0.005) if PLANT == "realistic" else (0, 0.05, 0.0)
+TOLERANCE_KW = (0.04 if RESPONSE_STEPS else 0.01) * BID_KW
 # The large modules of four sites can carry the bid. The small one is cheap to wear, and soon meets its SoC bounds.
 MODULES = [{"energy_kwh": 900}, {"energy_kwh": 3, "cycle_life": 400_000, "soc": 0.15}]
 _HALF_WAVE = 150
@@ -33,14 +38,14 @@ _HALF_WAVE = 150
 
 def signal_at(index):
     """Never near zero, and never the same as in the last step, so that a stale setpoint shows."""
-    return (0.75 + 0.05 * (index * 3 % 7 - 3)) * (-1) ** (index // _HALF_WAVE)
+    return (0.75 + _WIGGLE * (index * 3 % 7 - 3)) * (-1) ** (index // _HALF_WAVE)
 
 
 @dataclass
 class Step:
     began_s: float
     ended_s: float
-    error_kw: float  # at the devices
+    error_kw: float  # at the devices, from the nearest target of the last response time
     overview: FleetTelemetry
 
 
@@ -55,9 +60,10 @@ class LiveFleet(contextlib.ExitStack):
         self._port = 0
 
     def launch(self):
-        self.devices = self.enter_context(SunSpecSimulator(fleet_of(*[MODULES] * 5, bid_kw=BID_KW), speed=self.speed))
+        fleet = fleet_of(*[MODULES] * 5, bid_kw=BID_KW)
+        self.devices = self.enter_context(SunSpecSimulator(fleet, speed=self.speed, plant=PLANT))
         self.devices.write_fleet(self.folder / "fleet.toml")
-        rows = (f"{i // 1800:02}:{i // 30 % 60:02}:{i % 30 * 2:02},{signal_at(i):.2f}\n" for i in range(43_200))
+        rows = (f"{i // 1800:02}:{i // 30 % 60:02}:{i % 30 * 2:02},{signal_at(i):.3f}\n" for i in range(43_200))
         (self.folder / "signal.csv").write_text("time,signal\n" + "".join(rows))
         self.start("broker")
         self.proxies = {name: self.enter_context(contextlib.closing(Proxy(self._port))) for name in SITES}
@@ -118,7 +124,7 @@ class LiveFleet(contextlib.ExitStack):
 
         wait_until(settled, 120, "all sites to track")
 
-    def steps_to_track(self, since_s, watch=8):
+    def steps_to_track(self, since_s, watch=8 + RESPONSE_STEPS):
         """How many steps after `since_s` the last step that missed its target ended."""
         wait_until(lambda: self.steps[-1].ended_s > since_s + watch * self.step_s, 120, "the aggregator's steps")
         later = [step for step in self.steps if step.ended_s > since_s]
@@ -126,7 +132,7 @@ class LiveFleet(contextlib.ExitStack):
         return (max([since_s, later[0].began_s, *missed_s]) - since_s) / self.step_s
 
     def steps_to_zero(self, since_s, watch=6):
-        """How many steps after `since_s` any unit last ran."""
+        """How many steps after `since_s` any unit was last told to run."""
         wait_until(lambda: self._samples[-1][0] > since_s + watch * self.step_s, 120, "the meter")
         return (max([since_s, *(at_s for at_s, _, running in list(self._samples) if running)]) - since_s) / self.step_s
 
@@ -146,12 +152,14 @@ class LiveFleet(contextlib.ExitStack):
     def _measure(self):
         units = [unit for site in self.devices.units.values() for unit in site]
         powers_kw = [unit.power_kw for unit in units]
-        self._samples.append((time.monotonic(), sum(powers_kw), any(powers_kw)))
+        self._samples.append((time.monotonic(), sum(powers_kw), any(unit.setpoint_kw for unit in units)))
         for unit in units:
             # What it is told counts, since a unit that limits itself would hide a bad command.
             module, told_kw, soc = unit.module, unit.setpoint_kw, unit.soc
             cell_kw = module.current_a * (module.k0_v + module.k1_v * soc) / 1000
-            if not (-1.06 * cell_kw <= told_kw <= 0.96 * cell_kw and module.soc_min < soc < module.soc_max):
+            if not (
+                -1.06 * cell_kw <= told_kw <= 0.96 * cell_kw and module.soc_min - _STANDBY_SOC < soc < module.soc_max
+            ):
                 self.broken_limits.append((module.name, told_kw, soc))
 
     def _hear(self, message):
@@ -164,9 +172,12 @@ class LiveFleet(contextlib.ExitStack):
             # This message marks the end of a step. The median is the power that held for most of it.
             overview, now_s = wire.decode(FleetTelemetry, message.payload), time.monotonic()
             hours, minutes, seconds = map(int, overview.time[-8:].split(":"))
-            target_kw = BID_KW * signal_at(1800 * hours + 30 * minutes + seconds // 2)
+            index = 1800 * hours + 30 * minutes + seconds // 2
+            # A ramp takes two response times over a reversal.
+            targets_kw = [BID_KW * signal_at(max(index - back, 0)) for back in range(2 * RESPONSE_STEPS + 1)]
             powers_kw = [kw for at_s, kw, _ in list(self._samples)[-20:] if at_s > now_s - self.step_s]
-            error_kw = abs(statistics.median(powers_kw or [math.inf]) - target_kw)
+            power_kw = statistics.median(powers_kw or [math.inf])
+            error_kw = max(power_kw - max(targets_kw), min(targets_kw) - power_kw, 0.0)
             self.steps.append(Step(now_s - self.step_s, now_s, error_kw, overview))
 
 
