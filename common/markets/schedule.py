@@ -26,7 +26,7 @@ class Schedule:
 
     def __init__(self, periods: Sequence[Period]) -> None:
         first = periods[0]
-        before = [Period(-math.inf, 0.0, first.product)] * (first.start_s > -math.inf)
+        before = [Period(-math.inf, 0.0, first.product)] if first.start_s > -math.inf else []
         self.periods = (*before, *periods)
         self._starts_s = [period.start_s - _ROUNDING_S for period in self.periods]
 
