@@ -14,8 +14,8 @@ _PAIR_HZ = 0.02
 _LEAP_HZ, _LEAP_HZ_PER_S = 0.1, 2.0
 # A lone reading's leap is believed once it has outlasted a spike of a sample or two.
 _SPIKE_S = 0.25
-# The last believed value bridges a doubt for this long.
-_BRIDGE_S = 0.5
+# The last believed value bridges a doubt for this long. A stall of our own, which ages every reading, does not count.
+_BRIDGE_S = 1.0
 _CHANGES_TO_BE_ALIVE = 3
 
 
@@ -36,8 +36,8 @@ class _Witness:
 class Vote:
     def __init__(self) -> None:
         self._hz: float | None = None
-        self._believed_s = self._counted_s = -math.inf
-        self._leapt_s = math.inf
+        self._counted_s = -math.inf
+        self._doubted_s = self._leapt_s = math.inf
         self._pair: tuple[_Witness, _Witness] | None = None
 
     def count(self, readings_hz: Sequence[float], now_s: float) -> float | None:
@@ -52,9 +52,10 @@ class Vote:
             self._pair = None
         self._counted_s = now_s
         if hz is not None:
-            self._hz, self._believed_s, self._leapt_s = hz, now_s, math.inf
-        elif now_s - self._believed_s > _BRIDGE_S:
-            self._hz = None
+            self._hz, self._doubted_s, self._leapt_s = hz, math.inf, math.inf
+        else:
+            self._doubted_s = min(self._doubted_s, now_s)
+            self._hz = self._hz if now_s - self._doubted_s < _BRIDGE_S else None
         return self._hz
 
     def _of_one(self, readings: list[float], leap_hz: float, now_s: float) -> float | None:

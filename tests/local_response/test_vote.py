@@ -50,10 +50,16 @@ def test_a_lone_reading_is_not_believed_in_a_spike_but_is_after_a_lasting_step()
 
 
 @pytest.mark.parametrize("readings", [[], [math.nan] * 3, [49.0, 50.0, 51.0], [49.0, 49.0, 51.0, 51.0]], ids=str)
-def test_without_a_majority_the_last_value_bridges_half_a_second_and_then_there_is_none(readings):
+def test_without_a_majority_the_last_value_bridges_a_second_and_then_there_is_none(readings):
     vote = Vote()
     vote.count([49.95] * 3, 0.0)
-    assert [vote.count(readings, now_s) for now_s in (0.1, 0.45, 0.55)] == [49.95, 49.95, None]
+    assert [vote.count(readings, now_s) for now_s in (0.1, 1.05, 1.15)] == [49.95, 49.95, None]
+
+
+def test_a_stall_of_the_agent_does_not_drop_the_site_to_its_baseline():
+    vote = Vote()
+    vote.count([49.5] * 3, 0.0)
+    assert [vote.count([math.nan] * 3, 3.0), vote.count([49.51] * 3, 3.02)] == [49.5, 49.51]
 
 
 def test_a_step_that_all_units_show_is_believed_at_once():
