@@ -126,4 +126,4 @@ def _holding_price(modules: Records) -> float:
 def _meter_share(m: Record, sign: float) -> float:
     """Energy at the meter for each kWh of the cells, on the cautious side: a charge loses least at part load."""
     kv, current_a = physics.voltage_kv(m, m.soc), m.max_current_a * (1.0 if sign > 0 else 0.5)
-    return max(physics.terminal_kw(m, kv, sign, current_a), 0.0) / (kv * current_a)
+    return float(max(physics.terminal_kw(m, kv, sign, current_a), 0.0) / (kv * current_a))
