@@ -25,7 +25,7 @@ _PATIENCE = 1.25
 # A new agent listens this long before it zeroes the device, in case another agent is in command.
 _LISTEN_STEPS = 2
 # In real time: how often frequency is looked at while a curve is in force.
-_TICK_S = 0.01
+_TICK_S = 0.005
 # In steps. The answer to a curve waits this long, so that the power it reports is already that curve's.
 _REPORT_AFTER = 0.5
 _ANNOUNCE_EVERY_S = 60.0
