@@ -9,7 +9,7 @@ from bess_agent.devices.device import new_measurements
 from common.battery import physics
 from common.fleet.fleet import Site
 from common.numerics.arrays import FloatArray, Records
-from common.numerics.jit import kernel
+from common.numerics.jit import compiled_for, kernel
 
 
 class SimulatedBattery:
@@ -24,6 +24,7 @@ class SimulatedBattery:
         self._measured = new_measurements(len(site.modules))
         self._measured["soc"] = [module.soc for module in site.modules] if soc is None else soc
         self._measured["energy_kwh"] = self._parameters["energy_kwh"]
+        self._run = compiled_for(_run, self._parameters, self._measured, self._command_kw, 0.0)
         self._time_s = clock()
         self._revert_s = math.inf
 
@@ -51,7 +52,7 @@ class SimulatedBattery:
         """There is nothing to release."""
 
     def _run_until(self, time_s: float) -> None:
-        _run(self._parameters, self._measured, self._command_kw, (time_s - self._time_s) / 3600)
+        self._run(self._parameters, self._measured, self._command_kw, (time_s - self._time_s) / 3600)
         self._time_s = time_s
 
 

@@ -9,9 +9,11 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+import numpy as np
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 _OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True}
+_compiled: dict[Any, Any] = {}
 
 
 @functools.cache
@@ -55,3 +57,14 @@ def kernel(function: Function) -> Function:
 def kernel_inline(function: Function) -> Function:
     """The same for a small function of an inner loop, which is cached as part of its callers."""
     return cast(Function, numba.njit(function, forceinline=True, **_OPTIONS))
+
+
+def compiled_for(function: Function, *arguments: Any) -> Function:
+    """A kernel's machine code for arguments like these, for a caller whose arrays are always contiguous and alike.
+
+    Calling it spares numba's search for the types, which takes as long as a site's arithmetic.
+    """
+    key = (function, *((each.dtype, each.ndim) if isinstance(each, np.ndarray) else type(each) for each in arguments))
+    if key not in _compiled:
+        _compiled[key] = cast(Any, function).compile(tuple(map(numba.typeof, arguments)))
+    return cast(Function, _compiled[key])
