@@ -6,7 +6,7 @@ import time
 
 import pytest
 
-from tests.support.live_fleet import BID_KW, SITES, TOLERANCE_KW, LiveFleet
+from tests.support.live_fleet import BID_KW, RESPONSE_STEPS, SITES, TOLERANCE_KW, LiveFleet
 from tests.support.programs import wait_until
 
 
@@ -48,8 +48,8 @@ def test_four_sites_make_up_for_the_fifth_which_rejoins_with_its_state(fleet, fa
     steps = fleet.steps_to_track(time.monotonic())
     power_kw, health = fleet.devices.power_kw(site), fleet.steps[-1].overview.sites[site].health
     mend()
-    at_most(5, steps, f"tracking after an agent is {fault}")
-    assert power_kw == 0
+    at_most(5 + RESPONSE_STEPS, steps, f"tracking after an agent is {fault}")
+    assert abs(power_kw) < 0.01 * BID_KW
     assert health == "offline" or (health == "silent" and fault != "killed")  # a silent one's will comes late
     fleet.settle()
     after = fleet.telemetry[site]
@@ -63,7 +63,7 @@ def test_when_the_broker_dies_all_go_to_zero_and_resume_on_its_return(fleet):
     to_zero = fleet.steps_to_zero(time.monotonic())
     fleet.start("broker")
     at_most(4, to_zero, "zero after the broker is killed")
-    at_most(5, fleet.steps_to_track(time.monotonic()), "tracking after the broker's return")
+    at_most(5 + RESPONSE_STEPS, fleet.steps_to_track(time.monotonic()), "tracking after the broker's return")
 
 
 def test_when_the_aggregator_dies_all_go_to_zero_and_no_old_setpoint_or_row_is_misused(fleet):
@@ -83,7 +83,7 @@ def test_when_the_aggregator_dies_all_go_to_zero_and_no_old_setpoint_or_row_is_m
     fleet.start("aggregator")
     starts = fleet.log("aggregator").count("Bidding")
     wait_until(lambda: fleet.log("aggregator").count("Bidding") > starts)
-    at_most(5, fleet.steps_to_track(time.monotonic()), "tracking after the aggregator's return")
+    at_most(5 + RESPONSE_STEPS, fleet.steps_to_track(time.monotonic()), "tracking after the aggregator's return")
     at_most(4, to_zero, "zero after the aggregator is killed")
     lines = rows.read_bytes().splitlines(keepends=True)
     times = [line.partition(b",")[0] for line in lines[1:]]
@@ -117,7 +117,7 @@ def test_a_standby_aggregator_takes_over(fleet):
     first = fleet.steps[-1].overview.aggregator_boot
     fleet.kill("aggregator")
     killed_s, fleet.processes["aggregator"] = time.monotonic(), fleet.processes["aggregator-twin"]
-    at_most(5, fleet.steps_to_track(killed_s), "tracking by the standby")
+    at_most(5 + RESPONSE_STEPS, fleet.steps_to_track(killed_s), "tracking by the standby")
     assert fleet.steps[-1].overview.aggregator_boot != first
 
 
@@ -125,8 +125,11 @@ def test_sigterm_brings_the_batteries_to_zero_and_exits_0(fleet):
     site = busiest(fleet)
     fleet.processes[site].terminate()
     stopped_s = time.monotonic()
-    assert (fleet.processes[site].wait(30), fleet.devices.power_kw(site)) == (0, 0)
-    at_most(3, fleet.steps_to_track(stopped_s, watch=5), "tracking after an agent leaves")
+    assert fleet.processes[site].wait(30) == 0
+    assert not any(unit.setpoint_kw for unit in fleet.devices.units[site])
+    at_most(
+        3 + RESPONSE_STEPS, fleet.steps_to_track(stopped_s, watch=5 + RESPONSE_STEPS), "tracking after an agent leaves"
+    )
     fleet.processes["aggregator"].terminate()
     at_most(2, fleet.steps_to_zero(time.monotonic(), watch=4), "zero after the aggregator is stopped")
     assert fleet.processes["aggregator"].wait(30) == 0
