@@ -68,10 +68,11 @@ class SiteRecord:
 
     def command(self, step: int, power_kw: float, forecast_kw: list[float], lifetime_s: float) -> Setpoint:
         assert self.telemetry is not None
-        self._sent.add(step, self.received_s + lifetime_s)
+        sent = self._sent
+        sent.previous_step, sent.step, sent.expires_s = sent.step, step, self.received_s + lifetime_s
         self._delivery.asked_kw.appendleft(power_kw)
         self.setpoint_kw, boot, echo = power_kw, self.telemetry.agent_boot, self.telemetry.number
-        return Setpoint(self._sent.aggregator_boot, boot, step, power_kw, forecast_kw, lifetime_s, echo)
+        return Setpoint(sent.aggregator_boot, boot, step, power_kw, forecast_kw, lifetime_s, echo)
 
     def judge(self) -> None:
         """Cap a site that delivers less than it is asked. Call it once a step, while the site follows."""

@@ -47,7 +47,7 @@ def measure():
             runs = ((first, {}), (this, {}), (this, {"model": "field", "learn": True}))
             first_s, paper_s, field_s = side_by_side(
                 *(lambda run=run, own=own, fleet=fleet: run(fleet, **own)["seconds_per_step"] for run, own in runs),
-                rounds=9,
+                rounds=15,
             )
             what = f"a whole step of {fleet} over the first release's"
             yield f"{what} {versus(paper_s, first_s)}", paper_s / first_s, "<= 1.3"

@@ -14,8 +14,10 @@ _UNSETTLED = 0.06
 # A capped site is offered this share of its rating times n² more, n response times on. That finds out cheaply if it
 # has recovered.
 _PROBE = 0.001
-# A site that states no response time is given this, until it has met a few moves of this share at once.
-_SLOWEST_S, _MOVE, _PROMPT_MOVES = 16.0, 0.03, 3
+# The cap is lifted once it has not been found short for this many response times and steps.
+_FORGET, _FORGET_STEPS = 6, 26
+# A site that states no response time is given this, except for moves like those that it has met at once.
+_SLOWEST_S = 16.0
 _LONGEST_STEPS = 64
 # With these the agent says that it will not meet the setpoint, and its limits say what it can do.
 _ADMISSIONS = frozenset({"too_small", "not_reshared", "power_limit", "soc_limit"})
@@ -31,17 +33,16 @@ class Delivery:
         self._delivered_kw: deque[float] = deque(maxlen=_LONGEST_STEPS)
         self._step_s = step_s
         self._probes = 0.0
-        self._prompt_moves = 0
+        self._prompt_kw = 0.0  # the largest move that it has met at once
 
     def judge(self, telemetry: Telemetry, asked_kw: float, answered: bool) -> None:
         """Call it once a step, with the latest telemetry and what the site was last asked."""
         self.asked_kw[0] = asked_kw
-        unknown = telemetry.response_s is None and self._prompt_moves < _PROMPT_MOVES
-        if unknown and answered:
+        if telemetry.response_s is None and answered and not self._delivered_kw:
             self._note_speed(telemetry)
         if not self.cap_sign and abs(asked_kw - telemetry.power_kw) <= TOLERANCE * telemetry.rated_kw:
             self._delivered_kw.clear()
-            self.is_good = not unknown
+            self.is_good = telemetry.response_s is not None
             return
         self._delivered_kw.appendleft(telemetry.power_kw)
         self.is_good = False
@@ -52,7 +53,7 @@ class Delivery:
             self._probes += 1 / steps
             if self.cap_sign * telemetry.power_kw > self.capped_kw + TOLERANCE * telemetry.rated_kw:
                 self.capped_kw, self._probes = self.cap_sign * telemetry.power_kw, self._probes + 1
-            if _PROBE * self._probes**2 > 1 or self.capped_kw >= telemetry.rated_kw:
+            if self._probes > _FORGET + _FORGET_STEPS / steps or self.capped_kw >= telemetry.rated_kw:
                 self.cap_sign = 0.0
 
     def cap_kw(self, request_kw: float, rated_kw: float) -> float:
@@ -64,14 +65,18 @@ class Delivery:
 
     def _note_speed(self, telemetry: Telemetry) -> None:
         moved_kw = abs(self.asked_kw[0] - self.asked_kw[min(1, len(self.asked_kw) - 1)])
-        if moved_kw > _MOVE * telemetry.rated_kw and abs(self.asked_kw[0] - telemetry.power_kw) < _UNSETTLED * moved_kw:
-            self._prompt_moves += 1
+        if (
+            moved_kw > 2 * TOLERANCE * telemetry.rated_kw
+            and abs(self.asked_kw[0] - telemetry.power_kw) < _UNSETTLED * moved_kw
+        ):
+            self._prompt_kw = max(self._prompt_kw, moved_kw)
 
     def _patience_steps(self, telemetry: Telemetry) -> int:
         """Its response time, and one step more, since a telemetry may be sent just after its setpoint came."""
         response_s = telemetry.response_s
         if response_s is None:
-            response_s = 0.0 if self._prompt_moves >= _PROMPT_MOVES else _SLOWEST_S
+            lately_kw = list(islice(self.asked_kw, 2 + math.ceil(2 * _SLOWEST_S / self._step_s)))
+            response_s = 0.0 if max(lately_kw) - min(lately_kw) < 1.5 * self._prompt_kw else _SLOWEST_S
         return min(1 + math.ceil(response_s / self._step_s), _LONGEST_STEPS - 1)
 
     def _is_short(self, sign: float, steps: int, rated_kw: float) -> bool:

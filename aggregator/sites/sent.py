@@ -12,9 +12,6 @@ class Sent:
         self.expires_s = -math.inf  # of the last setpoint
         self._step_s = step_s
 
-    def add(self, step: int, expires_s: float) -> None:
-        self.previous_step, self.step, self.expires_s = self.step, step, expires_s
-
     def start_over(self) -> None:
         """A new boot of the agent owes no answer."""
         self.step = self.previous_step = -1

@@ -5,7 +5,7 @@ from collections.abc import Collection, Sequence
 
 import numpy as np
 
-from bess_agent.devices.device import Fault
+from bess_agent.devices.device import MEASUREMENT, Fault
 from bess_agent.ledger import commands, costs, judgement, limits, soc
 from bess_agent.ledger.record import TOTALS, new_modules, new_site, state_response
 from bess_agent.response import handover, model
@@ -15,7 +15,7 @@ from common.bus import reasons
 from common.fleet.fleet import Site
 from common.fleet.settings import Settings
 from common.numerics.arrays import FloatArray, Record, Records
-from common.numerics.jit import kernel, kernel_inline
+from common.numerics.jit import compiled_for, kernel, kernel_inline
 
 _UNUSABLE = reasons.SOC_UNREADABLE | reasons.NO_CAPACITY
 # A fit takes up to a millisecond, and a step must not wait for thousands.
@@ -43,20 +43,25 @@ class Ledger:
         self._stated = site.modules
         self._site = new_site(site, hold_s, step_s or hold_s)
         self._logs = new_logs(len(site.modules) + 1)  # the last is that of the plans' totals
+        arrays = (self.modules, self._logs, self._site, self.stacks, self.totals, np.zeros(1, MEASUREMENT), np.zeros(1))
+        self._book = compiled_for(_book, *arrays, 0.0, 0.0, 0.0, 0.0)
+        # These two may first be needed in mid-service, which is no time to compile.
+        self._issue = compiled_for(commands.issue, *arrays[:3], self.totals, 0.0, 0.0, np.zeros(1))
+        self._recount = compiled_for(limits.recount, self.modules)
 
     def book(
         self, measured: Records, command_kw: FloatArray, setpoint_kw: float, gap_usd_per_h: float, seconds: float
     ) -> None:
         """Book the last `seconds`, at whose end `command_kw` was in force. If it was not issued, it held throughout."""
         self.now_s += seconds
-        self.power_kw, self.stray_kw, self.response_s, self.flags, self._plain, deepest = _book(
+        self.power_kw, self.stray_kw, self.response_s, self.flags, self._plain, deepest = self._book(
             self.modules,
             self._logs,
             self._site,
             self.stacks,
             self.totals,
-            measured,
-            command_kw,
+            np.ascontiguousarray(measured, MEASUREMENT),
+            np.ascontiguousarray(command_kw, np.float64),
             setpoint_kw,
             gap_usd_per_h,
             self.now_s,
@@ -74,12 +79,12 @@ class Ledger:
             self.added_kw = 0.0
             return  # the plan needs no change, and the next booking logs it
         self._plain, now_s = False, self.now_s + after_s if after_s > 0 else self.now_s
-        self.added_kw = commands.issue(self.modules, self._logs, self._site, self.totals, request_kw, now_s, plan_kw)
+        self.added_kw = self._issue(self.modules, self._logs, self._site, self.totals, request_kw, now_s, plan_kw)
 
     def take_out(self, names: Collection[str]) -> None:
         """These modules and no others are out for maintenance."""
         self.modules["out"] = [module.name in names for module in self._stated]
-        limits.recount(self.modules)
+        self._recount(self.modules)
 
     def restore(self, row: int, turning_points: Sequence[float]) -> None:
         """Finish a module whose KEPT fields have been filled in, with the SoC at each of its turning points."""

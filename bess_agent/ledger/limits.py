@@ -27,7 +27,7 @@ _WORTH_ROOM = 0.015  # of the rating
 @kernel_inline
 def derive(m: Record, reading: Record, usable: bool, hold_s: float) -> None:
     """`hold_s` is how long a command must be able to last without carrying SoC past a bound."""
-    hours = (hold_s + _EASING * delay_s(m)) / 3600
+    hours = (hold_s if m.exact else hold_s + _EASING * delay_s(m)) / 3600
     out_kw, in_kw = (reading.discharge_limit_kw, reading.charge_limit_kw) if usable else (0.0, 0.0)
     m.discharge_power_limit_kw, m.discharge_kw = _limits_kw(m, 1.0, out_kw, hours)
     m.charge_power_limit_kw, m.charge_kw = _limits_kw(m, -1.0, in_kw, hours)
@@ -56,6 +56,8 @@ def _limits_kw(m: Record, sign: float, live_limit_kw: float, hours: float) -> tu
 @kernel_inline
 def _counted_kw(m: Record, sign: float) -> float:
     """The most that the site counts on, however much the module is able to give."""
+    if m.exact and not m.out:
+        return math.inf
     able_kw = m.able_kw[cap.direction(sign)]
     # A module that steadily falls short needs room for its trim. A small error does not matter, and is mostly noise.
     short_kw = -sign * (m.gain_error * sign * able_kw + m.offset_kw)

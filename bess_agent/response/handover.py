@@ -102,7 +102,7 @@ def smooth(modules: Records, logs: Records, site: Record, now_s: float, out_kw: 
     Modules are taken in tiers from the latest to the quickest, since a quick one can still mend what a late one left.
     """
     sign, total_kw = math.copysign(1.0, command_kw(logs[-1])), abs(command_kw(logs[-1]))
-    parts = np.zeros(len(modules), _PART)
+    parts: Records = np.zeros(len(modules), _PART)
     for i, m in enumerate(modules):
         _describe(parts[i], m, logs[i], sign, sign * out_kw[i], now_s)
     done_s = math.inf
