@@ -16,7 +16,7 @@ from bess_agent.modbus.line import Line
 
 _RETRY_STEPS, _UNFIT_RETRY_STEPS = 0.5, 5
 # How often a watched frequency is read: in the agent's seconds, and at most in real ones.
-_WATCH_EVERY_S, _LEAST_WATCH_EVERY_S = 0.02, 0.005
+_WATCH_EVERY_S, _LEAST_WATCH_EVERY_S = 0.01, 0.005
 _LONGEST_YIELD_S = 0.2
 
 log = logging.getLogger(__name__)

@@ -42,15 +42,16 @@ class Pace:
     def __init__(self, line: Line, step_s: float, now_s: float) -> None:
         self.stretch = 1.0
         self.poll_at_s = now_s + _POLL_ENDS * step_s
-        self._line, self._step_s = line, step_s
-        self._polled_s, self._takes_s = now_s, 0.0
+        self._line, self._step_s, self._streaming = line, step_s, False
+        self._polled_s, self._streaming_poll_s, self._takes_s = now_s, now_s, 0.0
         self._state_at_s, self._ratings_at_s = now_s, now_s + _RATINGS_EVERY * step_s
         self._reviewed_s, self._worked_s = now_s, line.worked_s()
 
     def commanded(self, now_s: float, streaming: bool) -> None:
         step_s = self._step_s
+        self._streaming = streaming
         if streaming:
-            self.poll_at_s = min(self.poll_at_s, self._polled_s + _STREAMING_GAP * self.stretch * step_s)
+            self.poll_at_s = min(self.poll_at_s, self._streaming_poll_s)
         else:
             wait_s = max(_POLL_ENDS * step_s - self._takes_s, _EARLIEST_POLL * step_s)
             self.poll_at_s = min(now_s + wait_s, self._polled_s + _LONGEST_GAP * step_s)
@@ -63,9 +64,11 @@ class Pace:
         self._review(now_s)
         step_s = self._step_s
         self._polled_s, self._takes_s = began_s, max(now_s - began_s, 0.8 * self._takes_s)
-        self.poll_at_s = began_s + step_s
-        # Chance spreads the units of a line over the steps.
+        # Chance spreads the polls of a line's units, so that a command does not meet them all at once.
+        self._streaming_poll_s = began_s + _STREAMING_GAP * self.stretch * step_s * random.uniform(0.6, 1.4)
         steps = 1 + (self.stretch - 1) * random.uniform(0.7, 1.3)
+        # A poll that waited for the next command would compete with it.
+        self.poll_at_s = min(self._streaming_poll_s, began_s + step_s) if self._streaming else began_s + step_s
         if due.state:
             self._state_at_s = began_s + (steps - 0.4) * step_s
         if due.ratings:

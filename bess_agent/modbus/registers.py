@@ -88,6 +88,8 @@ class Register(NamedTuple):
         """A value beyond the range saturates, so it can neither wrap nor read as missing."""
         kind = TYPES[self.type]
         raw = value / self.step(values)
+        if raw == 0:  # most of a setting, and the same in every type
+            return [0] * kind.size
         raw = kind.missing if math.isnan(raw) else self._saturated(raw)
         packed = struct.pack(f">{kind.code}", raw if self.type.startswith("float") else round(raw))
         words = list(struct.unpack(f">{kind.size}H", packed))

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from bess_agent.devices.device import Fault
-from bess_agent.sunspec.driver import SunSpecDevice
+from bess_agent.hardware.device import HardwareDevice
 from bess_agent.sunspec.simulator import SunSpecSimulator
 from common.errors import InputError
 from tests.hardware.rig import LONG_HOLD_S, SPEED, Driver, until_true_kw, yard
@@ -69,7 +69,7 @@ def test_connecting_reading_and_closing_write_nothing(rig):
 def test_a_standby_driver_sees_the_power_and_leaves_it_alone(rig):
     rig.set(10, 20, 30)
     rig.until_true_kw(10, 20, 30)
-    standby = SunSpecDevice(rig.site, 2.0, SPEED)
+    standby = HardwareDevice(rig.site, 2.0, SPEED)
     wait_until(lambda: standby.read()["power_kw"].tolist() == [10, 20, 30])
     standby.close()
     rig.close()
@@ -211,7 +211,7 @@ def test_a_unit_that_never_reverts_is_flagged_and_stops_on_a_written_zero(rig):
 def test_units_that_start_after_the_driver_or_restart_are_found():
     port = free_port()
     fleet = small_fleet(count=1, modbus_host="127.0.0.1", modbus_port=port)
-    device = SunSpecDevice(fleet.site("yard"), 2.0, SPEED)
+    device = HardwareDevice(fleet.site("yard"), 2.0, SPEED)
     for _ in range(2):
         wait_until(lambda: device.read()["fault"][0] == Fault.UNREACHABLE)
         device.apply(np.array([5.0]), LONG_HOLD_S)
@@ -221,7 +221,7 @@ def test_units_that_start_after_the_driver_or_restart_are_found():
 
 
 def test_a_wrong_unit_id_is_unreachable_and_logged_once(rig, caplog):
-    device = SunSpecDevice(replace(rig.site, modules=(replace(rig.site.modules[0], modbus_unit=99),)), 2.0, SPEED)
+    device = HardwareDevice(replace(rig.site, modules=(replace(rig.site.modules[0], modbus_unit=99),)), 2.0, SPEED)
     time.sleep(0.4)
     assert device.read()["fault"].tolist() == [Fault.UNREACHABLE]
     device.close()
@@ -234,10 +234,10 @@ def test_a_wrong_unit_id_is_unreachable_and_logged_once(rig, caplog):
 )
 def test_a_missing_or_shared_address_names_the_module(values, message):
     with pytest.raises(InputError, match=message):
-        SunSpecDevice(small_fleet(**values).site("yard"), 2.0)
+        HardwareDevice(small_fleet(**values).site("yard"), 2.0)
 
 
 def test_without_pymodbus_the_message_says_what_to_install(monkeypatch):
     monkeypatch.setitem(sys.modules, "pymodbus.client", None)
     with pytest.raises(InputError, match=r"pip install .*\[modbus\]"):
-        SunSpecDevice(small_fleet(count=1, modbus_host="127.0.0.1", modbus_port=free_port()).site("yard"), 2.0)
+        HardwareDevice(small_fleet(count=1, modbus_host="127.0.0.1", modbus_port=free_port()).site("yard"), 2.0)

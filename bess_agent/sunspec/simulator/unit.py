@@ -127,8 +127,10 @@ class SimulatedUnit:
     def _take(self, written: dict[int, int]) -> None:
         before_w, scales = self._setpoint_w(), self._fixed[CONTROLS]
         for name, point in _CONTROLS.items():
-            held = enumerate(point.words(self._controls[name], scales), point.address)
-            self._controls[name] = point.raw([written.get(at, word) for at, word in held]) * point.step(scales)
+            places = range(point.address, point.end)
+            if places[0] not in written or places[-1] not in written:
+                written = dict(zip(places, point.words(self._controls[name], scales), strict=True)) | written
+            self._controls[name] = point.raw([written[at] for at in places]) * point.step(scales)
         timer_s = self._controls["WSetRvrtTms"]
         self._reverts_s = self._now_s + timer_s if timer_s > 0 else math.inf
         if self._setpoint_w() != before_w:
