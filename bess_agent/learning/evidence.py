@@ -25,7 +25,7 @@ EVIDENCE = np.dtype(
 )
 
 # Standard deviations, per unit, of one reading and of one point of SoC.
-_LOSS_NOISE, _VOLTAGE_NOISE, _SOC_NOISE = 0.005, 0.003, 0.002
+_LOSS_NOISE, _VOLTAGE_NOISE, _SOC_NOISE = 0.005, 0.003, 0.001
 # The meters are not read at one instant, so a reading is doubted by this share of the change since the last.
 _SKEW = 0.5
 # AC and DC power must agree to within a share of the rating and a share of the power.
@@ -38,6 +38,7 @@ _RESTED_S, _STUCK_S, _LONGEST_GAP_S = 30.0, 600.0, 30.0
 _SWING_S, _POINTS_S, _SCALE_S = 120.0, 3 * 3600.0, 3600.0
 # A step of the reported SoC beyond this is a glitch or a recalibration, and says nothing of capacity.
 _SOC_JUMP = 0.025
+_SOC_POINT = 0.005  # the SoC that must have moved for a point to count in full
 
 
 @kernel
@@ -120,7 +121,7 @@ def _observe_soc(e: Record, soc: float, drawn: float) -> None:
         e.soc_jumps += soc - before + e.values[FADE] * moved
     elif moved:
         # By the energy that moved, or a register that flickers at rest would outvote the rest.
-        weight = min(abs(moved) / 0.01, 1.0)
+        weight = min(abs(moved) / _SOC_POINT, 1.0)
         share = weight / (e.points_weight + weight)
         rise, fall = drawn - e.points_drawn, e.points_soc - ((soc + before) / 2 - e.soc_jumps)
         if share < 1:

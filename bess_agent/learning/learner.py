@@ -8,6 +8,7 @@ import numpy as np
 from bess_agent.learning import estimates, peers
 from bess_agent.learning.estimates import COUNT, DOUBT, FADE, FIXED, LINEAR, RESISTANCE, SQUARE, STANDBY
 from bess_agent.learning.evidence import EVIDENCE, gather
+from bess_agent.learning.exercise import Exercise
 from common.battery import physics
 from common.bus import reasons
 from common.bus.messages import LEARNED, LEARNED_STATE, MAX_LEARNED_MODULES
@@ -24,6 +25,8 @@ _RESISTANCE_FLAG, _FADE_FLAG = (1.6, 1.4), (1 / 0.91, 1 / 0.94)
 _BITS = np.array([[reasons.RESISTANCE_OUTLIER], [reasons.CAPACITY_OUTLIER]])
 # While the peers are still being learned, a sound module can look odd for a while.
 _ODD_FOR_S = 3600.0
+# An exercise begins with at least this doubt of the capacity, or the old evidence would hide a change.
+_FRESH_DOUBT = 0.08
 # Bounds. Resistance is against the stated value, capacity too, and the losses are per unit.
 _RESISTANCE_BOUNDS, _FADE_BOUNDS = (0.2, 8.0), (1 / 1.25, 1 / 0.5)
 _MOST_FIXED, _MOST_TERM, _MOST_STANDBY = 0.03, 0.1, 0.015
@@ -58,6 +61,7 @@ class Learner:
         self._kin = [chemistries == chemistry for chemistry in set(chemistries)]
         self._flags = np.zeros(len(stated), np.int64)
         self._odd_s = np.zeros((len(_BITS), len(stated)))
+        self._exercise = Exercise(len(stated))
         self._unsampled_s = self._unapplied_s = 0.0
         self._started = False
 
@@ -85,6 +89,11 @@ class Learner:
         _apply(self._evidence, self._stated, modules, math.exp(seconds / _MEMORY_S))
         values, variances = self._evidence["values"], estimates.variances(self._evidence)
         self._flag(values, np.sqrt(variances), seconds)
+        e = self._evidence
+        measurable = (e["scale"] > 0) & (e["agreement"] >= 0)
+        begun = self._exercise.advance(np.sqrt(variances[:, FADE]), measurable, seconds)
+        e["covariance"][begun, FADE, 0] = np.maximum(variances[begun, FADE], _FRESH_DOUBT**2)
+        modules["exercise"] = self._exercise.due
         modules["learned"] = np.column_stack([values, variances, self._flags, self._marks])
         self._describe(values, "")
         self._state["flags"] = self._flags

@@ -5,7 +5,7 @@ from dataclasses import fields
 
 import numpy as np
 
-from bess_agent.learning.estimates import KEPT_FIELD
+from bess_agent.learning.estimates import MODULE_FIELDS
 from bess_agent.ledger import cap, costs, judgement, limits, soc
 from bess_agent.response import expectation, handover, model
 from bess_agent.response.log import LONG_AGO_S
@@ -25,7 +25,7 @@ MODULE = np.dtype(
     + [(name, "<i8") for name in ("running", "lost", "out", "flags", "stack_size")]
     + limits.FIELDS
     + costs.FIELDS
-    + KEPT_FIELD
+    + MODULE_FIELDS
     + model.FIELDS
     + expectation.FIELDS
     + handover.FIELDS

@@ -109,5 +109,7 @@ def price_all(curves: Records, modules: Records, weights: Records, sign: float) 
         keeping = w.balance_price * (m.soc - 0.5) + w.drift_price * (m.soc - m.usual_soc)
         keeping += w.aging_weight * w.holding_hours * holding_price(m)
         price = c.aging_price - sign * keeping - (w.running_bonus if m.running else 0.0)
+        if m.exercise:  # it has run too little for learning to measure it
+            price = min(price, -w.loss_price)
         # No weight may pay a module to deliver power that nobody asked for.
         c.price = max(price, -0.5 * w.mismatch_price)

@@ -145,3 +145,12 @@ def test_what_was_learned_outlasts_a_restart_but_not_another_datasheet(tmp_path)
     for name in (*LEARNED, "flags"):
         assert np.delete(after[name], 1) == pytest.approx(np.delete(before[name], 1), rel=0.02), name
     assert (after["capacity_kwh"][1], after["flags"][1]) == (100, 0)
+
+
+def test_a_module_too_costly_to_use_is_exercised_until_its_fault_is_found():
+    fleet = fleet_of([{}, {}, {}, {"cycle_life": 300}], bid_kw=100, basepoint=True)
+    plant = Plant(fleet.sites[0], {3: {"capacity_factor": 0.85}})
+    result = regfleet.simulate(fleet, regfleet.synthetic_signal(6, seed=2), plant=lambda _: plant, trace=True)
+    hourly_kw = np.abs(result.module_kw[:, 3]).reshape(6, -1).mean(axis=1)
+    assert hourly_kw[[1, 2, 5]].max() < 0.5 < hourly_kw[3]
+    assert result.summary["learned"]["s0"]["m3"]["flags"] == ["capacity_outlier"]
