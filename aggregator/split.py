@@ -21,6 +21,10 @@ def split(
     """Each site's signed power. `caps_kw` holds sites below the limits that they declare."""
     if not request_kw or not sites:
         return [0.0] * len(sites)
+    if len(sites) == 1 and not caps_kw:
+        only = sites[0].discharge if request_kw > 0 else sites[0].charge
+        if only.least_kw <= abs(request_kw) <= only.limit_kw:
+            return [request_kw]
     able = [site.discharge for site in sites] if request_kw > 0 else [site.charge for site in sites]
     highs_kw = [c.limit_kw for c in able]
     if caps_kw:
