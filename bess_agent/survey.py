@@ -4,19 +4,21 @@ import math
 
 import numpy as np
 
-from bess_agent.ledger.record import limit_kw
+from bess_agent.ledger.record import MODULE, limit_kw
 from bess_agent.offer import make_offer
 from bess_agent.solvers.curves import CURVE
 from bess_agent.strategies import pricing
 from common.battery import physics, wear
 from common.bus import reasons
-from common.bus.messages import MAX_OFFER_POINTS, MODULE_STATE, Capability
+from common.bus.messages import MAX_OFFER_POINTS, MODULE_STATE, OFFER_POINT, Capability
 from common.fleet.fleet import Site
 from common.fleet.settings import Settings
 from common.numerics.arrays import FloatArray, Record, Records
-from common.numerics.jit import kernel
+from common.numerics.jit import compiled_for, kernel
 
-_Limits = tuple[float, float, float, float, int, float, float]
+_Limits = tuple[float, float, float, float, int, float]
+_POINT_BYTES = OFFER_POINT.itemsize
+_OFFER_BYTES = MAX_OFFER_POINTS * _POINT_BYTES
 _SOC_UNKNOWN = reasons.UNREACHABLE | reasons.SOC_UNREADABLE | reasons.NO_CAPACITY | reasons.OUT
 
 
@@ -28,18 +30,22 @@ class Survey:
         self._orders = np.tile(np.arange(2 * len(site.modules)), (2, 1))
         self._states = np.zeros(len(site.modules), MODULE_STATE)
         self._offers = np.zeros((2, MAX_OFFER_POINTS, 2), "<f8")
+        arrays = (self.curves, self._orders, self._states, self._offers)
+        self._take = compiled_for(_take, np.zeros(1, MODULE), self._weights, 0.0, *arrays)
 
     def take(self, modules: Records) -> tuple[float, float, float, Capability, Capability, bytes]:
         """Telemetry's `energy_kwh`, `soc`, `soc_spread`, `discharge`, `charge` and `modules`."""
-        energy_kwh, soc, spread, out, into = _take(
+        energy_kwh, soc, spread, holding, out, into = self._take(
             modules, self._weights, self._site_limit_kw, self.curves, self._orders, self._states, self._offers
         )
-        return energy_kwh, soc, spread, self._told(0, out), self._told(1, into), self._states.tobytes()
-
-    def _told(self, direction: int, limits: _Limits) -> Capability:
-        limit_kw, power_limit_kw, least_kw, room_kwh, points, meter_kwh, calendar = limits
-        offer = self._offers[direction, :points].tobytes()
-        return Capability(limit_kw, power_limit_kw, least_kw, room_kwh, offer, meter_kwh, calendar)
+        offers = self._offers.tobytes()
+        limit_kw, power_limit_kw, least_kw, room_kwh, points, meter_kwh = out
+        offer = offers[: points * _POINT_BYTES]
+        discharge = Capability(limit_kw, power_limit_kw, least_kw, room_kwh, offer, meter_kwh, -holding)
+        limit_kw, power_limit_kw, least_kw, room_kwh, points, meter_kwh = into
+        offer = offers[_OFFER_BYTES : _OFFER_BYTES + points * _POINT_BYTES]
+        charge = Capability(limit_kw, power_limit_kw, least_kw, room_kwh, offer, meter_kwh, holding)
+        return energy_kwh, soc, spread, discharge, charge, self._states.tobytes()
 
 
 @kernel
@@ -51,12 +57,12 @@ def _take(
     orders: Records,
     states: Records,
     offers: FloatArray,
-) -> tuple[float, float, float, _Limits, _Limits]:
+) -> tuple[float, float, float, float, _Limits, _Limits]:
     _copy_states(modules, states)
     energy_kwh, soc, spread = _stored(modules)
     discharge = _capability(modules, weights, site_limit_kw, 1.0, curves[0], orders[0], offers[0])
     charge = _capability(modules, weights, site_limit_kw, -1.0, curves[1], orders[1], offers[1])
-    return energy_kwh, soc, spread, discharge, charge
+    return energy_kwh, soc, spread, _holding_price(modules), discharge, charge
 
 
 @kernel
@@ -104,13 +110,12 @@ def _capability(
             least_kw = min(least_kw, physics.least_kw(m, sign))
             cells_kwh = physics.room(m, m.soc, sign) * m.energy_kwh
             room_kwh, meter_kwh = room_kwh + cells_kwh, meter_kwh + cells_kwh * _meter_share(m, sign)
-    calendar = -sign * _holding_price(modules)
     power_limit_kw = min(power_limit_kw, site_limit_kw)
     if least_kw > min(site_limit_kw, total_kw):
-        return 0.0, power_limit_kw, 0.0, 0.0, 0, 0.0, calendar
+        return 0.0, power_limit_kw, 0.0, 0.0, 0, 0.0
     pricing.price_all(curves, modules, weights, sign)
     points = make_offer(curves, order, site_limit_kw, offer)
-    return min(total_kw, site_limit_kw), power_limit_kw, least_kw, room_kwh, points, meter_kwh, calendar
+    return min(total_kw, site_limit_kw), power_limit_kw, least_kw, room_kwh, points, meter_kwh
 
 
 @kernel

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from bess_agent.ledger.record import MODULE
 from bess_agent.solvers import onoff
 from bess_agent.solvers.curves import CURVE
 from bess_agent.solvers.pyomo_model import PyomoSolver
@@ -12,7 +13,7 @@ from bess_agent.strategies import pricing
 from common.fleet.fleet import Site
 from common.fleet.settings import Settings
 from common.numerics.arrays import FloatArray, Records
-from common.numerics.jit import kernel
+from common.numerics.jit import compiled_for, kernel
 
 
 class Marginal:
@@ -22,10 +23,11 @@ class Marginal:
         self._weights = pricing.weights(settings)
         self._curves = np.zeros((2, len(site.modules)), CURVE) if curves is None else curves
         self._pyomo = None if settings.solver == "builtin" else PyomoSolver(settings.solver)
+        self._dispatch = compiled_for(_dispatch, self._curves, np.zeros(1, MODULE), self._weights, 0.0, np.zeros(1))
 
     def dispatch(self, modules: Records, request_kw: float, forecast_kw: Sequence[float], out_kw: FloatArray) -> float:
         if self._pyomo is None:
-            return _dispatch(self._curves, modules, self._weights, request_kw, out_kw)
+            return self._dispatch(self._curves, modules, self._weights, request_kw, out_kw)
         sign = math.copysign(1.0, request_kw)
         curves = self._curves[int(sign < 0)]
         pricing.price_all(curves, modules, self._weights, sign)
