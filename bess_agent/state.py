@@ -18,6 +18,7 @@ from common.bus.messages import Amount, Totals
 from common.errors import InputError
 from common.files import writing
 from common.fleet.fleet import Site
+from common.numerics.arrays import FloatArray
 
 FORMAT = 1
 # Under a minute even with a step and the write on top, and seldom enough for an SD card.
@@ -50,6 +51,13 @@ class _Saved(BaseModel):
 
 def _compact(content: Any) -> bytes:
     return json.dumps(content, sort_keys=True, separators=(",", ":")).encode()
+
+
+def _in_range(turning_points: FloatArray) -> list[float]:
+    """A correction of SoC shifts the whole stack, perhaps past 0 or 1. Only its depths matter, so shift it back."""
+    shift = -turning_points.min(initial=0.0) - (turning_points.max(initial=1.0) - 1)
+    points: list[float] = (turning_points + shift).clip(0, 1).tolist()
+    return points
 
 
 class StateFile:
@@ -114,7 +122,7 @@ class StateFile:
         modules = dict(self._absent)
         for name, m, stack in zip(self._names, ledger.modules, ledger.stacks["soc"], strict=True):
             modules[name] = {field: m[field].tolist() for field in KEPT if np.isfinite(m[field]).all()}
-            modules[name]["turning_points"] = stack[: m["stack_size"]].clip(0, 1).tolist()
+            modules[name]["turning_points"] = _in_range(stack[: m["stack_size"]])
         if always or _compact(modules) != self._saved:  # an idle site writes nothing
             self._saved = _compact(modules)
             state = {"totals": asdict(Totals(*ledger.totals.item())), "modules": modules}

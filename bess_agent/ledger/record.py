@@ -72,7 +72,7 @@ def state_response(m: Record, module: Module) -> None:
     if module.dead_time_s is not None or module.lag_s is not None:
         m["dead_s"], m["lag_s"], m["ramp_s"], m["response_known"] = module.dead_time_s or 0, module.lag_s or 0, 0, 1
     if module.wake_s is not None:
-        m["wake_s"], m["sleep_s"] = module.wake_s, 0
+        m["wake_s"], m["sleep_s"] = module.wake_s, 0 if module.wake_s else model.NEVER_S
 
 
 def new_site(site: Site, hold_s: float, step_s: float) -> Records:

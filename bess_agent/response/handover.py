@@ -26,7 +26,7 @@ _PART = np.dtype(
 )
 # Shares of the rating.
 _KEEP_AWAKE, _WORTH_KEEPING, _NEGLIGIBLE = 0.006, 0.03, 0.002
-_NEEDS_WAKING_S = 1.0
+_NEEDS_WAKING_S = 2.5  # a shorter wait is bridged by the hand-over, and cannot be told from a dead time
 _STRONGEST = 3.0
 _SWAP_S = 8.0  # the least time in which a module takes over or hands on its whole rating
 
@@ -34,16 +34,18 @@ _SWAP_S = 8.0  # the least time in which a module takes over or hands on its who
 @kernel
 def learn_typical(modules: Records, logs: Records, site: Record) -> None:
     """The site's typical shape is the mean of the known ones. It also stands in for those that are not known yet."""
-    rated_kw, dead_s, lag_s = 0.0, 0.0, 0.0
+    rated_kw, dead_s, lag_s, wake_s = 0.0, 0.0, 0.0, 0.0
     for m in modules:
         if m.response_known:
             rated_kw, dead_s = rated_kw + m.rated_kw, dead_s + m.rated_kw * m.dead_s
             lag_s += m.rated_kw * max(m.lag_s, m.ramp_s / 8)  # a ramp hardly holds up the small steps of a share
+            wake_s += m.rated_kw * m.wake_s
     if rated_kw:
         model.reshape(site, logs[-1], Shape(dead_s / rated_kw, lag_s / rated_kw, 0.0, 0.0, 0.0))
         for i, m in enumerate(modules):
             if not m.response_known:
-                model.reshape(m, logs[i], Shape(site.dead_s, site.lag_s, 0.0, m.wake_s, m.sleep_s))
+                own_s = m.wake_s if m.sleep_s == model.NEVER_S else max(m.wake_s, wake_s / rated_kw)
+                model.reshape(m, logs[i], Shape(site.dead_s, site.lag_s, 0.0, own_s, m.sleep_s))
 
 
 @kernel

@@ -23,6 +23,7 @@ FIELDS = float_fields(*KEPT, "track_s", "track_kw")
 
 # A module whose response is not known may be this slow: slower than any measured one, with a wake-up on top.
 SLOWEST = Shape(dead_s=8.0, lag_s=5.0, ramp_s=15.0, wake_s=0.0, sleep_s=0.0)
+NEVER_S = 1e12  # the `sleep_s` of a module that is stated to need no waking
 _STOPPED = 1e-6  # of the rating
 
 

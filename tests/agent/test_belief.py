@@ -5,6 +5,7 @@ import pytest
 import rainflow
 
 from bess_agent.devices.traits import Traits
+from bess_agent.state import StateFile
 from tests.agent.slow_site import SlowSite, wander
 
 UNIT = Traits(dead_time_s=1, lag_s=1, meter_noise_share=0.002)
@@ -102,6 +103,18 @@ def test_a_recalibration_limits_at_once_and_is_believed_in_time():
     site.hold(60, 180)
     assert site.modules["soc"][0] == pytest.approx(site.units["soc"][0] - 0.38, abs=0.001)
     assert (site.modules["soc"][0] > 0.0995, "soc_jumped" in site.telemetry.reasons) == (True, False)
+
+
+def test_a_zero_at_a_restart_costs_neither_wear_nor_the_open_cycle(tmp_path):
+    site = site_with(lambda soc, now_s: soc * (not 120 <= now_s < 125))
+    site.hold(-90, 120)
+    for _ in range(2):
+        StateFile(tmp_path, site.site).close(site.core.ledger)
+        site.boot(state := StateFile(tmp_path, site.site))
+        state.close(site.core.ledger)
+    site.hold(-90, 120)
+    assert site.reasons["soc_jumped"]
+    assert site.telemetry.totals.aging_usd == pytest.approx(true_wear_usd(site), rel=0.03)
 
 
 def test_a_capacity_that_is_not_the_stated_one_is_followed():

@@ -144,6 +144,16 @@ def test_modules_that_need_waking_cost_no_error_once_that_is_known(stated):
     assert not site.core.command_kw.any()
 
 
+def test_a_module_that_cannot_idle_is_woken_before_it_is_counted_on():
+    modules = [{"min_power_kw": 10, "dead_time_s": 0.2, "lag_s": 0.3, "wake_s": 6.0}] * 2
+    site = SlowSite([replace(QUICK, wake_s=6)] * 2, modules=modules)
+    site.out = ("m1",)
+    site.hold(80, 30)
+    site.out = ("m0",)
+    assert site.hold(80, 30) == pytest.approx(80, abs=5)
+    assert site.units["power_kw"][0] == 0
+
+
 def test_a_wake_up_beyond_all_tolerance_is_still_waited_out():
     site = SlowSite([Traits(wake_s=25)] * 2, "power-share")
     assert site.hold(120, 90)[-15:] == pytest.approx(120, abs=2)
