@@ -164,7 +164,7 @@ def test_under_field_the_target_is_as_low_as_the_bid_safely_allows():
     for bid_kw in (80, 120):
         low_kwh = 30 + (0.25 + 0.25 * 35 / 60) * bid_kw
         plan = planned(sites, bid_kw, Settings())
-        assert plan.target_soc == pytest.approx((low_kwh + 0.15 * bid_kw) / 300, abs=1e-5)
+        assert plan.target_soc == pytest.approx((low_kwh + 0.1 * bid_kw) / 300, abs=1e-5)
         assert plan.next_kw == pytest.approx(min((150 - low_kwh - 0.3 * bid_kw) / 0.5, bid_kw, 0.98 * 190 - bid_kw))
     assert planned(sites, 1, Settings()).target_soc == pytest.approx(0.2, abs=0.001)
     assert wanted_kw(sites, 1, Settings()) == 1

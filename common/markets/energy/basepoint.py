@@ -13,10 +13,10 @@ _BURST_H = 0.25
 _DRIFT = 0.25  # of the bid: how far the signal may lean for as long as the basepoint takes to answer
 _ENOUGH_FREE = 0.45  # of the bid: with less power free to charge, a lopsided day outruns the basepoint
 _OUTRUN_H = 3.0
-_WIDTH_H = 0.3
+_WIDTH_H = 0.2
 _LEAST_SPARE_SOC = 0.1
 # Where modules' SoCs lie further apart than this, some do the work and are empty long before the fleet is.
-_EVEN_SPREAD = 0.025
+_EVEN_SPREAD = 0.05
 _SPARE_PER_SPREAD = 4.0
 
 
