@@ -1,6 +1,7 @@
 """Whether learning finds a failing module behind noisy meters, and leaves sound ones alone."""
 
 import itertools
+import math
 from unittest import mock
 
 import numpy as np
@@ -16,20 +17,20 @@ SEED = 7
 
 
 class Failing(RealisticPlant):
-    """Sound for `sound_s`. Then one module's resistance doubles, and another loses 15% of its capacity."""
+    """Sound for `sound_s`. Then the resistance of module `first` in every ten doubles, and the next loses 15%."""
 
-    def __init__(self, site, resistive, faded, sound_s):
+    def __init__(self, site, first, sound_s):
         super().__init__(site, SEED)
-        self._faults, self._sound_s = (resistive, faded), sound_s
+        self._first, self._sound_s = first, sound_s
 
     def step(self, power_kw, seconds):
         self._sound_s -= seconds
-        if self._faults and self._sound_s <= 0:
-            resistive, faded = (self.units[index] for index in self._faults)
+        if self._sound_s <= 0:
+            resistive, faded = self.units[self._first :: 10], self.units[self._first + 1 :: 10]
             resistive["ohm"] += resistive["cell_ohm"]
             resistive["cell_ohm"] *= 2
             faded["capacity_kwh"] *= 0.85
-            self._faults = None
+            self._sound_s = math.inf
         return super().step(power_kw, seconds)
 
 
@@ -46,22 +47,20 @@ def run(fleet, signal, make_plant):
 
 
 def faults(fleet, signal, first, sound_s):
-    """For each site: the error of the resistance, that of the capacity, flags missed, and flags on sound modules."""
-
-    def chosen(site):
-        return first % len(site.modules), (first + 1) % len(site.modules)
-
-    learned, plants = run(fleet, signal, lambda site: Failing(site, *chosen(site), sound_s))
-    for site in fleet.sites:
-        (resistive, faded), modules, units = chosen(site), learned[site.name], plants[site.name].units
-        wanted = {(resistive, "resistance_outlier"), (faded, "capacity_outlier")}
-        raised = {(index, flag) for index, module in enumerate(modules) for flag in module["flags"]}
-        yield (
-            abs(modules[resistive]["resistance_ohm"] / units["cell_ohm"][resistive] - 1),
-            abs(modules[faded]["capacity_kwh"] - units["capacity_kwh"][faded]) / modules[faded]["stated_capacity_kwh"],
-            len(wanted - raised),
-            len(raised - wanted),
-        )
+    """For every ten modules: the error of the resistance, that of the capacity, flags missed, and false flags."""
+    learned, plants = run(fleet, signal, lambda site: Failing(site, first, sound_s))
+    for site, modules in learned.items():
+        for start in range(0, len(modules), 10):
+            resistive, faded, units = start + first, start + first + 1, plants[site].units
+            wanted = {(resistive, "resistance_outlier"), (faded, "capacity_outlier")}
+            raised = {(index, flag) for index in range(start, start + 10) for flag in modules[index]["flags"]}
+            error_kwh = abs(modules[faded]["capacity_kwh"] - units["capacity_kwh"][faded])
+            yield (
+                abs(modules[resistive]["resistance_ohm"] / units["cell_ohm"][resistive] - 1),
+                error_kwh / modules[faded]["stated_capacity_kwh"],
+                len(wanted - raised),
+                len(raised - wanted),
+            )
 
 
 def flags_raised(fleet, signal):
@@ -81,7 +80,7 @@ def measure():
     fleets = [regfleet.load_fleet(name) for name in FLEETS]
     cases = {"from the start": (real_day(start="12:00", hours=12), 0), "after 12 sound hours": (real_day(), 12 * 3600)}
     for when, (signal, sound_s) in cases.items():
-        runs = (faults(fleet, signal, first, sound_s) for fleet, first in itertools.product(fleets, range(0, 10, 3)))
+        runs = (faults(fleet, signal, first, sound_s) for fleet, first in itertools.product(fleets, (0, 5)))
         rows = np.array([row for rows in runs for row in rows])
         what = f"{len(rows)} modules, 12 h after a fault {when}"
         yield f"worst error of a doubled resistance, {what}", 100 * rows[:, 0].max(), "<= 10 %"

@@ -22,6 +22,8 @@ EVIDENCE = np.dtype(
     + float_fields("soc", "soc_drawn", "soc_jumps")
     # Weighted means of the points at which it changed.
     + float_fields("points_weight", "points_drawn", "points_soc")
+    # The usual size of its steps. What recent points tell of FADE: their information, and that times their verdict.
+    + float_fields("soc_step", "recent", "surprise")
 )
 
 # Standard deviations, per unit, of one reading and of one point of SoC.
@@ -37,8 +39,11 @@ _LEAST_LOAD, _LEAST_SWING = 0.03, 0.05
 _RESTED_S, _STUCK_S, _LONGEST_GAP_S = 30.0, 600.0, 30.0
 _SWING_S, _POINTS_S, _SCALE_S = 120.0, 3 * 3600.0, 3600.0
 # A step of the reported SoC beyond this is a glitch or a recalibration, and says nothing of capacity.
-_SOC_JUMP = 0.025
+_SOC_JUMP, _JUMP_STEPS = 0.025, 4.0  # or beyond this many of its usual steps
 _SOC_POINT = 0.005  # the SoC that must have moved for a point to count in full
+# Recent points overrule the estimate of capacity if they differ by this many of their own standard deviations, which
+# count as no less than `_RECENT_DOUBT`. A string that drops out would otherwise take days to show.
+_OVERRULE, _RECENT_DOUBT, _RECENT_S = 3.0, 0.018, 3 * 3600.0
 
 
 @kernel
@@ -46,6 +51,8 @@ def gather(evidence: Records, modules: Records, measured: Records, seconds: floa
     """Take in a reading of every module, `seconds` after the last."""
     for i, e in enumerate(evidence):
         m, reading = modules[i], measured[i]
+        keep = max(1 - seconds / _RECENT_S, 0.0)
+        e.recent, e.surprise = keep * e.recent, keep * e.surprise
         e.resting_s = 0.0 if m.running else e.resting_s + seconds
         if seconds > _LONGEST_GAP_S or reading.fault:
             e.mean_voltage = e.soc = math.nan
@@ -117,15 +124,35 @@ def _observe_soc(e: Record, soc: float, drawn: float) -> None:
     e.soc, e.soc_drawn = soc, drawn
     if math.isnan(before):
         e.points_weight = 0.0
-    elif abs(soc - before) > _SOC_JUMP:
+        return
+    step = abs(soc - before)
+    jumped = step > (min(_SOC_JUMP, _JUMP_STEPS * e.soc_step) if e.soc_step else _SOC_JUMP)
+    e.soc_step += (min(step, _SOC_JUMP) - e.soc_step) * (0.1 if e.soc_step else 1.0)
+    if jumped:
         e.soc_jumps += soc - before + e.values[FADE] * moved
     elif moved:
         # By the energy that moved, or a register that flickers at rest would outvote the rest.
         weight = min(abs(moved) / _SOC_POINT, 1.0)
         share = weight / (e.points_weight + weight)
         rise, fall = drawn - e.points_drawn, e.points_soc - ((soc + before) / 2 - e.soc_jumps)
-        if share < 1:
-            update(e, FADE, (rise, 0.0, 0.0, 0.0), fall, _SOC_NOISE**2 / (weight * (1 - share)))
         e.points_weight += weight
         e.points_drawn += share * rise
         e.points_soc -= share * fall
+        if share < 1 and rise:
+            _observe_fade(e, rise, fall, _SOC_NOISE**2 / (weight * (1 - share)))
+
+
+@kernel_inline
+def _observe_fade(e: Record, rise: float, fall: float, variance: float) -> None:
+    before = e.values[FADE]
+    e.recent += rise * rise / variance
+    e.surprise += rise * (fall - before * rise) / variance
+    update(e, FADE, (rise, 0.0, 0.0, 0.0), fall, variance)
+    e.surprise -= e.recent * (e.values[FADE] - before)
+    keep = min(1 / (_RECENT_DOUBT**2 * e.recent), 1.0)
+    e.recent, e.surprise = keep * e.recent, keep * e.surprise
+    if e.surprise**2 > _OVERRULE**2 * e.recent:
+        e.values[FADE] += e.surprise / e.recent
+        # The points may straddle the change, so its size stays in doubt, and the next ones begin afresh.
+        e.covariance[FADE, 0] = max((e.surprise / e.recent) ** 2, 1 / e.recent)
+        e.recent = e.surprise = e.points_weight = 0.0

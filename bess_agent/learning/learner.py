@@ -19,14 +19,14 @@ from common.numerics.jit import kernel
 # Readings that come faster than this mostly repeat each other.
 _SAMPLE_EVERY_S = 1.0
 _APPLY_EVERY_S = 120.0
-_MEMORY_S = 5 * 3600.0
+_MEMORY_S = 4 * 3600.0
 # Against its peers, where a flag is raised and where it is cleared.
 _RESISTANCE_FLAG, _FADE_FLAG = (1.6, 1.4), (1 / 0.91, 1 / 0.94)
 _BITS = np.array([[reasons.RESISTANCE_OUTLIER], [reasons.CAPACITY_OUTLIER]])
 # While the peers are still being learned, a sound module can look odd for a while.
 _ODD_FOR_S = 3600.0
-# An exercise begins with at least this doubt of the capacity, or the old evidence would hide a change.
-_FRESH_DOUBT = 0.08
+# An exercise begins with at least these doubts, or the old evidence would hide a change.
+_FRESH_DOUBT = {FADE: 0.08, RESISTANCE: 0.2}
 # Bounds. Resistance is against the stated value, capacity too, and the losses are per unit.
 _RESISTANCE_BOUNDS, _FADE_BOUNDS = (0.2, 8.0), (1 / 1.25, 1 / 0.5)
 _MOST_FIXED, _MOST_TERM, _MOST_STANDBY = 0.03, 0.1, 0.015
@@ -91,8 +91,10 @@ class Learner:
         self._flag(values, np.sqrt(variances), seconds)
         e = self._evidence
         measurable = (e["scale"] > 0) & (e["agreement"] >= 0)
-        begun = self._exercise.advance(np.sqrt(variances[:, FADE]), measurable, seconds)
-        e["covariance"][begun, FADE, 0] = np.maximum(variances[begun, FADE], _FRESH_DOUBT**2)
+        begun = self._exercise.advance(1 / np.sqrt(e["recent"] + 1), measurable, seconds)
+        for estimate, doubt in _FRESH_DOUBT.items():
+            least = (doubt * values[begun, estimate]) ** 2
+            e["covariance"][begun, estimate, 0] = np.maximum(variances[begun, estimate], least)
         modules["exercise"] = self._exercise.due
         modules["learned"] = np.column_stack([values, variances, self._flags, self._marks])
         self._describe(values, "")
