@@ -34,7 +34,7 @@ def against_kin(usual: FloatArray, per_cell: FloatArray, doubt: FloatArray, kin:
 
 def outliers(against: FloatArray, doubt: FloatArray, flagged: Mask, raise_at: float, clear_at: float) -> Mask:
     """A flag needs evidence, and stays until the value itself returns, so that it outlasts a module's rest."""
-    return np.where(flagged, against > clear_at, against * (1 - 2 * doubt) > raise_at)
+    return np.where(flagged, against > clear_at, against * (1 - 1.5 * doubt) > raise_at)
 
 
 def _median(values: list[float]) -> float:
