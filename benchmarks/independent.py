@@ -40,8 +40,6 @@ class Pair(NamedTuple):
 
     @property
     def reported_range(self):
-        if "wear_by_law" not in self.ours.summary:  # the paper's model gives none
-            return self.reported, self.reported
         spread = saving_range(self.ours.summary, self.shared.summary)
         return 100 * spread["low"], 100 * spread["high"]
 
@@ -120,7 +118,6 @@ TABLES = {
     "other-day-basepoint": lambda: resting(HELD_BACK, "2020-07-17"),
     "fcr": lambda: pairs(REPORTED, "fcr", product="fcr"),
     "fcr-standby": lambda: pairs(REPORTED, "fcr", product="fcr", standby_share=STANDBY_SHARE),
-    "paper": lambda: pairs(REPORTED, model="paper"),
 }
 
 if __name__ == "__main__":
