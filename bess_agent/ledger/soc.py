@@ -63,8 +63,13 @@ def cautious(m: Record, sign: float) -> float:
 
 
 @kernel_inline
+def _is_moving(m: Record) -> bool:
+    return bool(abs(m.power_kw) > (0.0 if m.running else _RUNNING * m.rated_kw))
+
+
+@kernel_inline
 def _cell_kw(m: Record) -> float:
-    if abs(m.power_kw) <= (0.0 if m.running else _RUNNING * m.rated_kw):
+    if not _is_moving(m):
         return float(m.standby_kw)
     sign, kv = math.copysign(1.0, m.power_kw), physics.voltage_kv(m, m.soc)
     return sign * kv * physics.current_a(m, kv, sign, abs(m.power_kw))
@@ -77,7 +82,7 @@ def _weigh(m: Record, stacks: Records, row: int, reported: float, moved: float, 
             m.soc_grain = _grain(reported)
             _adopt(m, stacks, row, reported)
         return reported
-    if m.running:
+    if _is_moving(m):
         m.unshown_soc, m.travel_soc = m.unshown_soc + moved, m.travel_soc + moved
     gap, most = reported - m.soc - moved, _JUMP + 1.5 * m.soc_grain
     if abs(gap) > most and abs(reported - m.shown_soc) > most:
@@ -90,7 +95,7 @@ def _weigh(m: Record, stacks: Records, row: int, reported: float, moved: float, 
         _note(m, stacks, row, reported, moved)
         if not m.blind_soc and abs(m.unshown_soc) <= m.soc_grain + 0.001:
             owed = math.copysign(max(abs(gap) - m.soc_grain / 2, 0.0), gap)
-            stretch = math.copysign(min(abs(owed), _STRETCH * abs(moved) if m.running else 0.0), owed)
+            stretch = math.copysign(min(abs(owed), _STRETCH * abs(moved) if _is_moving(m) else 0.0), owed)
             _shift(m, stacks, row, (owed - stretch) * seconds / (seconds + _SHIFT_S))
             moved += stretch
     return float(min(max(m.soc + moved, 0.0), 1.0))

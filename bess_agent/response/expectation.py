@@ -91,5 +91,6 @@ def learn_steady_error(m: Record, power_kw: float, seconds: float) -> None:
     if is_resting(m):
         m.idle_kw = min(max(m.idle_kw + miss_kw * seconds / (seconds + _IDLE_S), -most_kw), most_kw)
     elif m.running and is_settled(m):
+        miss_kw = math.copysign(max(abs(miss_kw) - (m.high_kw - m.low_kw), 0.0), miss_kw)  # the rest may be timing
         m.drift_kw = min(max(m.drift_kw + miss_kw * seconds / (seconds + _DRIFT_S), -most_kw), most_kw)
         m.slow_drift_kw += (m.drift_kw - m.slow_drift_kw) * seconds / (seconds + _SLOW_DRIFT_S)

@@ -19,6 +19,8 @@ _USUAL_OFFSET, _USUAL_GAIN_ERROR, _MOST_GAIN_ERROR = 0.004, 0.005, 0.12
 _LONGEST_S, _LONGEST_REST_S, _WIDEST_S = 30.0, 120.0, 2.5
 # Readings are not taken exactly on time, so one that is on the move counts as uncertain by this share of its movement.
 _JITTER = 0.08
+# On a steady slope, an error of timing looks like an offset. So for the steady error it is uncertain by this share.
+_SLOPE = 0.5
 _FEWEST_READINGS = 4
 _SETTLED_S = 15.0  # after this, the track no longer depends on what came before the oldest order
 # Of misses, in standard deviations: the mean square that cannot be bettered, and that which is good enough;
@@ -46,7 +48,7 @@ _MOVES = np.array(
     ]
 )
 # The rows of the scratch table, which has a column for each reading.
-_WEIGHT, _MODELLED, _MISS = 0, 1, 2
+_WEIGHT, _STILLNESS, _MODELLED, _MISS = 0, 1, 2, 3
 
 
 @kernel
@@ -57,7 +59,7 @@ def refit(m: Record, log: Record) -> bool:
         first += 1
     if log.readings - first < _FEWEST_READINGS:
         return False
-    table = np.zeros((3, MOST_READINGS))
+    table = np.zeros((4, MOST_READINGS))
     count, shape = log.readings - first, shape_of(m)
     _weigh(m, log, first, table)
     squares = _misfit(m, log, shape, first, table)[0]
@@ -100,6 +102,7 @@ def _weigh(m: Record, log: Record, first: int, table: FloatArray) -> None:
         before_kw, after_kw = log.reading_kw[max(j - 1, first)], log.reading_kw[min(j + 1, log.readings - 1)]
         movement_kw = abs(log.reading_kw[j] - before_kw) + abs(after_kw - log.reading_kw[j])
         table[_WEIGHT, j] = 1 / (max(m.noise_kw, _FINEST * m.rated_kw) + _JITTER * movement_kw)
+        table[_STILLNESS, j] = 1 / (max(m.noise_kw, _FINEST * m.rated_kw) + _SLOPE * movement_kw)
 
 
 @kernel
@@ -114,7 +117,7 @@ def _misfit(m: Record, log: Record, shape: Shape, first: int, table: FloatArray)
         to_s = max(log.reading_s[j] - shape.dead_s, at_s)
         power_kw, _, _, k = follow(log, shape, m.rated_kw, power_kw, at_s, to_s, k)
         at_s, table[_MODELLED, j] = to_s, power_kw
-        weight, rest_kw, on = table[_WEIGHT, j] ** 2, log.reading_kw[j] - power_kw, running_share(m, power_kw)
+        weight, rest_kw, on = table[_STILLNESS, j] ** 2, log.reading_kw[j] - power_kw, running_share(m, power_kw)
         gg, go, oo = gg + weight * power_kw**2, go + weight * power_kw * on, oo + weight * on**2
         gr, or_ = gr + weight * power_kw * rest_kw, or_ + weight * on * rest_kw
     gain_error = min(max((gr * oo - or_ * go) / (gg * oo - go * go), -_MOST_GAIN_ERROR), _MOST_GAIN_ERROR)

@@ -28,6 +28,8 @@ _PART = np.dtype(
 _KEEP_AWAKE, _WORTH_KEEPING, _NEGLIGIBLE = 0.006, 0.03, 0.002
 _NEEDS_WAKING_S = 2.5  # a shorter wait is bridged by the hand-over, and cannot be told from a dead time
 _STRONGEST = 3.0
+# With less lag than this, readings place a dead time only to within about half a step.
+_NO_LAG_S = 0.5
 _SWAP_S = 8.0  # the least time in which a module takes over or hands on its whole rating
 
 
@@ -106,7 +108,7 @@ def smooth(modules: Records, logs: Records, site: Record, now_s: float, out_kw: 
     sign, total_kw = math.copysign(1.0, command_kw(logs[-1])), abs(command_kw(logs[-1]))
     parts: Records = np.zeros(len(modules), _PART)
     for i, m in enumerate(modules):
-        _describe(parts[i], m, logs[i], sign, sign * out_kw[i], now_s)
+        _describe(parts[i], m, logs[i], site, sign, sign * out_kw[i], now_s)
     done_s = math.inf
     while True:
         late_s = -math.inf
@@ -132,10 +134,12 @@ def smooth(modules: Records, logs: Records, site: Record, now_s: float, out_kw: 
 
 
 @kernel_inline
-def _describe(p: Record, m: Record, log: Record, sign: float, plan_kw: float, now_s: float) -> None:
+def _describe(p: Record, m: Record, log: Record, site: Record, sign: float, plan_kw: float, now_s: float) -> None:
     before_kw, direction = sign * m.command_kw, 0 if sign > 0 else 1
     p.command_kw = p.low_kw = p.high_kw = plan_kw
-    p.late_s, p.most_kw = m.dead_s, m.cap_kw[direction] + m.growth_kw[direction]
+    alike = abs(m.dead_s - site.dead_s) < site.step_s / 2 and max(m.lag_s, site.lag_s) < _NO_LAG_S
+    dead_s = site.dead_s if alike else m.dead_s
+    p.late_s, p.most_kw = dead_s, m.cap_kw[direction] + m.growth_kw[direction]
     if m.lost:
         p.late_s = math.nan
         return
@@ -144,7 +148,7 @@ def _describe(p: Record, m: Record, log: Record, sign: float, plan_kw: float, no
         p.late_s += max(model.awake_s(log, model.shape_of(m), log.orders - 1) - now_s, 0.0)
     elif m.wake_s and plan_kw and now_s - log.order_s[log.orders - 1] >= m.sleep_s:
         p.late_s += m.wake_s
-    if p.most_kw < math.inf or p.late_s > m.dead_s:
+    if p.most_kw < math.inf or p.late_s > dead_s:
         return
     if plan_kw > 0:
         p.low_kw = min(max(physics.least_kw(m, sign), _NEGLIGIBLE * m.rated_kw), plan_kw)
