@@ -68,6 +68,7 @@ class Learner:
     def observe(self, modules: Records, measured: Records, seconds: float) -> None:
         if not self._started:
             self._started = True
+            _apply(self._evidence[:0], self._stated[:0], modules[:0], 1.0)  # loads the kernel before it is urgent
             if self._restore(modules["learned"]):
                 self._apply(modules)
         self._unsampled_s += seconds
@@ -104,9 +105,11 @@ class Learner:
 
     def _flag(self, values: FloatArray, doubts: FloatArray, seconds: float) -> None:
         # A datasheet gives one efficiency, and its split between cells and converter is a guess. So the cells may have
-        # whatever share the converter turns out not to take.
+        # whatever share the converter turns out, beyond doubt, not to take.
         stated = self._stated[:, RESISTANCE]
         unused = (self._stated - values)[:, [FIXED, LINEAR, SQUARE]].sum(axis=1)
+        margin = 3 * np.sqrt(np.abs(self._evidence["covariance"][:, :3, :3].sum(axis=(1, 2))))
+        unused -= np.clip(unused, -margin, margin)
         expected = np.clip(stated + unused, stated / 3, 3 * stated)
         doubt = doubts[:, RESISTANCE] / values[:, RESISTANCE]
         per_cell = values[:, RESISTANCE] * self._evidence["unit_kwh"] / self._evidence["unit_kw"]
