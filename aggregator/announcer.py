@@ -4,10 +4,10 @@ import math
 from collections.abc import Iterable
 
 from aggregator import headroom
-from aggregator.basepoint import store_of
 from aggregator.core import AggregatorCore
 from aggregator.row import Row
 from aggregator.sources import Source
+from aggregator.stored_energy import store_of
 from common.bus import wire
 from common.bus.link import Link
 from common.bus.messages import Basepoint, FleetTelemetry, PeriodView, Status, TradeView

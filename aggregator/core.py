@@ -5,14 +5,14 @@ import math
 from collections import Counter
 from collections.abc import Iterable, Sequence
 
-from aggregator.basepoint import store_of
 from aggregator.curves.dispatch import CurveDispatch
 from aggregator.orders import Orders
-from aggregator.roster import Roster
 from aggregator.row import Row
 from aggregator.shortfall import Attempt, explain
 from aggregator.signal_dispatch import SignalDispatch, site_forecasts
-from aggregator.site_record import SiteRecord
+from aggregator.sites.record import SiteRecord
+from aggregator.sites.roster import Roster
+from aggregator.stored_energy import store_of
 from common.bus.messages import Setpoint, SiteView, Telemetry
 from common.fleet.settings import Settings
 from common.markets.catalog import product_named

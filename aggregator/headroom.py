@@ -4,7 +4,7 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from aggregator.basepoint import store_of
+from aggregator.stored_energy import store_of
 from common.bus.messages import Headroom, Telemetry
 from common.markets.energy.rule import Needs
 from common.markets.product import Product

@@ -14,13 +14,13 @@ from aggregator.commands.gate import Gate
 from aggregator.commands.post import Post
 from aggregator.core import AggregatorCore
 from aggregator.headroom import DEFAULT_MINUTES
+from aggregator.live_schedule import Timetable
 from aggregator.records.events import Event
 from aggregator.records.journal import Journal
 from aggregator.records.keeper import Keeper
-from aggregator.register import Register
 from aggregator.row import Row
+from aggregator.sites.register import Register
 from aggregator.sources import Sample, Source, TopicSignal
-from aggregator.timetable import Timetable
 from common.bus import wire
 from common.bus.certificates import chain_expiry_s, expiry_s
 from common.bus.endpoint import Endpoint

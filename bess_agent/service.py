@@ -8,9 +8,9 @@ import numpy as np
 
 from bess_agent.core import AgentCore
 from bess_agent.devices.device import Device
-from bess_agent.local_response import LocalResponse
+from bess_agent.frequency.local_response import LocalResponse
+from bess_agent.kill_watch import KillWatch
 from bess_agent.state import StateFile
-from bess_agent.undertaker import Undertaker
 from common.bus import wire
 from common.bus.certificates import chain_expiry_s
 from common.bus.endpoint import Endpoint
@@ -56,7 +56,7 @@ class AgentService:
             retry_s=self._step_s / 4 / clock.speed,
         )
         killed = wire.encode(Status(core.boot, False, killed=True))
-        self._undertaker = Undertaker(endpoint, topics.status(site.name), killed)
+        self._kill_watch = KillWatch(endpoint, topics.status(site.name), killed)
         self._response = LocalResponse(core.follower)
         self._tick_at_s = self._report_at_s = math.inf
         self._expires_s = chain_expiry_s(endpoint.cert_file)
@@ -115,7 +115,7 @@ class AgentService:
         if self._response.active:
             self._tick(new_step=True)
             self._driving = True
-            self._undertaker.engage()
+            self._kill_watch.engage()
             self._report_at_s = min(self._report_at_s, now_s + accepted * _REPORT_AFTER * self._step_s)
         else:
             self._apply_setpoint(now_s)
@@ -179,6 +179,6 @@ class AgentService:
         self._report("stopping")
         self._publish_status(online=False)
         self._link.close()
-        self._undertaker.dismiss()
+        self._kill_watch.dismiss()
         self._state.close(core.ledger)
         self._device.close()

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 
-from aggregator.site_record import SiteRecord
+from aggregator.sites.record import SiteRecord
 
 # Sites of one grid agree to a few mHz. One that is this far off for this long has a stuck meter, or is islanded.
 _DISPUTE_HZ, _DISPUTE_STEPS = 0.03, 3

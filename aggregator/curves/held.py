@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aggregator.site_record import SiteRecord
+from aggregator.sites.record import SiteRecord
 from common.bus.curve import points
 from common.bus.messages import Setpoint, Telemetry
 from common.markets.frequency import nearest_nominal_hz

@@ -7,7 +7,7 @@ from typing import Any
 
 from aggregator.core import AggregatorCore
 from aggregator.row import Row
-from aggregator.site_record import SiteRecord
+from aggregator.sites.record import SiteRecord
 from common.bus.messages import MODULE_STATE, Totals
 from common.markets.energy.basepoint import MIDDLE_SOC
 from common.markets.scorecard import Scorecard

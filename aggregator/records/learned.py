@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from aggregator.site_record import SiteRecord
+from aggregator.sites.record import SiteRecord
 from common.bus.messages import LEARNED_STATE
 from common.bus.reasons import LEARNED_REASONS
 

@@ -1,1 +1,1 @@
-"""The concerns of a site's record, with a file for each."""
+"""What the aggregator knows of its sites: which it admits, how each is doing, and the part that each plays."""

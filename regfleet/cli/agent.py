@@ -69,6 +69,6 @@ def command(
     if device != "simulated":
         batteries = HardwareDevice(own, period_s, speed)
     else:
-        batteries = SimulatedBattery(own, clock, core.ledger.modules["soc"].tolist())
+        batteries = SimulatedBattery(own, clock, core.ledger.modules["soc"].tolist(), fleet.settings.model)
     log.info("Site %s: %d %s modules, strategy %s.", site, len(own.modules), device, fleet.settings.strategy)
     AgentService(own, core, batteries, state_file, endpoint, topics, clock).run(lambda: bool(stop))

@@ -78,10 +78,10 @@ def command(
     from aggregator import split
     from aggregator.core import AggregatorCore
     from aggregator.curves import clearing
-    from aggregator.register import MAX_SITES
+    from aggregator.live_schedule import Timetable
     from aggregator.service import AggregatorService, Duty
+    from aggregator.sites.register import MAX_SITES
     from aggregator.sources import Replay, TopicSignal
-    from aggregator.timetable import Timetable
 
     names = [site.name for site in fleet.sites]
     if len(names) > MAX_SITES:

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import regfleet
-from aggregator.basepoint import store_of
+from aggregator.stored_energy import store_of
 from bess_agent.lock_step import LockStepAgent
 from common.bus.messages import Setpoint
 from common.fleet.settings import Settings

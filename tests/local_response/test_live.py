@@ -73,8 +73,8 @@ def test_a_site_whose_units_give_no_frequency_says_so_and_the_other_covers(launc
 def test_the_others_cover_for_an_agent_that_is_killed(launched):
     launched.devices.grid.hold(49.5)
     wait_until(lambda: launched.devices.power_kw("s1") > 0.2 * BID_KW, 20, "a share")
-    (undertaker,) = psutil.Process(launched.processes["s1"].pid).children()
+    (watch,) = psutil.Process(launched.processes["s1"].pid).children()
     launched.kill("s1")
     settles_at(launched, BID_KW, "s0")
     settles_at(launched, 0, "s1")
-    assert not undertaker.is_running() or undertaker.status() == psutil.STATUS_ZOMBIE
+    assert not watch.is_running() or watch.status() == psutil.STATUS_ZOMBIE

@@ -18,7 +18,7 @@ _TRY_FOR_S = 3.0
 log = logging.getLogger(__name__)
 
 
-class Undertaker:
+class KillWatch:
     """Once engaged, it publishes `payload` on `topic` if this process ends without dismissing it."""
 
     def __init__(self, endpoint: "Endpoint", topic: str, payload: bytes) -> None:
@@ -49,7 +49,7 @@ def main() -> None:
     endpoint, topic, payload = pickle.loads(sys.stdin.buffer.read())
     from common.bus.link import Link
 
-    link, deadline_s = Link(endpoint, "undertaker", [], quiet=True), time.monotonic() + _TRY_FOR_S
+    link, deadline_s = Link(endpoint, "kill-watch", [], quiet=True), time.monotonic() + _TRY_FOR_S
     while not link.connected and time.monotonic() < deadline_s:
         link.poll(0.05)
     # Not retained, since the agent may be back already.

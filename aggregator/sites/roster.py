@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from aggregator.curves.frequency import CrossCheck, median_hz
 from aggregator.curves.held import Held, HeldCurves, Inheritance, Line
 from aggregator.orders import Orders
-from aggregator.site_record import SiteRecord
+from aggregator.sites.record import SiteRecord
 from common.bus.curve import power_at
 from common.bus.messages import Setpoint, SiteView, Telemetry
 

@@ -5,7 +5,7 @@ import re
 from collections.abc import Collection, Sequence
 
 from aggregator.core import AggregatorCore
-from aggregator.site_record import SiteRecord
+from aggregator.sites.record import SiteRecord
 from common.bus import wire
 from common.bus.messages import Status
 from common.fleet.fleet import Fleet

@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 
 from bess_agent.follower import Follower
-from bess_agent.vote import Vote
+from bess_agent.frequency.vote import Vote
 from common.bus.curve import first_hz, power_at
 from common.bus.messages import Telemetry
 from common.markets.frequency import NOMINALS_HZ

@@ -1,0 +1,1 @@
+"""A site's own answer to the grid's frequency (docs/local-response.md)."""
