@@ -16,6 +16,8 @@ from common.numerics.jit import kernel, kernel_inline
 _STAY_AWAKE_S = 300.0
 # Delays are learned to a few tenths of a second. Aiming at a nearer moment would turn that error into chatter.
 _LEAST_INTERVAL_S = 1.0
+# A swap at the site's limit must be allowed some bump, or it would never end.
+_BUMP = 0.03
 
 
 @kernel
@@ -39,7 +41,8 @@ def issue(
     if seconds > 0:
         site.interval_s = min(max(seconds, 0.8 * site.interval_s, _LEAST_INTERVAL_S), site.step_s)
     if site.delayed:
-        handover.ease(modules, math.copysign(1.0, plan_kw), seconds, out_kw)
+        spare_kw = (1 + _BUMP) * site.limit_kw - min(abs(plan_kw), site.limit_kw)
+        handover.ease(modules, math.copysign(1.0, plan_kw), seconds, spare_kw, out_kw)
     total_kw = _adjust(modules, site, request_kw, now_s, out_kw) if site.in_command and site.inexact else plan_kw
     if total_kw != command_kw(logs[-1]):
         model.advance(site, logs[-1], now_s - site.dead_s)

@@ -67,28 +67,52 @@ def keep_awake(modules: Records, request_kw: float, plan_kw: FloatArray) -> floa
 
 
 @kernel
-def ease(modules: Records, sign: float, seconds: float, plan_kw: FloatArray) -> None:
-    """Slow down the part of a plan that only moves power between modules. What changes the total is never held back."""
+def ease(modules: Records, sign: float, seconds: float, spare_kw: float, plan_kw: FloatArray) -> None:
+    """Slow down the part of a plan that only moves power between modules. What changes the total is never held back.
+
+    A module that lags on its way out adds to the site's power for a while, which must fit in `spare_kw`.
+    """
+    lagging_kws = 0.0
     given_kw, taken_kw, most_given, most_taken = 0.0, 0.0, 0.0, 0.0
     for i, m in enumerate(modules):
         m.eased_kw = min(max(sign * m.eased_kw, 0.0), m.able_kw[0 if sign > 0 else 1], m.cap_kw[0 if sign > 0 else 1])
         change_kw = sign * plan_kw[i] - m.eased_kw
         given_kw, most_given = given_kw + max(-change_kw, 0.0), max(most_given, -change_kw / m.rated_kw)
+        lagging_kws += max(-change_kw, 0.0) * max(m.lag_s, m.ramp_s / 4)
         taken_kw, most_taken = taken_kw + max(change_kw, 0.0), max(most_taken, change_kw / m.rated_kw)
     swap_kw, held_kw = min(given_kw, taken_kw), 0.0
     if swap_kw > 0:
         largest = swap_kw * max(most_given / given_kw, most_taken / taken_kw)
-        held_kw = swap_kw * max(1 - seconds / _SWAP_S / largest, 0.0)
+        lasts_s = max(_SWAP_S * largest, lagging_kws * swap_kw / given_kw / spare_kw)
+        held_kw = swap_kw * max(1 - seconds / lasts_s, 0.0)
     for i, m in enumerate(modules):
         change_kw = sign * plan_kw[i] - m.eased_kw
         m.eased_kw = sign * plan_kw[i] - (
             held_kw * change_kw / (taken_kw if change_kw > 0 else given_kw) if change_kw else 0.0
         )
+    if held_kw and not _are_runnable(modules):
+        _keep_minimums(modules, sign, plan_kw)
     if held_kw and _are_runnable(modules):
         for i, m in enumerate(modules):
             plan_kw[i] = sign * m.eased_kw
     for i, m in enumerate(modules):
         m.eased_kw = plan_kw[i]
+
+
+@kernel
+def _keep_minimums(modules: Records, sign: float, plan_kw: FloatArray) -> None:
+    """A module starts at its minimum power and stops from there. The others move on towards the plan by as much."""
+    surplus_kw, room_kw = 0.0, 0.0
+    for i, m in enumerate(modules):
+        if 0 < m.eased_kw < m.min_power_kw:
+            power_kw = m.min_power_kw if plan_kw[i] else 0.0
+            surplus_kw, m.eased_kw = surplus_kw + power_kw - m.eased_kw, power_kw
+    way = math.copysign(1.0, surplus_kw)
+    for i, m in enumerate(modules):
+        room_kw += max(way * (m.eased_kw - sign * plan_kw[i]), 0.0)
+    for i, m in enumerate(modules):
+        if room_kw:
+            m.eased_kw -= surplus_kw * max(way * (m.eased_kw - sign * plan_kw[i]), 0.0) / room_kw
 
 
 @kernel_inline
