@@ -1,7 +1,6 @@
 """The messages of the protocol. docs/protocol.md is their reference, and `common.bus.wire` encodes and checks them."""
 
 import secrets
-from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Annotated, Literal
 
@@ -66,7 +65,7 @@ class Setpoint:
     echo: Count
     curve: Table = b""  # CURVE_POINT rows
     autonomy_s: Amount = 0.0
-    modules_out: Annotated[Sequence[Text], Field(max_length=MAX_SITE_MODULES)] = ()  # for maintenance, by name
+    modules_out: Annotated[tuple[Text, ...], Field(max_length=MAX_SITE_MODULES)] = ()  # for maintenance, by name
 
 
 @dataclass
