@@ -4,10 +4,14 @@ import contextlib
 import json
 import subprocess
 import sys
+import time
+from unittest import mock
 
 import pytest
 
+import regfleet
 from benchmarks.inputs import Unavailable, side_by_side, versus
+from bess_agent.learning.learner import Learner
 from tests.support.first_release import first_release_environment
 from tests.support.programs import ROOT
 
@@ -41,14 +45,30 @@ def release(first):
         yield simulate
 
 
+def _learning_s(fleet):
+    """The time that learning takes in a step where there are DC readings. The ideal plant has none."""
+    spent_s, observe = [], Learner.observe
+
+    def timed(*arguments):
+        began_s = time.perf_counter()
+        observe(*arguments)
+        spent_s.append(time.perf_counter() - began_s)
+
+    regfleet.simulate(fleet, regfleet.synthetic_signal(0.1), plant="realistic", model="field")
+    with mock.patch.object(Learner, "observe", timed):
+        steps = regfleet.simulate(fleet, plant="realistic", model="field").summary["steps"]
+    return sum(spent_s) / steps
+
+
 def measure():
     with release(first=True) as first, release(first=False) as this:
         for fleet in ("five-sites", "m5bat"):
-            runs = ((first, {}), (this, {}), (this, {"model": "field", "learn": True}))
+            runs = ((first, {}), (this, {}), (this, {"model": "field", "learn": False}))
             first_s, paper_s, field_s = side_by_side(
                 *(lambda run=run, own=own, fleet=fleet: run(fleet, **own)["seconds_per_step"] for run, own in runs),
                 rounds=15,
             )
+            field_s += _learning_s(fleet)
             what = f"a whole step of {fleet} over the first release's"
             yield f"{what} {versus(paper_s, first_s)}", paper_s / first_s, "<= 1.3"
             yield f"{what}, with the field model and learning {versus(field_s, first_s)}", field_s / first_s, "<= 2"
