@@ -86,19 +86,7 @@ class Scorecard:
         return [(product_named(name, self._settings), periods) for name, periods in sold]
 
     def summary(self) -> dict[str, Any]:
-        """The keys of summary.json. All but `products` are those of the product that was sold longest."""
-        sold = self.periods()
-        products = [account(product, periods) for product, periods in sold]
-        return {
-            "product": products[0]["name"],
-            "score": products[0]["score"],
-            "hourly_scores": [
-                {"hour": self.label(hour.start_s), "score": hour.score, **hour.figures, "samples": hour.samples}
-                for hour in by_hour(*sold[0])
-            ],
-            "compliance": products[0]["compliance"],
-            "products": products,
-        }
+        return summarise(self.periods(), self.label)
 
     def last_hour(self) -> float | None:
         """The score of what is being sold over the last hour, taken as a run of its own. It is at most 10 s old."""
@@ -156,6 +144,21 @@ class Scorecard:
         del self._steps[: keep * _COLUMNS]
         del self._ticks[: 3 * int(np.searchsorted(self._ticks[::3], table[0, keep]))]
         self._forgotten += keep
+
+
+def summarise(sold: Sequence[tuple[Product, Sequence[Period]]], label: Callable[[float], str]) -> dict[str, Any]:
+    """The keys of summary.json. All but `products` are those of the first product, which was sold longest."""
+    products = [account(product, periods) for product, periods in sold]
+    return {
+        "product": products[0]["name"],
+        "score": products[0]["score"],
+        "hourly_scores": [
+            {"hour": label(hour.start_s), "score": hour.score, **hour.figures, "samples": hour.samples}
+            for hour in by_hour(*sold[0])
+        ],
+        "compliance": products[0]["compliance"],
+        "products": products,
+    }
 
 
 def by_hour(product: Product, periods: Sequence[Period]) -> list[Period]:

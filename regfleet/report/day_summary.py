@@ -10,7 +10,7 @@ from aggregator.records import steps_file
 from common.fleet.settings import Settings
 from common.markets.clock import HOUR_S, zone_name
 from common.markets.product_settings import ProductSettings
-from common.markets.scorecard import account, by_hour
+from common.markets.scorecard import summarise
 from regfleet.money.market import Market
 from regfleet.money.settlement import Books, settle_periods
 from regfleet.money.steps_score import run_beside, sold_as
@@ -43,7 +43,6 @@ def day_summary(logged: LoggedDay, outages: list[dict[str, Any]], market: Market
     hours, notes = steps.step_s / HOUR_S, list(steps.notes)
     mismatch_kwh = float(np.abs(steps.target_kw - steps.delivered_kw).sum()) * hours
     costs = _costs(logged, mismatch_kwh, notes)
-    products = [account(product, periods) for product, periods in sold]
     notes += [
         f"Rows {steps.step_s:g} s apart cannot show all that {each.name} is judged on, whose lag is {each.lag_s:g} s."
         for each, _ in sold
@@ -72,14 +71,7 @@ def day_summary(logged: LoggedDay, outages: list[dict[str, Any]], market: Market
         "step_s": steps.step_s,
         "bid_kw": float(steps.bid_kw.max()),
         "sold_s": np.count_nonzero(steps.bid_kw > 0) * steps.step_s,
-        "product": products[0]["name"],
-        "score": products[0]["score"],
-        "hourly_scores": [
-            {"hour": steps.label(hour.start_s), "score": hour.score, **hour.figures, "samples": hour.samples}
-            for hour in by_hour(*sold[0])
-        ],
-        "compliance": products[0]["compliance"],
-        "products": products,
+        **summarise(sold, steps.label),
         "asked_kwh": float(np.abs(steps.target_kw).sum()) * hours,
         "throughput_kwh": float(np.abs(steps.delivered_kw).sum()) * hours,
         "mismatch_kwh": mismatch_kwh,
