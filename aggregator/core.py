@@ -13,6 +13,7 @@ from aggregator.signal_dispatch import SignalDispatch, site_forecasts
 from aggregator.sites.record import SiteRecord
 from aggregator.sites.roster import Roster
 from aggregator.stored_energy import store_of
+from aggregator.stored_price import StoredPrice
 from common.bus.messages import Setpoint, SiteView, Telemetry
 from common.fleet.settings import Settings
 from common.markets.catalog import product_named
@@ -53,6 +54,7 @@ class AggregatorCore:
         self._roster = Roster(self.sites, boot, step_s)
         self._by_signal, self._by_curve = SignalDispatch(settings, step_s, fit_in_background), CurveDispatch(settings)
         self.forecaster = self._by_signal.forecaster
+        self._stored_price = StoredPrice(settings, step_s, lambda: store_of(self._roster.counted()))
         self._lifetime_s = settings.expiry_steps * step_s
         self._began_s = self._time_s = self._signal = self._dispatched_kw = self._sent_kw = 0.0
         self._paused = False
@@ -209,6 +211,9 @@ class AggregatorCore:
         setpoints, step, lifetime_s = self._setpoints, self.step, self._lifetime_s
         for site, power_kw, forecast_kw in zip(roster.sharing, powers_kw, forecasts_kw, strict=True):
             setpoints[site.name] = site.command(step, power_kw, forecast_kw, lifetime_s)
+        if price := self._stored_price.advance(self._signal, self.bid_kw):
+            for setpoint in setpoints.values():
+                setpoint.stored_usd_per_kwh = price
 
     def _send_curves(self) -> None:
         roster, dispatch = self._roster, self._by_curve

@@ -18,6 +18,10 @@ from regfleet.studies.second_opinions import saving_range
 # Sites 100 to 129 served for tuning, and are never reported.
 REPORTED, HELD_BACK = range(9), range(9, 18)
 STANDBY_SHARE = 0.002
+# Of the lopsided day, only the hours before noon served for tuning.
+ORDINARY, LOPSIDED = "2020-07-22", "2020-07-17"
+# The lopsided day made to empty the sites, and made to bring them just to the brim.
+RESHAPED = {"turned-over": lambda values: -values, "milder": lambda values: values + 0.06}
 
 
 class Pair(NamedTuple):
@@ -51,6 +55,8 @@ class Pair(NamedTuple):
 
 @functools.cache
 def request(name):
+    if name in RESHAPED:
+        return regfleet.make_signal(RESHAPED[name](request(LOPSIDED).values).clip(-1, 1))
     if name == "fcr":
         return regfleet.load_frequency(
             data_file("frequency/Frequenz_20260329_20260329.csv.zip"), start="12:00", hours=12
@@ -63,13 +69,13 @@ def _pair(day, shared, ours, number):
     return Pair(number, judge.run(number, signal, strategy="power-share", **shared), judge.run(number, signal, **ours))
 
 
-def pairs(numbers, day="2020-07-22", shared=None, ours=None, **both):
+def pairs(numbers, day=ORDINARY, shared=None, ours=None, **both):
     request(day)  # says at once if the data is absent
     with ProcessPoolExecutor() as pool:
         return list(pool.map(functools.partial(_pair, day, both | (shared or {}), both | (ours or {})), numbers))
 
 
-def resting(numbers, day="2020-07-22"):
+def resting(numbers, day=ORDINARY):
     """Both have a basepoint. power-share is held at half charge, and marginal chooses where to rest."""
     return pairs(numbers, day, shared={"target_soc": 0.5}, basepoint=True)
 
@@ -79,15 +85,16 @@ def median(sites, figure):
 
 
 def measure():
-    sites = pairs(REPORTED)
-    yield "own_law against power-share in %, median of nine sites", median(sites, "own_law"), "<= -6"
-    yield "own_law in %, worst site", max(site.change("own_law") for site in sites), "<= 1"
-    yield "rainflow in %, median", median(sites, "rainflow"), "<= -3"
-    yield "Error of the reported loss in %, worst site", max(abs(site.loss_error) for site in sites), "<= 3"
-    yield "Sites whose true saving lies in the reported range", sum(site.inside for site in sites), ">= 7"
-    sites = resting(REPORTED)
-    yield "with_calendar in %, both with a basepoint, median", median(sites, "with_calendar"), "<= -5"
-    yield "kWh missed beyond power-share's, worst site", max(map(_extra_missed_kwh, sites)), "<= 0.05"
+    for day, numbers in ((ORDINARY, REPORTED), (LOPSIDED, HELD_BACK)):
+        sites = pairs(numbers, day)
+        yield f"{day}: own_law against power-share in %, median of nine sites", median(sites, "own_law"), "<= -6"
+        yield f"{day}: own_law in %, worst site", max(site.change("own_law") for site in sites), "<= 1"
+        yield f"{day}: rainflow in %, median", median(sites, "rainflow"), "<= -3"
+        yield f"{day}: error of the reported loss in %, worst site", max(abs(s.loss_error) for s in sites), "<= 3"
+        yield f"{day}: sites whose true saving lies in the reported range", sum(s.inside for s in sites), ">= 7"
+        sites = resting(numbers, day)
+        yield f"{day}: with_calendar in %, both with a basepoint, median", median(sites, "with_calendar"), "<= -5"
+        yield f"{day}: kWh missed beyond power-share's, worst site", max(map(_extra_missed_kwh, sites)), "<= 0.05"
 
 
 def _extra_missed_kwh(site):
@@ -114,8 +121,10 @@ TABLES = {
     "regd": lambda: pairs(REPORTED),
     "basepoint": lambda: resting(REPORTED),
     "other-sites": lambda: pairs(HELD_BACK),
-    "other-day": lambda: pairs(HELD_BACK, "2020-07-17"),
-    "other-day-basepoint": lambda: resting(HELD_BACK, "2020-07-17"),
+    "other-day": lambda: pairs(HELD_BACK, LOPSIDED),
+    "other-day-basepoint": lambda: resting(HELD_BACK, LOPSIDED),
+    "other-day-turned-over": lambda: pairs(HELD_BACK, "turned-over"),
+    "other-day-milder": lambda: pairs(HELD_BACK, "milder"),
     "fcr": lambda: pairs(REPORTED, "fcr", product="fcr"),
     "fcr-standby": lambda: pairs(REPORTED, "fcr", product="fcr", standby_share=STANDBY_SHARE),
 }

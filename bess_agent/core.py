@@ -8,6 +8,7 @@ from bess_agent.follower import Follower
 from bess_agent.learning.learner import Learner
 from bess_agent.ledger.book import Ledger
 from bess_agent.strategies import make_strategy
+from bess_agent.strategies.pricing import Prices
 from bess_agent.survey import Survey
 from common.bus.messages import Telemetry, Totals
 from common.bus.reasons import MODULE_REASONS
@@ -37,8 +38,9 @@ class AgentCore:
         self._totals = self.ledger.totals.view(np.float64)
         self.step_s, self.hold_s = step_s, lifetime_s
         self.command_kw = np.zeros(len(site.modules))
-        self._survey = Survey(site, settings)
-        self._strategy = make_strategy(site, settings, step_s, self._survey.curves)
+        self._prices = Prices(site, settings)
+        self._survey = Survey(site, self._prices)
+        self._strategy = make_strategy(site, settings, step_s, self._prices)
         self._rated_kw = sum(module.power_kw for module in site.modules)
         self._site_limit_kw = site.max_power_kw or math.inf
         self._shortfall = "too_small" if settings.reshare else "not_reshared"
@@ -67,7 +69,9 @@ class AgentCore:
         if follower.modules_out is not self._modules_out:
             self._modules_out = follower.modules_out
             ledger.take_out(self._modules_out)
-        if (setpoint := follower.setpoint) is None:
+        setpoint = follower.setpoint
+        self._prices.value_stored(setpoint.stored_usd_per_kwh if setpoint else 0.0)
+        if setpoint is None:
             self._setpoint_kw = self._stray_kw = 0.0
             return self._stand_still(math.nan, now_s)
         request_kw = self._setpoint_kw = setpoint.power_kw if request_kw is None else request_kw

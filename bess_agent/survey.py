@@ -6,13 +6,11 @@ import numpy as np
 
 from bess_agent.ledger.record import MODULE, limit_kw
 from bess_agent.offer import make_offer
-from bess_agent.solvers.curves import CURVE
 from bess_agent.strategies import pricing
 from common.battery import physics, wear
 from common.bus import reasons
 from common.bus.messages import MAX_OFFER_POINTS, MODULE_STATE, OFFER_POINT, Capability
 from common.fleet.fleet import Site
-from common.fleet.settings import Settings
 from common.numerics.arrays import FloatArray, Record, Records
 from common.numerics.jit import compiled_for, kernel
 
@@ -23,20 +21,19 @@ _SOC_UNKNOWN = reasons.UNREACHABLE | reasons.SOC_UNREADABLE | reasons.NO_CAPACIT
 
 
 class Survey:
-    def __init__(self, site: Site, settings: Settings) -> None:
+    def __init__(self, site: Site, prices: pricing.Prices) -> None:
         self._site_limit_kw = site.max_power_kw or math.inf
-        self._weights = pricing.weights(settings)
-        self.curves = np.zeros((2, len(site.modules)), CURVE)  # discharge, then charge
+        self._weights, self._curves = prices.weights, prices.curves
         self._orders = np.tile(np.arange(2 * len(site.modules)), (2, 1))
         self._states = np.zeros(len(site.modules), MODULE_STATE)
         self._offers = np.zeros((2, MAX_OFFER_POINTS, 2), "<f8")
-        arrays = (self.curves, self._orders, self._states, self._offers)
+        arrays = (self._curves, self._orders, self._states, self._offers)
         self._take = compiled_for(_take, np.zeros(1, MODULE), self._weights, 0.0, *arrays)
 
     def take(self, modules: Records) -> tuple[float, float, float, Capability, Capability, bytes]:
         """Telemetry's `energy_kwh`, `soc`, `soc_spread`, `discharge`, `charge` and `modules`."""
         energy_kwh, soc, spread, holding, out, into = self._take(
-            modules, self._weights, self._site_limit_kw, self.curves, self._orders, self._states, self._offers
+            modules, self._weights, self._site_limit_kw, self._curves, self._orders, self._states, self._offers
         )
         offers = self._offers.tobytes()
         limit_kw, power_limit_kw, least_kw, room_kwh, points, meter_kwh = out
@@ -113,7 +110,7 @@ def _capability(
     power_limit_kw = min(power_limit_kw, site_limit_kw)
     if least_kw > min(site_limit_kw, total_kw):
         return 0.0, power_limit_kw, 0.0, 0.0, 0, 0.0
-    pricing.price_all(curves, modules, weights, sign)
+    pricing.price_all(curves, modules, weights, sign, math.inf)
     points = make_offer(curves, order, site_limit_kw, offer)
     return min(total_kw, site_limit_kw), power_limit_kw, least_kw, room_kwh, points, meter_kwh
 

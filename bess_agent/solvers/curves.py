@@ -17,17 +17,18 @@ from common.numerics.roots import MOST_STEPS, next_guess
 
 CURVE = np.dtype(
     physics.LOSS_FIELDS
-    + float_fields("standby_kw", "sign", "kv", "loss_price", "stress_price", "price", "aging_price")
+    + float_fields("standby_kw", "sign", "kv", "loss_price", "stress_price", "price")
+    + float_fields("aging_price", "linear_reward", "conduction_reward")  # the parts of `price` that `pricing` keeps
     # The ends of the running range, with the running cost and its slope at each. `high_kw` is 0 if it cannot run.
     + float_fields("low_kw", "low_cost", "low_margin", "high_kw", "high_cost", "high_margin")
     # The power with the least running cost per kWh, and that cost: the least margin at which running pays.
     + float_fields("best_kw", "best_margin")
     + float_fields("power_kw")
-    + float_fields(
-        "soc", "leg_depth", "temperature_c", "energy_kwh"
-    )  # the module's, when `pricing` last made this curve
+    # What `pricing` last made this curve from.
+    + float_fields("soc", "leg_depth", "temperature_c", "energy_kwh", "stored_price")
     + [("on", "<i4"), ("fixed", "<i4")]
 )
+FREE, ON, OFF = 0, 1, -1  # the values of `fixed`
 
 
 @kernel_inline
@@ -59,8 +60,10 @@ def _best_current_a(c: Record) -> float:
 
 
 @kernel_inline
-def shape(c: Record, m: Record, sign: float, high_kw: float, loss_price: float, stress_price: float) -> None:
-    """Make `c` the curve of ledger module `m`, off and with no price of its own."""
+def shape(
+    c: Record, m: Record, sign: float, low_kw: float, high_kw: float, loss_price: float, stress_price: float
+) -> None:
+    """Make `c` the curve of ledger module `m` between two powers, off and with no price of its own."""
     c.square_kw_per_a2, c.linear_kw_per_a, c.fixed_kw = m.square_kw_per_a2, m.linear_kw_per_a, m.fixed_kw
     # More than that would make it pay to run a module at no power.
     c.standby_kw = min(m.standby_kw, m.fixed_kw)
@@ -68,7 +71,7 @@ def shape(c: Record, m: Record, sign: float, high_kw: float, loss_price: float, 
     c.loss_price, c.stress_price = loss_price, stress_price
     c.price = c.aging_price = c.power_kw = 0.0
     c.on = c.fixed = 0
-    c.low_kw = min(physics.least_kw(m, sign), high_kw)
+    c.low_kw = min(low_kw, high_kw)
     low_a = physics.current_a(m, m.kv, sign, c.low_kw)
     high_a = physics.current_a(m, m.kv, sign, high_kw)
     c.low_cost, c.low_margin = _running_cost(c, low_a), _margin(c, low_a)

@@ -10,11 +10,10 @@ import math
 
 import numpy as np
 
-from bess_agent.solvers.curves import answer, balance, settle
+from bess_agent.solvers.curves import FREE, OFF, ON, answer, balance, settle
 from common.numerics.arrays import Record, Records
 from common.numerics.jit import kernel, kernel_inline
 
-_FREE, _ON, _OFF = 0, 1, -1
 # A gap below this share of the step's loss and aging cost is left open.
 _TOLERANCE = 3e-4
 # Nodes times modules. Large sites get few nodes, and need few: one module is a small part of their cost.
@@ -32,9 +31,9 @@ def _supply(curves: Records, price: float) -> tuple[float, float, float]:
     """Power at a price, the highest free threshold that it reaches, and the lowest that it does not."""
     total_kw, reached, beyond = 0.0, -math.inf, math.inf
     for c in curves:
-        if c.fixed == _OFF:
+        if c.fixed == OFF:
             continue
-        if c.fixed == _FREE:
+        if c.fixed == FREE:
             if threshold(c) > price:
                 beyond = min(beyond, threshold(c))
                 continue
@@ -48,7 +47,7 @@ def _clearing_threshold(curves: Records, request_kw: float, mismatch_price: floa
     """The lowest threshold at which supply covers the request, or the mismatch price if there is none below it."""
     low, high, found = math.inf, -math.inf, mismatch_price  # thresholds in [low, high] are still candidates
     for c in curves:
-        if c.fixed == _FREE and threshold(c) < mismatch_price:
+        if c.fixed == FREE and threshold(c) < mismatch_price:
             low, high = min(low, threshold(c)), max(high, threshold(c))
     short_kw, spare_kw, price, step = request_kw, -1.0, guess, 0
     while low <= high:
@@ -75,14 +74,14 @@ def _relax(curves: Records, request_kw: float, price: float) -> tuple[int, float
     """
     missing_kw, bound = request_kw, price * request_kw
     for c in curves:
-        c.on = c.fixed == _ON or (c.fixed == _FREE and threshold(c) < price)
+        c.on = c.fixed == ON or (c.fixed == FREE and threshold(c) < price)
         if c.on:
             power_kw, running_cost, _ = answer(c, price - c.price)
             missing_kw -= power_kw
             bound += running_cost + (c.price - price) * power_kw
     marginal = -1
     for i, c in enumerate(curves):
-        if missing_kw > 0 and c.fixed == _FREE and threshold(c) == price:
+        if missing_kw > 0 and c.fixed == FREE and threshold(c) == price:
             c.on, marginal = 1, i
             missing_kw -= c.best_kw
     return marginal, bound
@@ -99,24 +98,27 @@ def _alike(a: Record, b: Record) -> bool:
 @kernel
 def _backtrack(curves: Records, trail: Records, depth: int) -> int:
     """Turn the latest "on" branch into its "off" branch. Returns the new depth, or -1 when every branch is done."""
-    while depth and curves[trail[depth - 1]].fixed == _OFF:
+    while depth and curves[trail[depth - 1]].fixed == OFF:
         depth -= 1
-        curves[trail[depth]].fixed = _FREE
+        curves[trail[depth]].fixed = FREE
     if not depth:
         return -1
     chosen = curves[trail[depth - 1]]
-    chosen.fixed = _OFF
+    chosen.fixed = OFF
     # Running its twin in its place would repeat the branch just done.
     for i, c in enumerate(curves):
-        if c.fixed == _FREE and _alike(c, chosen):
-            c.fixed, trail[depth] = _OFF, i
+        if c.fixed == FREE and _alike(c, chosen):
+            c.fixed, trail[depth] = OFF, i
             depth += 1
     return depth
 
 
 @kernel
 def solve(curves: Records, request_kw: float, mismatch_price: float) -> tuple[float, float]:
-    """Set each curve's `power_kw`. Returns the cost per hour, and a lower bound on the optimum."""
+    """Set each curve's `power_kw`. Returns the cost per hour, and a lower bound on the optimum.
+
+    A curve that comes with `fixed` ON must run. The search leaves its own marks in that field.
+    """
     trail = np.empty(len(curves), np.int64)
     depth, price = 0, 0.0
     best, slack = math.inf, 0.0
@@ -138,7 +140,7 @@ def solve(curves: Records, request_kw: float, mismatch_price: float) -> tuple[fl
         if root_bound >= best - slack:
             break
         if marginal >= 0 and bound < best - slack:
-            curves[marginal].fixed, trail[depth] = _ON, marginal
+            curves[marginal].fixed, trail[depth] = ON, marginal
             depth += 1
             continue
         open_bound = min(open_bound, bound)

@@ -8,6 +8,7 @@ import importlib.util
 import math
 from typing import Any
 
+from bess_agent.solvers.curves import ON
 from bess_agent.solvers.horizon import Plan
 from common.errors import InputError, RunError
 from common.numerics.arrays import Record, Records
@@ -62,6 +63,7 @@ def on_off_model(curves: Records, request_kw: float, mismatch_price: float) -> A
     model.module = pyo.Block(usable)
     for i in usable:
         _add_module(pyo, model.module[i], curves[i], model.on[i])
+        model.on[i].setlb(int(curves[i]["fixed"] == ON))
     # Identical modules switch on in order, or a solver would search every arrangement of them.
     model.in_order = pyo.ConstraintList()
     for place, i in enumerate(usable):

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Protocol
 
 from bess_agent.strategies.marginal import Marginal
+from bess_agent.strategies.pricing import Prices
 from bess_agent.strategies.priority import Priority
 from bess_agent.strategies.proportional import Proportional
 from bess_agent.strategies.staged import Staged
@@ -21,10 +22,10 @@ class Strategy(Protocol):
         ...
 
 
-def make_strategy(site: Site, settings: Settings, step_s: float, curves: Records | None = None) -> Strategy:
+def make_strategy(site: Site, settings: Settings, step_s: float, prices: Prices | None = None) -> Strategy:
     match settings.strategy:
         case "marginal":
-            return Marginal(site, settings, curves)
+            return Marginal(settings, prices or Prices(site, settings))
         case "priority":
             return Priority(site, settings, step_s)
         case "priority-efficiency":

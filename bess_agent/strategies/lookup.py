@@ -46,8 +46,8 @@ def _fill(
         sign = 1.0 if request_kw > 0 else -1.0
         for i, m in enumerate(modules):
             m.kv = physics.voltage_kv(m, 0.5)
-            high_kw = physics.power_limit_kw(m, m.kv, sign)
-            shape(curves[i], m, sign, high_kw if high_kw >= physics.least_kw(m, sign) else 0.0, loss_price, 0.0)
+            low_kw, high_kw = physics.least_kw(m, sign), physics.power_limit_kw(m, m.kv, sign)
+            shape(curves[i], m, sign, low_kw, high_kw if high_kw >= low_kw else 0.0, loss_price, 0.0)
         onoff.solve(curves, abs(request_kw), mismatch_price)
         terminal_kw, cell_kw = 0.0, 0.0
         for c in curves:

@@ -7,21 +7,16 @@ import numpy as np
 
 from bess_agent.ledger.record import MODULE
 from bess_agent.solvers import onoff
-from bess_agent.solvers.curves import CURVE
 from bess_agent.solvers.pyomo_model import PyomoSolver
 from bess_agent.strategies import pricing
-from common.fleet.fleet import Site
 from common.fleet.settings import Settings
 from common.numerics.arrays import FloatArray, Records
 from common.numerics.jit import compiled_for, kernel
 
 
 class Marginal:
-    """`curves` has a row for discharge and one for charge. Sharing them with the offers saves pricing twice."""
-
-    def __init__(self, site: Site, settings: Settings, curves: Records | None = None) -> None:
-        self._weights = pricing.weights(settings)
-        self._curves = np.zeros((2, len(site.modules)), CURVE) if curves is None else curves
+    def __init__(self, settings: Settings, prices: pricing.Prices) -> None:
+        self._weights, self._curves = prices.weights, prices.curves
         self._pyomo = None if settings.solver == "builtin" else PyomoSolver(settings.solver)
         self._dispatch = compiled_for(_dispatch, self._curves, np.zeros(1, MODULE), self._weights, 0.0, np.zeros(1))
 
@@ -30,7 +25,7 @@ class Marginal:
             return self._dispatch(self._curves, modules, self._weights, request_kw, out_kw)
         sign = math.copysign(1.0, request_kw)
         curves = self._curves[int(sign < 0)]
-        pricing.price_all(curves, modules, self._weights, sign)
+        pricing.price_all(curves, modules, self._weights, sign, abs(request_kw))
         cost, bound = self._pyomo.on_off(curves, abs(request_kw), float(self._weights["mismatch_price"][0]))
         out_kw[:] = sign * curves["power_kw"]
         return cost - bound
@@ -40,7 +35,7 @@ class Marginal:
 def _dispatch(both: Records, modules: Records, weights: Records, request_kw: float, out_kw: FloatArray) -> float:
     sign = math.copysign(1.0, request_kw)
     curves = both[0 if sign > 0 else 1]
-    pricing.price_all(curves, modules, weights, sign)
+    pricing.price_all(curves, modules, weights, sign, abs(request_kw))
     cost, bound = onoff.solve(curves, abs(request_kw), weights[0].mismatch_price)
     for i, c in enumerate(curves):
         out_kw[i] = sign * c.power_kw

@@ -149,8 +149,11 @@ def _schedule(
             for i in order:
                 m, c, room_kw = modules[i], curves[t, i], wear[run, i].room_kwh / hours
                 # Even at its minimum power a module must fit its room, or the QCP would have no solution.
-                can_run = request_kw[t] > 0 and physics.least_kw(m, sign) * (t - first + 1) <= room_kw
-                shape(c, m, sign, limit_kw(m, sign) if can_run else 0.0, loss_price, wear[run, i].stress_price)
+                least_kw = physics.least_kw(m, sign)
+                can_run = request_kw[t] > 0 and least_kw * (t - first + 1) <= room_kw
+                shape(
+                    c, m, sign, least_kw, limit_kw(m, sign) if can_run else 0.0, loss_price, wear[run, i].stress_price
+                )
                 c.on = (
                     c.high_kw > 0 and (wanted > 0 or steady_kw < request_kw[t]) and low_kw + c.low_kw <= request_kw[t]
                 )

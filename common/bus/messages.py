@@ -66,6 +66,7 @@ class Setpoint:
     curve: Table = b""  # CURVE_POINT rows
     autonomy_s: Amount = 0.0
     modules_out: Annotated[tuple[Text, ...], Field(max_length=MAX_SITE_MODULES)] = ()  # for maintenance, by name
+    stored_usd_per_kwh: Number = 0.0  # what one more kWh in the cells is worth. Negative if the fleet is likely to fill
 
 
 @dataclass

@@ -34,6 +34,7 @@ class Settings(ProductSettings):
     holding_s: float = Field(
         3600.0, ge=0, le=86_400, description="marginal: the time over which calendar wear is priced."
     )
+    dissipate: bool = Field(True, description="marginal: lose energy on purpose when the fleet is likely to fill.")
     horizon: int = Field(15, ge=1, le=MAX_HORIZON, description="priority: steps that the QCP looks ahead.")
     table_step: float = Field(0.005, ge=1e-4, le=0.5, description="priority: spacing of the lookup table.")
     dispatch_forecast: bool = Field(False, description="Dispatch the one-step forecast, not the measured signal.")

@@ -5,6 +5,7 @@ import pytest
 
 import regfleet
 from bess_agent.lock_step import LockStepAgent
+from bess_agent.strategies.pricing import Prices
 from bess_agent.survey import Survey
 from common.bus.messages import Setpoint
 from common.fleet.settings import Settings
@@ -27,4 +28,7 @@ def test_a_running_agents_offers_equal_those_made_from_nothing(kinds):
     agent = LockStepAgent(site, Settings(), 2.0, "agent")
     for step, value in enumerate(regfleet.synthetic_signal(0.3).values.tolist()):
         sent = agent.answer(Setpoint("a", "agent", step, value * agent.latest.rated_kw, [], 6.0, agent.latest.number))
-        assert Survey(site, Settings()).take(agent.core.ledger.modules)[3:5] == (sent.discharge, sent.charge)
+        assert Survey(site, Prices(site, Settings())).take(agent.core.ledger.modules)[3:5] == (
+            sent.discharge,
+            sent.charge,
+        )

@@ -10,7 +10,7 @@ import regfleet
 from bess_agent.devices.simulated import SimulatedBattery
 from bess_agent.ledger.book import Ledger
 from bess_agent.solvers import horizon, onoff
-from bess_agent.solvers.curves import CURVE, balance
+from bess_agent.solvers.curves import ON, balance
 from bess_agent.solvers.pyomo_model import PyomoSolver, horizon_model
 from bess_agent.strategies import pricing
 from bess_agent.strategies.lookup import efficiency_table
@@ -21,6 +21,8 @@ from tests.support.builders import random_modules, site_of, used_ledger
 
 MISMATCH_PRICE = Settings().mismatch_usd_per_kwh
 MODELS = ("field", "paper")
+# A model, and a price of stored energy.
+PRICINGS = [("field", 0.0), ("paper", 0.0), ("field", -0.4), ("field", 0.4)]
 STATES = {"mid": ((0.12, 0.88), None), "nearly full": ((0.894, 0.9), -1), "nearly empty": ((0.1, 0.106), 1)}
 
 
@@ -124,15 +126,17 @@ def test_a_solver_invents_no_loss_to_charge_a_full_battery():
         assert block.loss_kw() == pytest.approx(loss_kw(plan.curves[index]), abs=1e-4)
 
 
-def random_step(seed, most_modules, model):
+def random_step(seed, most_modules, model, stored_price=0.0):
     """Every other case has identical modules, and so ties. Two in three have minimum powers."""
     rng = np.random.default_rng(seed)
     count, kinds = int(rng.integers(2, most_modules + 1)), [None, 1, None, 2][seed % 4]
     site = site_of(*random_modules(rng, count, minimum_share=[0, 0.3, 0.8][seed % 3], kinds=kinds))
-    curves = np.zeros(count, CURVE)
     modules = worked_modules(site, rng, 0 if kinds else 3, model)
-    pricing.price_all(curves, modules, pricing.weights(Settings(model=model)), rng.choice([-1.0, 1.0]))
-    return curves, curves["high_kw"].sum() * rng.uniform(0.05, 1.03) ** 2
+    prices, sign = pricing.Prices(site, Settings(model=model)), rng.choice([-1.0, 1.0])
+    prices.value_stored(stored_price)
+    request_kw = modules["discharge_kw" if sign > 0 else "charge_kw"].sum() * rng.uniform(0.05, 1.03) ** 2
+    pricing.price_all(prices.curves[0], modules, prices.weights, sign, request_kw)
+    return prices.curves[0], request_kw
 
 
 def gap_to(optimum, curves, request_kw):
@@ -147,12 +151,12 @@ def gap_to(optimum, curves, request_kw):
     return (true_cost - optimum) / (loss_cost + curves["aging_price"] @ power_kw or true_cost)
 
 
-@pytest.mark.parametrize("model", MODELS)
+@pytest.mark.parametrize(("model", "stored_price"), PRICINGS)
 @pytest.mark.parametrize(("name", "cases", "most_modules"), [("scip", 36, 10), ("gurobi", 36, 30)])
-def test_the_on_off_search_is_near_the_miqcp_optimum(name, cases, most_modules, model):
+def test_the_on_off_search_is_near_the_miqcp_optimum(name, cases, most_modules, model, stored_price):
     gaps = []
     for seed in range(cases):
-        curves, request_kw = random_step(seed, most_modules, model)
+        curves, request_kw = random_step(seed, most_modules, model, stored_price)
         gaps.append(gap_to(solver(name).on_off(curves.copy(), request_kw, MISMATCH_PRICE)[0], curves, request_kw))
     print(f"gap to {name}: mean {np.mean(gaps):.5%}, worst {max(gaps):.5%}")
     assert np.mean(gaps) <= 0.001
@@ -165,12 +169,18 @@ def test_the_field_cases_have_standby_and_stress():
     assert curves["stress_price"].all()
 
 
+def test_the_cases_of_a_filling_fleet_have_rewards_and_some_keep_all_modules_on():
+    cases = [random_step(seed, 10, "field", -0.4)[0] for seed in range(36)]
+    assert sum(curves["conduction_reward"].any() for curves in cases) > 30
+    assert 10 < sum((curves["fixed"] == ON).all() for curves in cases) < 36
+
+
 def test_the_on_off_search_is_near_the_best_of_all_subsets():
     for seed in range(300):
-        curves, request_kw = random_step(seed, 7, MODELS[seed // 12 % 2])
+        curves, request_kw = random_step(seed, 7, *PRICINGS[seed // 12 % 4])
         trial, costs = curves.copy(), []
         for subset in itertools.product([0, 1], repeat=len(curves)):
-            trial["on"] = subset * (curves["high_kw"] > 0)
+            trial["on"] = (subset | (curves["fixed"] == ON)) * (curves["high_kw"] > 0)
             costs.append(balance(trial, request_kw, MISMATCH_PRICE, 0.0)[1])
         assert gap_to(min(costs), curves, request_kw) <= 0.001, seed
 

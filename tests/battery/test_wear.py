@@ -14,7 +14,7 @@ from common.battery.laws import DEFAULTS, PUBLISHED
 from common.battery.module import CHEMISTRIES
 from common.errors import InputError
 from common.fleet.settings import Settings
-from tests.support.builders import fleet_of, site_of, used_ledger
+from tests.support.builders import fleet_of, site_of
 
 REPLACEMENT_USD = 90 * 167
 PLAIN = {"aging_exponent": 2.0, "calendar_wear_per_soc": 0, "calendar_wear_per_kelvin": 0, "standby_kw": 0}
@@ -158,27 +158,16 @@ def test_charge_goes_where_it_ages_least():
     assert priced.summary["calendar_usd"] < 0.9 * unpriced.summary["calendar_usd"]
 
 
-def test_a_nearly_full_site_does_not_save_loss_only_to_refuse_charge():
-    def loss_price(soc, model):
-        curves = np.zeros(2, CURVE)
-        modules = used_ledger(site_of({"soc": soc}, {"soc": soc})).modules
-        pricing.price_all(curves, modules, pricing.weights(Settings(model=model)), -1.0)
-        return curves["loss_price"][0]
-
-    assert loss_price(0.65, "field") == loss_price(0.88, "paper") == 0.05
-    assert 0 < loss_price(0.88, "field") < 0.005
-
-
 @pytest.mark.parametrize("name", ["square_kw_per_a2", "linear_kw_per_a", "fixed_kw", "standby_kw", "energy_kwh"])
 def test_prices_follow_a_learned_value_at_once(name):
     modules, weights = Ledger(site_of({}), 2.0, Settings()).modules, pricing.weights(Settings())
     modules[["kv", "discharge_kw", "cycle_stress"]] = (0.77, 60.0, 1.0)
     kept, fresh = np.zeros(1, CURVE), np.zeros(1, CURVE)
-    pricing.price_all(kept, modules, weights, 1.0)
+    pricing.price_all(kept, modules, weights, 1.0, math.inf)
     before = kept.copy()
     modules[name] *= 1.5
     for curves in (kept, fresh):
-        pricing.price_all(curves, modules, weights, 1.0)
+        pricing.price_all(curves, modules, weights, 1.0, math.inf)
     assert kept == fresh != before
 
 
