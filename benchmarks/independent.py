@@ -121,6 +121,7 @@ TABLES = {
     "regd": lambda: pairs(REPORTED),
     "basepoint": lambda: resting(REPORTED),
     "other-sites": lambda: pairs(HELD_BACK),
+    "other-sites-basepoint": lambda: resting(HELD_BACK),
     "other-day": lambda: pairs(HELD_BACK, LOPSIDED),
     "other-day-basepoint": lambda: resting(HELD_BACK, LOPSIDED),
     "other-day-turned-over": lambda: pairs(HELD_BACK, "turned-over"),
