@@ -10,6 +10,8 @@ import sys
 from concurrent.futures import ProcessPoolExecutor
 from typing import NamedTuple
 
+import numpy as np
+
 import regfleet
 from benchmarks.inputs import data_file, real_day
 from benchmarks.outside import judge, plant
@@ -55,6 +57,8 @@ class Pair(NamedTuple):
 
 @functools.cache
 def request(name):
+    if name == "two-days":
+        return regfleet.make_signal(np.concatenate([real_day(day).values for day in (ORDINARY, LOPSIDED)]))
     if name in RESHAPED:
         return regfleet.make_signal(RESHAPED[name](request(LOPSIDED).values).clip(-1, 1))
     if name == "fcr":
@@ -122,6 +126,7 @@ TABLES = {
     "basepoint": lambda: resting(REPORTED),
     "other-sites": lambda: pairs(HELD_BACK),
     "other-sites-basepoint": lambda: resting(HELD_BACK),
+    "two-days-basepoint": lambda: resting(HELD_BACK, "two-days"),
     "other-day": lambda: pairs(HELD_BACK, LOPSIDED),
     "other-day-basepoint": lambda: resting(HELD_BACK, LOPSIDED),
     "other-day-turned-over": lambda: pairs(HELD_BACK, "turned-over"),

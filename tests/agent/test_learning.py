@@ -152,5 +152,5 @@ def test_a_module_too_costly_to_use_is_exercised_until_its_fault_is_found():
     plant = Plant(fleet.sites[0], {3: {"capacity_factor": 0.85}})
     result = regfleet.simulate(fleet, regfleet.synthetic_signal(6, seed=2), plant=lambda _: plant, trace=True)
     hourly_kw = np.abs(result.module_kw[:, 3]).reshape(6, -1).mean(axis=1)
-    assert hourly_kw[[1, 2, 5]].max() < 0.5 < hourly_kw[3]
+    assert hourly_kw[[2, 5]].max() < 0.5 < hourly_kw[3]  # before those, it helps the basepoint down
     assert result.summary["learned"]["s0"]["m3"]["flags"] == ["capacity_outlier"]

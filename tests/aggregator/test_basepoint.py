@@ -165,9 +165,15 @@ def test_under_field_the_target_is_as_low_as_the_bid_safely_allows():
         low_kwh = 30 + (0.25 + 0.25 * 35 / 60) * bid_kw
         plan = planned(sites, bid_kw, Settings())
         assert plan.target_soc == pytest.approx((low_kwh + 0.1 * bid_kw) / 300, abs=1e-5)
-        assert plan.next_kw == pytest.approx(min((150 - low_kwh - 0.3 * bid_kw) / 0.5, bid_kw, 0.98 * 190 - bid_kw))
+        assert plan.next_kw == pytest.approx(0.3 * bid_kw)
     assert planned(sites, 1, Settings()).target_soc == pytest.approx(0.2, abs=0.001)
-    assert wanted_kw(sites, 1, Settings()) == 1
+
+
+@pytest.mark.parametrize(("soc", "sold_kw"), [(0.28, 12.7), (0.4, 24.0), (0.62, 24.0), (0.7, 48.0), (0.85, 80.0)])
+def test_it_goes_down_gently_unless_the_fleet_is_filling(soc, sold_kw):
+    # The band ends at 77.7 kWh, and the usual one at 186.
+    sites = [telemetry(soc, "field", energy_kwh=300, power_kw=200, current_a=300)]
+    assert wanted_kw(sites, 80, Settings()) == pytest.approx(sold_kw, abs=0.1)
 
 
 @pytest.mark.parametrize(

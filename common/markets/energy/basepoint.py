@@ -14,6 +14,7 @@ _DRIFT = 0.25  # of the bid: how far the signal may lean for as long as the base
 _ENOUGH_FREE = 0.45  # of the bid: with less power free to charge, a lopsided day outruns the basepoint
 _OUTRUN_H = 3.0
 _WIDTH_H = 0.2
+_DESCENT = 0.3  # of the bid
 _LEAST_SPARE_SOC = 0.1
 # Where modules' SoCs lie further apart than this, some do the work and are empty long before the fleet is.
 _EVEN_SPREAD = 0.05
@@ -40,8 +41,7 @@ class BasepointRule(EnergyRule):
         excess_kwh = store.cells_kwh - min(max(store.cells_kwh, low_kwh), high_kwh)
         free_kw = FIRM_SHARE * (store.discharge_kw if excess_kwh > 0 else store.charge_kw) - outlook.bid_kw
         if excess_kwh > 0 and self._rests_low(store):
-            # A large fleet with a small bid has far to go, and hurry would cost more than resting low saves.
-            free_kw = min(free_kw, outlook.day_bid_kw)
+            free_kw = min(free_kw, self._descent_kw(store, outlook.day_bid_kw))
         return math.copysign(min(abs(excess_kwh) / self._recovery_h, max(free_kw, 0.0)), excess_kwh) + 0.0
 
     def band_kwh(self, store: Store, bid_kw: float) -> tuple[float, float]:
@@ -58,6 +58,11 @@ class BasepointRule(EnergyRule):
                 # The spread comes and goes. If it moved both edges alike, the basepoint would trade to and fro.
                 return low_kwh + uneven_kwh / 2, low_kwh + uneven_kwh + min(_WIDTH_H * bid_kw, 2 * dead_band_kwh)
         return target_kwh - dead_band_kwh, target_kwh + dead_band_kwh
+
+    def _descent_kw(self, store: Store, bid_kw: float) -> float:
+        """The most that it sells. Hurry costs more than resting low saves, unless the fleet is filling."""
+        filling_kwh = store.cells_kwh - (MIDDLE_SOC + self._settings.dead_band_soc) * store.capacity_kwh
+        return min(max(filling_kwh / self._recovery_h, _DESCENT * bid_kw), bid_kw)
 
     def _rests_low(self, store: Store) -> bool:
         return self._settings.target_soc is None and store.calendar_usd_per_h > 0
