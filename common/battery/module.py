@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal, NamedTuple
 
 from pydantic import BaseModel, ConfigDict, Field, field_validator
 
-from common.battery.laws import PUBLISHED
+from common.battery.laws import DEFAULTS, PUBLISHED, Law
 from common.errors import InputError
 
 
@@ -242,6 +242,18 @@ def derive(entry: ModuleEntry) -> Module:
     if problems := _contradictions(module, best_efficiency=1 - converter_loss_w / cell_w):
         raise InputError("\n".join(problems))
     return module
+
+
+def law_of(module: Module, model: str) -> Law:
+    """The module's own coefficients, then those of the law that it names, then its chemistry's."""
+    depth_law = Law(module.aging_exponent)
+    if model == "paper":
+        return depth_law
+    law = PUBLISHED[module.wear_law] if module.wear_law else DEFAULTS[module.chemistry]
+    if module.states("aging_exponent"):
+        law = law._replace(**{name: getattr(depth_law, name) for name in Law._fields if "calendar" not in name})
+    own = {name: getattr(module, name) for name in Law._fields[1:]}
+    return law._replace(**{name: value for name, value in own.items() if value is not None})
 
 
 def _contradictions(module: Module, best_efficiency: float) -> list[str]:

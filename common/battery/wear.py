@@ -2,8 +2,7 @@
 
 import math
 
-from common.battery.laws import DEFAULTS, PUBLISHED, Law
-from common.battery.module import Module
+from common.battery.module import Module, law_of
 from common.numerics.arrays import Record, float_fields
 from common.numerics.jit import kernel_inline
 
@@ -24,18 +23,6 @@ _LEAST_FADE = 0.02
 # Those of a large prismatic cell in moving air.
 _COOLING_KW_PER_KELVIN_KWH = 0.003
 _COOLING_HOURS = 0.55
-
-
-def law_of(module: Module, model: str) -> Law:
-    """The module's own coefficients, then those of the law that it names, then its chemistry's."""
-    depth_law = Law(module.aging_exponent)
-    if model == "paper":
-        return depth_law
-    law = PUBLISHED[module.wear_law] if module.wear_law else DEFAULTS[module.chemistry]
-    if module.states("aging_exponent"):
-        law = law._replace(**{name: getattr(depth_law, name) for name in Law._fields if "calendar" not in name})
-    own = {name: getattr(module, name) for name in Law._fields[1:]}
-    return law._replace(**{name: value for name, value in own.items() if value is not None})
 
 
 def age_factor(state_of_health: float, exponent: float) -> float:

@@ -7,7 +7,7 @@ from typing import Any
 
 import click
 
-from common.battery.module import Module, ModuleEntry
+from common.battery.module import Module, ModuleEntry, law_of
 from common.errors import InputError
 from common.files.problems import listing
 from common.fleet.fleet import Fleet, Site
@@ -55,7 +55,7 @@ def command(fleet: str, sites: tuple[str, ...], as_json: bool) -> None:
     for site in shown:
         click.echo(_site_line(site))
         if site.modules and (modules <= _MOST_MODULES_SHOWN or sites):
-            click.echo(_module_table(site.modules) + "\n")
+            click.echo(_module_table(site.modules, loaded.settings.model) + "\n")
     if modules > _MOST_MODULES_SHOWN and not sites:
         click.echo("--site NAME lists a site's modules.\n")
     if changed := loaded.settings.model_dump(exclude_defaults=True):
@@ -120,9 +120,12 @@ def _bid_line(fleet: Fleet) -> str:
     return line + (", so it cannot follow a full signal." if fleet.bid_kw > power_kw else ".")
 
 
-def _module_table(modules: Sequence[Module]) -> str:
+def _module_table(modules: Sequence[Module], model: str) -> str:
     rows = [["module", *_COLUMNS.values()]]
-    rows += [[module.name, *(_cell(getattr(module, name)) for name in _COLUMNS)] for module in modules]
+    for module in modules:
+        values = {name: getattr(module, name) for name in _COLUMNS}
+        values["aging_exponent"] = law_of(module, model).aging_exponent
+        rows.append([module.name, *map(_cell, values.values())])
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     return "\n".join("  " + "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]) for row in rows)
 

@@ -14,6 +14,7 @@ from common.fleet.meter import Meter
 from common.fleet.module_check import AnyKey
 from common.fleet.settings import Settings
 from regfleet.cli import main
+from tests.support.builders import LFP
 from tests.support.input_files import csv_text, refusal, write, write_workbook
 from tests.support.programs import ROOT
 
@@ -284,6 +285,14 @@ def test_check_prints_what_was_derived():
     assert {"595.3", "38.72", str(1066 * 226)} <= set(line.split())
     (site,) = json.loads(run("check", "five-sites", "--site", "east", "--json").stdout)["sites"]
     assert (len(site["modules"]), site["modules"][0]["no_load_kw"]) == (30, pytest.approx(0.33))
+
+
+@pytest.mark.parametrize(("model", "exponent"), [("field", "1.8"), ("paper", "1.1")])
+def test_check_prints_the_exponent_that_the_model_uses(tmp_path, model, exponent):
+    lfp = ", ".join(f"{key} = {json.dumps(value)}" for key, value in (LFP | {"name": "only"}).items())
+    write(tmp_path / "f.toml", f'model = "{model}"\n[[sites]]\nname = "a"\nmodules = [{{ {lfp} }}]\n')
+    line = next(line for line in run("check", str(tmp_path / "f.toml")).stdout.splitlines() if "lfp" in line)
+    assert line.split()[-2] == exponent
 
 
 def test_check_exits_2_with_the_faults_and_no_result(tmp_path):
