@@ -176,6 +176,16 @@ def test_a_site_may_be_called_bid(tmp_path):
     assert read_steps(tmp_path / "old.csv").bid_kw == pytest.approx(100, rel=1e-4)
 
 
+def test_without_its_product_column_the_bid_is_still_no_site(tmp_path):
+    write_log(tmp_path, [0, 2, 4], names=("a", "b"))
+    rows = [line.split(",") for line in (tmp_path / "steps.csv").read_text().splitlines()]
+    gone = rows[0].index("product")
+    (tmp_path / "cut.csv").write_text("".join(",".join(cells[:gone] + cells[gone + 1 :]) + "\n" for cells in rows))
+    steps = read_steps(tmp_path / "cut.csv", sites=True)
+    assert (steps.site_names, steps.bid_kw.tolist()) == (["a", "b"], [100] * 3)
+    assert "no column product" in steps.notes[0]
+
+
 @pytest.mark.parametrize("pause_s", [0, 20], ids=["replay", "signal topic"])
 @pytest.mark.parametrize("bids_kw", [(1400, 1000, 1400), (5, 5.5, 4), (1000, 1005, 3000)])
 def test_the_first_releases_bids_follow_from_its_targets_however_short_they_held(tmp_path, bids_kw, pause_s):

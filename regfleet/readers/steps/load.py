@@ -108,16 +108,19 @@ class StepsReader:
             keys.index(name) if name in keys else None for name in ("time", "estimated", "product")
         )
         self._needed = {name: keys.index(key(name)) for name in _NEEDED}
-        # A site may be called bid. The fleet's own column comes after the sites', and only with a product.
-        if self._product is not None and (bids := [i for i, name in enumerate(keys) if name in ("bidkw", "bidkw1")]):
-            self._needed["bid_kw"] = bids[-1]
         self._optional = {name: keys.index(key(name)) for name in _OPTIONAL if key(name) in keys}
+        self._notes: list[str] = []
+        # A site may be called bid. The fleet's own column comes after the sites', and the first release has none.
+        bids = [i for i, name in enumerate(keys) if name in ("bidkw", "bidkw1")]
+        if bids and (self._product is not None or self._optional):
+            self._needed["bid_kw"] = bids[-1]
+            if self._product is None:
+                self._notes.append("It has no column product, so regd is assumed. --product names another.")
         powers = [i for i, name in enumerate(keys) if name.endswith("kw")]
         self._last_power = powers[-1]
         self._sites = [i for i in powers if i not in self._needed.values()] * sites
         self._site_names = [tidy(str(header[i])).lstrip("'")[:-3] for i in self._sites]
         self._mark: str | None = "."
-        self._notes: list[str] = []
         self._times = TimeColumn(table.place, self._notes)
         self._products: dict[object, int] = {}
         self._product_names: list[str] = []
