@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 # No grid of 50 or 60 Hz runs outside this range.
-_LOWEST_HZ, _HIGHEST_HZ = 45.0, 65.0
+LOWEST_HZ, HIGHEST_HZ = 45.0, 65.0
 # Units are polled one after another, so in a fast event sound readings differ by far more than their accuracy.
 _MAJORITY_HZ = 0.1
 _PAIR_HZ = 0.02
@@ -42,7 +42,7 @@ class Vote:
 
     def count(self, readings_hz: Sequence[float], now_s: float) -> float | None:
         """The believable frequency, or None. Readings keep their order from call to call, and NaN is unknown."""
-        readings = [hz for hz in readings_hz if _LOWEST_HZ <= hz <= _HIGHEST_HZ]
+        readings = [hz for hz in readings_hz if LOWEST_HZ <= hz <= HIGHEST_HZ]
         if len(readings) > 2:
             hz = _majority(readings)
         else:

@@ -5,6 +5,7 @@ import statistics
 from collections import Counter
 from collections.abc import Callable, Sequence
 
+from bess_agent.frequency.vote import HIGHEST_HZ, LOWEST_HZ
 from bess_agent.hardware.node import Node
 from bess_agent.hardware.timing import Timing
 
@@ -17,7 +18,6 @@ _LAPSE_TIMEOUTS = 1.5
 # One that stays this far from the others for this long gives way to another, if there is one.
 _ASTRAY_HZ, _ASTRAY_S = 0.03, 2.0
 _SHUNNED_S = 60.0
-_LOWEST_HZ, _HIGHEST_HZ = 45.0, 65.0
 
 
 class Witnesses:
@@ -56,7 +56,7 @@ class Witnesses:
             self._chosen.clear()
         self._chose_s = now_s
         self._dismiss(now_s)
-        able = [node for node in self._nodes if _LOWEST_HZ <= self._within(node, now_s, self._stale_s) <= _HIGHEST_HZ]
+        able = [node for node in self._nodes if LOWEST_HZ <= self._within(node, now_s, self._stale_s) <= HIGHEST_HZ]
         while spare := [node for node in able if node not in self._chosen]:
             lines = Counter(node.line for node in self._chosen)
             best = min(spare, key=lambda node: (*self._rank(node, now_s), lines[node.line]))
@@ -78,9 +78,9 @@ class Witnesses:
     def _dismiss(self, now_s: float) -> None:
         """Mark those that are silent, impossible or astray, so that any other is preferred."""
         readings = {node: self._fresh(node, now_s) for node in self._chosen}
-        sound = [hz for hz in readings.values() if _LOWEST_HZ <= hz <= _HIGHEST_HZ]
+        sound = [hz for hz in readings.values() if LOWEST_HZ <= hz <= HIGHEST_HZ]
         for node, hz in readings.items():
-            possible = _LOWEST_HZ <= hz <= _HIGHEST_HZ
+            possible = LOWEST_HZ <= hz <= HIGHEST_HZ
             if possible and (len(sound) < _WANTED or abs(hz - statistics.median(sound)) <= _ASTRAY_HZ):
                 self._agreed_s[node] = now_s
             elif now_s - self._agreed_s[node] > (_ASTRAY_S if possible else _FRESH_S) or not node.online:
