@@ -105,6 +105,7 @@ class Announcer:
             stored_kwh=_amount(stored_kwh),
             stored_low_kwh=_amount(row.stored_low_kwh),
             stored_high_kwh=_amount(row.stored_high_kwh),
+            stored_usd_per_kwh=row.stored_usd_per_kwh,
             discharge=discharge,
             charge=charge,
             schedule=self._schedule(core, time_s),

@@ -56,7 +56,7 @@ class AggregatorCore:
         self.forecaster = self._by_signal.forecaster
         self._stored_price = StoredPrice(settings, step_s, lambda: store_of(self._roster.counted()))
         self._lifetime_s = settings.expiry_steps * step_s
-        self._began_s = self._time_s = self._signal = self._dispatched_kw = self._sent_kw = 0.0
+        self._began_s = self._time_s = self._signal = self._dispatched_kw = self._sent_kw = self._price = 0.0
         self._paused = False
         self._store: Store | None = None
         self._setpoints: dict[str, Setpoint] = {}
@@ -94,7 +94,7 @@ class AggregatorCore:
         self.step += 1
         orders, roster, plan = self.orders, self._roster, self.plan
         self._began_s, self._time_s, self._signal, self._paused = now_s, time_s, signal, orders.paused
-        self._store, self._setpoints = None, {}
+        self._store, self._setpoints, self._price = None, {}, 0.0
         roster.call(orders, self._is_local(orders.schedule.at(time_s).product), now_s)
         self.announce = plan.advance(time_s, orders.schedule, roster.frequency_hz, self._tradable)
         self.bid_kw = plan.bid_kw
@@ -161,6 +161,7 @@ class AggregatorCore:
             stored_low_kwh=plan.low_kwh,
             stored_high_kwh=plan.high_kwh,
             soc=store.cells_kwh / store.capacity_kwh if store and store.capacity_kwh else self._roster.soc(),
+            stored_usd_per_kwh=self._price,
         )
 
     def views(self, row: Row, now_s: float) -> dict[str, SiteView]:
@@ -211,9 +212,10 @@ class AggregatorCore:
         setpoints, step, lifetime_s = self._setpoints, self.step, self._lifetime_s
         for site, power_kw, forecast_kw in zip(roster.sharing, powers_kw, forecasts_kw, strict=True):
             setpoints[site.name] = site.command(step, power_kw, forecast_kw, lifetime_s)
-        if price := self._stored_price.advance(self._signal, self.bid_kw):
+        self._price = self._stored_price.advance(self._signal, self.bid_kw)
+        if self._price:
             for setpoint in setpoints.values():
-                setpoint.stored_usd_per_kwh = price
+                setpoint.stored_usd_per_kwh = self._price
 
     def _send_curves(self) -> None:
         roster, dispatch = self._roster, self._by_curve

@@ -27,3 +27,4 @@ class Row:
     stored_low_kwh: float = math.nan
     stored_high_kwh: float = math.nan
     soc: float = math.nan
+    stored_usd_per_kwh: float = 0.0  # the price that the setpoints carried

@@ -21,7 +21,7 @@ class Accounts:
     """`label` writes an instant. `row_s` is the time that a row stands for, if not the core's step."""
 
     def __init__(self, core: AggregatorCore, label: Callable[[float], str], row_s: float | None = None) -> None:
-        self.steps = 0
+        self.steps = self._filling_steps = 0
         self._core, self._row_s = core, row_s or core.step_s
         self.scorecard = Scorecard(core.settings, self._row_s, label)
         self._largest_bid_kw = 0.0
@@ -37,6 +37,8 @@ class Accounts:
         self._net_kw += row.basepoint_kw
         for reason, power_kw in row.shortfall_kw.items():
             self._shortfall_kw[reason] += power_kw
+        if row.stored_usd_per_kwh < -self._core.settings.loss_usd_per_kwh:
+            self._filling_steps += 1
         if row.bid_kw > self._largest_bid_kw:
             self._largest_bid_kw = row.bid_kw
         self.scorecard.add(row)
@@ -113,8 +115,12 @@ class Accounts:
             "soc_limit": "{:,.0f} kWh were missed because modules were full or empty. " + manage,
             "power_limit": "{:,.0f} kWh were missed because the target was beyond the fleet's power. Lower --bid-kw.",
         }
-        return [
+        found = [
             hint.format(shortfall_kwh[reason])
             for reason, hint in hints.items()
             if shortfall_kwh.get(reason, 0.0) > max(_WORTH_A_HINT * throughput_kwh, 0.5)
         ]
+        if self._core.settings.dissipates and (minutes := self._filling_steps * self._row_s / 60) >= 1:
+            cure = "" if any(manage in hint for hint in found) else f" {manage}"
+            found.append(f"For {minutes:,.0f} min the fleet was likely to fill, so it lost energy on purpose.{cure}")
+        return found

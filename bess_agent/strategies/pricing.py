@@ -39,7 +39,7 @@ class Prices:
         self.curves = np.zeros((2, len(site.modules)), CURVE)
         self._mismatch = settings.mismatch_usd_per_kwh
         self._most = self._mismatch if settings.model == "field" else 0.0
-        self._least = -self._most if settings.dissipate else -min(settings.loss_usd_per_kwh, self._most)
+        self._least = -self._most if settings.dissipates else -min(settings.loss_usd_per_kwh, self._most)
         self._told = 0.0
 
     def value_stored(self, usd_per_kwh: float) -> None:

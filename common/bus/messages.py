@@ -236,6 +236,7 @@ class FleetTelemetry:
     stored_kwh: Amount | None = None  # what can be discharged, at the meter
     stored_low_kwh: Amount | None = None  # the band in which the product's energy rule wants it
     stored_high_kwh: Amount | None = None
+    stored_usd_per_kwh: Number | None = None  # as in the setpoints
     discharge: Headroom | None = None
     charge: Headroom | None = None
     schedule: list[PeriodView] = field(default_factory=list)

@@ -52,6 +52,11 @@ class Settings(ProductSettings):
         return self.model == "field" if self.learn is None else self.learn
 
     @property
+    def dissipates(self) -> bool:
+        """Whether a site loses energy on purpose when room is worth more than loss."""
+        return self.dissipate and self.strategy == "marginal" and self.model == "field"
+
+    @property
     def forecast_steps(self) -> int:
         """How many future steps a setpoint carries."""
         return self.horizon - 1 if self.strategy.startswith("priority") else 0

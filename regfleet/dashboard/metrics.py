@@ -30,6 +30,7 @@ _FLEET = {
     "fleet_stored_kwh": ("stored_kwh", "Energy that can be discharged, at the meter."),
     "fleet_stored_low_kwh": ("stored_low_kwh", "The least stored energy that the product allows."),
     "fleet_stored_high_kwh": ("stored_high_kwh", "The most stored energy that the product allows."),
+    "fleet_stored_usd_per_kwh": ("stored_usd_per_kwh", "The price of stored energy. Negative if the fleet may fill."),
     "fleet_paused": ("paused", "1 while an operator has paused the fleet."),
     "aggregator_busy_seconds": ("busy_s", "Processor time of the aggregator's last step."),
     "aggregator_dropped_messages_total": ("dropped", "Messages that the aggregator dropped."),

@@ -111,6 +111,9 @@ def test_a_fleet_that_fills_misses_less_than_it_would_by_saving_loss(plant):
     for other in (saving, shared):
         assert ours["mismatch_kwh"] < other["mismatch_kwh"] - 3
         assert ours["total_usd"] < other["total_usd"]
+        assert "on purpose" not in " ".join(other["hints"])
+    assert "on purpose" in ours["hints"][-1]
+    assert " ".join(ours["hints"]).count("--basepoint") == 1
 
 
 def test_an_emptying_site_accepts_more_wear_to_lose_less():

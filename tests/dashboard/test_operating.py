@@ -72,6 +72,7 @@ def test_a_frequency_product_has_its_own_figures_and_no_score(board):
         ("fleet_stored_kwh",): 4100,
         ("fleet_stored_low_kwh",): 1500,
         ("fleet_stored_high_kwh",): 7200,
+        ("fleet_stored_usd_per_kwh",): -0.25,
         ("fleet_soc",): 0.48,
         ("fleet_paused",): 1,
         ("fleet_headroom_short", "discharge"): 0,

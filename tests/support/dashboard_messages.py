@@ -66,6 +66,7 @@ def selling_fcr(**changes):
         "stored_kwh": 4100.0,
         "stored_low_kwh": 1500.0,
         "stored_high_kwh": 7200.0,
+        "stored_usd_per_kwh": -0.25,
         "discharge": room(),
         "charge": room(),
         "schedule": [
