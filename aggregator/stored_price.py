@@ -32,7 +32,7 @@ class StoredPrice:
         self._due_s -= self._step_s
         if self._due_s <= 0 or bid_kw != self._bid_kw:
             self._due_s, self._bid_kw = _REVIEW_S, bid_kw
-            self._usd_per_kwh = self._price(self._store()) if bid_kw else 0.0
+            self._usd_per_kwh = self._price(self._store()) if bid_kw and self._settings.model == "field" else 0.0
         return self._usd_per_kwh
 
     def _price(self, store: Store) -> float:

@@ -53,8 +53,9 @@ def test_a_basepoint_counts_for_as_much_as_the_power_that_is_left_to_it():
     assert price_after(12, -0.3, 1, 0.3, basepoint=True) == -MISMATCH
 
 
-def test_with_no_bid_there_is_no_price():
-    assert price_after(1, -0.3, 1, 0, bid_kw=0) == 0
+@pytest.mark.parametrize("changes", [{"bid_kw": 0}, {"model": "paper"}])
+def test_where_there_is_no_price(changes):
+    assert price_after(1, -0.3, 1, 0, **changes) == 0
 
 
 @pytest.mark.parametrize("sign", [1, -1])
