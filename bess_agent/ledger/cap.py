@@ -46,6 +46,12 @@ def _probe_kw(m: Record) -> float:
 
 
 @kernel_inline
+def most_offset_kw(m: Record) -> float:
+    """How far a fit may move the offset. A probe that a dead module ignores would otherwise pass for one."""
+    return _probe_kw(m) / 2 if min(m.cap_kw[0], m.cap_kw[1]) < _probe_kw(m) else math.inf
+
+
+@kernel_inline
 def impose(m: Record, sign: float, power_kw: float, at_s: float) -> None:
     way = direction(sign)
     m.cap_kw[way], m.growth_kw[way], m.untried_s[way] = max(sign * power_kw, 0.0), 0.0, 0.0

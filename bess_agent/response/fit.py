@@ -52,8 +52,8 @@ _WEIGHT, _STILLNESS, _MODELLED, _MISS = 0, 1, 2, 3
 
 
 @kernel
-def refit(m: Record, log: Record) -> bool:
-    """Returns whether a search found a shape that explains the readings."""
+def refit(m: Record, log: Record, most_shift_kw: float) -> bool:
+    """Returns whether a search found a shape that explains the readings, with an offset that near to the last."""
     first = 0
     while first < log.readings and log.reading_s[first] < log.order_s[0] + _SETTLED_S + m.dead_s:
         first += 1
@@ -75,6 +75,8 @@ def refit(m: Record, log: Record) -> bool:
     _weigh(m, log, first, table)
     squares, gain_error, offset_kw, gained = _misfit(m, log, shape, first, table)
     if not searched or squares > _GOOD * count or _worst(log, first, table) > _WORST:
+        return False
+    if abs(offset_kw - m.offset_kw) > most_shift_kw:
         return False
     reshape(m, log, shape)
     m.response_known = 1.0

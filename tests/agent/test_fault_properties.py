@@ -11,7 +11,8 @@ from bess_agent.devices.traits import Traits
 from common.fleet.settings import STRATEGIES
 from tests.agent.slow_site import SAMPLES, SlowSite, wander
 
-SEEDS = range(int(os.environ.get("FAULT_SEEDS", 24)))
+# In 102 a dead module ignores its probe in a way that an offset would explain.
+SEEDS = sorted({*range(int(os.environ.get("FAULT_SEEDS", 24))), 102})
 FAULTS = ["tapers", "dies", "recovers", "alarm", "soc sticks", "soc blinks", "unsigned", "spikes", "taken out", "none"]
 
 
