@@ -22,6 +22,8 @@ EVIDENCE = np.dtype(
     + float_fields("soc", "soc_drawn", "soc_jumps")
     # Weighted means of the points at which it changed.
     + float_fields("points_weight", "points_drawn", "points_soc")
+    # What the last point tells, with a variance of 0 if nothing. It waits for the next to show that the register works.
+    + float_fields("held_rise", "held_fall", "held_variance")
     # The usual size of its steps. What recent points tell of FADE: their information, and that times their verdict.
     + float_fields("soc_step", "recent", "surprise")
 )
@@ -60,6 +62,8 @@ def gather(evidence: Records, modules: Records, measured: Records, seconds: floa
             _observe(e, m, reading, seconds)
         else:
             e.drawn += physics.voltage_kv(m, m.soc) * m.current_a * seconds / 3600 / e.unit_kwh
+            if not math.isnan(e.soc):  # or the next believable step would seem to span all those in between
+                _observe_soc(e, reading.soc, e.drawn, False)
 
 
 @kernel_inline
@@ -97,8 +101,7 @@ def _observe(e: Record, m: Record, reading: Record, seconds: float) -> None:
     elif e.resting_s > _RESTED_S and abs(ac) < _LEAST_LOAD:
         update(e, STANDBY, (1.0, 0.0, 0.0, 0.0), dc - ac, variance)
     _observe_voltage(e, voltage, current, change, seconds)
-    if 0 <= reading.soc <= 1 and reading.soc != e.soc:
-        _observe_soc(e, reading.soc, e.drawn - drawn / 2)
+    _observe_soc(e, reading.soc, e.drawn - drawn / 2, True)
     e.points_weight *= 1 - seconds / _POINTS_S
 
 
@@ -117,11 +120,14 @@ def _observe_voltage(e: Record, voltage: float, current: float, change: float, s
     e.mean_drawn += share * drawn
 
 
-@kernel_inline
-def _observe_soc(e: Record, soc: float, drawn: float) -> None:
+@kernel
+def _observe_soc(e: Record, soc: float, drawn: float, believed: bool) -> None:
     """At the moment when a register steps, the true SoC is midway between its two values, however coarse they are."""
+    if soc == e.soc or not 0 <= soc <= 1:
+        return
     before, moved = e.soc, drawn - e.soc_drawn
     e.soc, e.soc_drawn = soc, drawn
+    held_variance, e.held_variance = e.held_variance, 0.0
     if math.isnan(before):
         e.points_weight = 0.0
         return
@@ -130,7 +136,9 @@ def _observe_soc(e: Record, soc: float, drawn: float) -> None:
     e.soc_step += (min(step, _SOC_JUMP) - e.soc_step) * (0.1 if e.soc_step else 1.0)
     if jumped:
         e.soc_jumps += soc - before + e.values[FADE] * moved
-    elif moved:
+    elif moved and believed:
+        if held_variance:
+            _observe_fade(e, e.held_rise, e.held_fall, held_variance)
         # By the energy that moved, or a register that flickers at rest would outvote the rest.
         weight = min(abs(moved) / _SOC_POINT, 1.0)
         share = weight / (e.points_weight + weight)
@@ -139,7 +147,7 @@ def _observe_soc(e: Record, soc: float, drawn: float) -> None:
         e.points_drawn += share * rise
         e.points_soc -= share * fall
         if share < 1 and rise:
-            _observe_fade(e, rise, fall, _SOC_NOISE**2 / (weight * (1 - share)))
+            e.held_rise, e.held_fall, e.held_variance = rise, fall, _SOC_NOISE**2 / (weight * (1 - share))
 
 
 @kernel_inline
