@@ -63,7 +63,7 @@ def gather(evidence: Records, modules: Records, measured: Records, seconds: floa
         else:
             e.drawn += physics.voltage_kv(m, m.soc) * m.current_a * seconds / 3600 / e.unit_kwh
             if not math.isnan(e.soc):  # or the next believable step would seem to span all those in between
-                _observe_soc(e, reading.soc, e.drawn, False)
+                _observe_soc(e, m.shown_soc, e.drawn, False)
 
 
 @kernel_inline
@@ -101,7 +101,7 @@ def _observe(e: Record, m: Record, reading: Record, seconds: float) -> None:
     elif e.resting_s > _RESTED_S and abs(ac) < _LEAST_LOAD:
         update(e, STANDBY, (1.0, 0.0, 0.0, 0.0), dc - ac, variance)
     _observe_voltage(e, voltage, current, change, seconds)
-    _observe_soc(e, reading.soc, e.drawn - drawn / 2, True)
+    _observe_soc(e, m.shown_soc, e.drawn - drawn / 2, True)
     e.points_weight *= 1 - seconds / _POINTS_S
 
 
@@ -122,7 +122,10 @@ def _observe_voltage(e: Record, voltage: float, current: float, change: float, s
 
 @kernel
 def _observe_soc(e: Record, soc: float, drawn: float, believed: bool) -> None:
-    """At the moment when a register steps, the true SoC is midway between its two values, however coarse they are."""
+    """At the moment when a register steps, the true SoC is midway between its two values, however coarse they are.
+
+    `soc` is the last report that the ledger found possible. A blink, taken as two jumps, would hide a step.
+    """
     if soc == e.soc or not 0 <= soc <= 1:
         return
     before, moved = e.soc, drawn - e.soc_drawn

@@ -79,6 +79,7 @@ def test_standby_is_learned_while_a_module_rests():
 
 GLITCHES = {
     "brief zeros": lambda r, n: r._replace(soc=0.0, dc_voltage_v=0.0) if n % 97 < 2 else r,
+    "a blinking SoC": lambda r, n: r._replace(soc=0.0) if n % 97 < 2 else r,
     "wild currents": lambda r, n: r._replace(dc_current_a=(-1) ** n * 3276.7) if n % 41 == 0 else r,
     "gaps": lambda r, n: r._replace(dc_current_a=math.nan, dc_voltage_v=math.inf) if n % 200 < 10 else r,
     "a recalibration": lambda r, n: r._replace(soc=r.soc + 0.08) if n > 2000 else r,
