@@ -46,9 +46,11 @@ def _probe_kw(m: Record) -> float:
 
 
 @kernel_inline
-def most_offset_kw(m: Record) -> float:
+def most_offset_kw(m: Record, power_kw: float) -> float:
     """How far a fit may move the offset. A probe that a dead module ignores would otherwise pass for one."""
-    return _probe_kw(m) / 2 if min(m.cap_kw[0], m.cap_kw[1]) < _probe_kw(m) else math.inf
+    margin_kw = _probe_kw(m) / 2
+    dead = min(m.cap_kw[0], m.cap_kw[1]) < _probe_kw(m) and abs(power_kw) < margin_kw
+    return margin_kw if dead else math.inf
 
 
 @kernel_inline

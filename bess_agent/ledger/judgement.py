@@ -130,7 +130,7 @@ def _learn(m: Record, log: Record, site: Record, power_kw: float, at_s: float) -
     """Fit the response now and then, and before a surprise is held against the module."""
     if at_s >= m.fitted_s + _refit_after_s(m, power_kw, at_s) and site.fits_left > 0:
         m.fitted_s, site.fits_left = at_s, site.fits_left - 1
-        if refit(m, log, cap.most_offset_kw(m)):
+        if refit(m, log, cap.most_offset_kw(m, power_kw)):
             site.reshaped = 1
             cap.retract(m, log.reading_s[0])  # the new shape explains what it was capped for
             expectation.expect(m, log, at_s, 0.0)

@@ -11,9 +11,9 @@ from bess_agent.devices.traits import Traits
 from common.fleet.settings import STRATEGIES
 from tests.agent.slow_site import SAMPLES, SlowSite, wander
 
-# In 102 a dead module ignores its probe, which an offset would explain. In 1389 and 1452 an SoC register sticks after
-# steps that a larger capacity would explain: a false one, and some that came between believable readings.
-SEEDS = sorted({*range(int(os.environ.get("FAULT_SEEDS", 24))), 102, 1389, 1452})
+# In 1389 and 1452 an SoC register sticks after steps that a larger capacity would explain: a false one, and some that
+# came between believable readings.
+SEEDS = sorted({*range(int(os.environ.get("FAULT_SEEDS", 24))), 1389, 1452})
 FAULTS = ["tapers", "dies", "recovers", "alarm", "soc sticks", "soc blinks", "unsigned", "spikes", "taken out", "none"]
 
 

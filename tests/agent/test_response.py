@@ -170,6 +170,16 @@ def test_a_steady_offset_is_trimmed_away_without_winding_up(strategy, error):
     assert power_kw[-15:] == pytest.approx(100, abs=1.5)
 
 
+@pytest.mark.parametrize(("dead_time_s", "rest_s"), [(2, 10), (3.5, 14)])
+def test_a_module_that_died_at_rest_is_not_taken_for_one_that_wakes_late_and_has_an_offset(dead_time_s, rest_s):
+    site = SlowSite([Traits(dead_time_s=dead_time_s, lag_s=1, meter_noise_share=0.002)] * 3, "power-share")
+    site.run(wander(0, 40, 270))
+    site.hold(240, 56)
+    site.hold(0, rest_s)
+    site.units["most_kw"][0] = 0
+    assert site.hold(-150, 120)[-15:].mean() == pytest.approx(-150, abs=1)
+
+
 def test_many_uneven_dispatches_a_step_follow_as_well_as_the_modules_can():
     traits, rng = [QUICK, QUICK, Traits(dead_time_s=0.6, lag_s=0.8, meter_delay_s=0.3)], np.random.default_rng(0)
     site, errors_kw = SlowSite(traits), []
