@@ -12,7 +12,7 @@ from bess_agent.devices.realistic import RealisticPlant
 from bess_agent.learning.learner import Learner
 
 FLEETS = ("m5bat", "five-sites")
-# The filters' constants were set on seed 1.
+# The filters' constants were set on other seeds.
 SEED = 7
 
 

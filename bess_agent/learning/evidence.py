@@ -39,7 +39,9 @@ _AGREEMENT_S, _TELLING_LOAD, _TRUSTED = 120.0, 0.08, 0.3
 # Below this a running converter cannot be told from one that is starting, nor a change of current from noise.
 _LEAST_LOAD, _LEAST_SWING = 0.03, 0.05
 _RESTED_S, _STUCK_S, _LONGEST_GAP_S = 30.0, 600.0, 30.0
-_SWING_S, _POINTS_S, _SCALE_S = 120.0, 3 * 3600.0, 3600.0
+_SWING_S, _SCALE_S = 120.0, 3600.0
+# Against points of hours ago, an idle module's drift would pass for a fresh swing, and put off its exercise.
+_POINTS_S = 1800.0
 # A step of the reported SoC beyond this is a glitch or a recalibration, and says nothing of capacity.
 _SOC_JUMP, _JUMP_STEPS = 0.025, 4.0  # or beyond this many of its usual steps
 _SOC_POINT = 0.005  # the SoC that must have moved for a point to count in full

@@ -7,7 +7,7 @@ from common.numerics.arrays import FloatArray
 
 # The doubt that recent readings leave of a module's capacity, above which it is unknown, and below which it is known.
 _UNKNOWN, _KNOWN = 0.035, 0.025
-# How long it may be unknown first, and how long it is tried. Together with the forgetting, that is a round in 8 hours.
+# How long it may be unknown first, and how long it is tried. Together with the forgetting, that is a round in 7 hours.
 _PATIENCE_S, _LONGEST_S = 3.5 * 3600, 3600.0
 
 

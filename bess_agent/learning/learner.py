@@ -25,8 +25,9 @@ _RESISTANCE_FLAG, _FADE_FLAG = (1.6, 1.4), (1 / 0.91, 1 / 0.94)
 _BITS = np.array([[reasons.RESISTANCE_OUTLIER], [reasons.CAPACITY_OUTLIER]])
 # While the peers are still being learned, a sound module can look odd for a while.
 _ODD_FOR_S = 3600.0
-# An exercise begins with at least these doubts, or the old evidence would hide a change.
-_FRESH_DOUBT = {FADE: 0.08, RESISTANCE: 0.2}
+# The least doubts, at any time and as an exercise begins. Old evidence would otherwise hide a change, above all one
+# that makes the module dearer, so that it runs less than before.
+_LEAST_DOUBTS = {FADE: (0.0, 0.08), RESISTANCE: (0.02, 0.2)}
 # Bounds. Resistance is against the stated value, capacity too, and the losses are per unit.
 _RESISTANCE_BOUNDS, _FADE_BOUNDS = (0.2, 8.0), (1 / 1.25, 1 / 0.5)
 _MOST_FIXED, _MOST_TERM, _MOST_STANDBY = 0.03, 0.1, 0.015
@@ -93,9 +94,9 @@ class Learner:
         e = self._evidence
         measurable = (e["scale"] > 0) & (e["agreement"] >= 0)
         begun = self._exercise.advance(1 / np.sqrt(e["recent"] + 1), measurable, seconds)
-        for estimate, doubt in _FRESH_DOUBT.items():
-            least = (doubt * values[begun, estimate]) ** 2
-            e["covariance"][begun, estimate, 0] = np.maximum(variances[begun, estimate], least)
+        for estimate, (always, fresh) in _LEAST_DOUBTS.items():
+            least = (np.where(begun, fresh, always) * values[:, estimate]) ** 2
+            e["covariance"][:, estimate, 0] = np.maximum(variances[:, estimate], least)
         modules["exercise"] = self._exercise.due
         modules["learned"] = np.column_stack([values, variances, self._flags, self._marks])
         self._describe(values, "")
@@ -116,13 +117,14 @@ class Learner:
         against = peers.against_kin(
             peers.against_site(values[:, RESISTANCE] / expected, doubt), per_cell, doubt, self._kin
         )
-        high = peers.outliers(against, doubt, self._flags & reasons.RESISTANCE_OUTLIER > 0, *_RESISTANCE_FLAG)
+        was_odd, was_flagged = self._odd_s > 0, self._flags & _BITS > 0
+        high = peers.outliers(against, doubt, was_odd[0], was_flagged[0], _RESISTANCE_FLAG)
         doubt = doubts[:, FADE] / values[:, FADE]
         against = peers.against_site(values[:, FADE], doubt)
-        low = peers.outliers(against, doubt, self._flags & reasons.CAPACITY_OUTLIER > 0, *_FADE_FLAG)
+        low = peers.outliers(against, doubt, was_odd[1], was_flagged[1], _FADE_FLAG)
         odd = np.array([high, low])
         self._odd_s = np.where(odd, self._odd_s + seconds, 0.0)
-        flagged = odd & ((self._odd_s >= _ODD_FOR_S) | (self._flags & _BITS > 0))
+        flagged = odd & ((self._odd_s >= _ODD_FOR_S) | was_flagged)
         self._flags = (flagged * _BITS).sum(axis=0)
 
     def _describe(self, values: FloatArray, prefix: str) -> None:

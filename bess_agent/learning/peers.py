@@ -32,9 +32,10 @@ def against_kin(usual: FloatArray, per_cell: FloatArray, doubt: FloatArray, kin:
     return direct if np.abs(np.log(direct[compared])).sum() < np.abs(np.log(usual[compared])).sum() else usual
 
 
-def outliers(against: FloatArray, doubt: FloatArray, flagged: Mask, raise_at: float, clear_at: float) -> Mask:
-    """A flag needs evidence, and stays until the value itself returns, so that it outlasts a module's rest."""
-    return np.where(flagged, against > clear_at, against * (1 - 1.5 * doubt) > raise_at)
+def outliers(against: FloatArray, doubt: FloatArray, odd: Mask, flagged: Mask, limits: tuple[float, float]) -> Mask:
+    """Becoming odd needs evidence. It then lasts until the value itself returns, though doubt grows during a rest."""
+    raise_at, clear_at = limits
+    return np.where(flagged, against > clear_at, against * np.where(odd, 1.0, 1 - 1.5 * doubt) > raise_at)
 
 
 def _median(values: list[float]) -> float:

@@ -11,6 +11,7 @@ from bess_agent.core import AgentCore
 from bess_agent.devices.plant import PlantDevice
 from bess_agent.devices.realistic import RealisticPlant
 from bess_agent.devices.traits import draw_traits
+from bess_agent.learning.peers import outliers
 from bess_agent.state import StateFile
 from common.bus.messages import LEARNED, LEARNED_STATE
 from tests.support.builders import fleet_of
@@ -155,3 +156,29 @@ def test_a_module_too_costly_to_use_is_exercised_until_its_fault_is_found():
     hourly_kw = np.abs(result.module_kw[:, 3]).reshape(6, -1).mean(axis=1)
     assert hourly_kw[[2, 5]].max() < 0.5 < hourly_kw[3]  # before those, it helps the basepoint down
     assert result.summary["learned"]["s0"]["m3"]["flags"] == ["capacity_outlier"]
+
+
+def test_a_module_that_only_drifts_in_standby_is_exercised_again():
+    fleet = fleet_of([{}, {}, {}, {"cycle_life": 300}], bid_kw=100, basepoint=True)
+    plant = Plant(fleet.sites[0], {3: {"soc_step": 0.001, "standby_share": 0.008}})
+    result = regfleet.simulate(fleet, regfleet.synthetic_signal(13, seed=2), plant=lambda _: plant, trace=True)
+    hourly_kw = np.abs(result.module_kw[:, 3]).reshape(13, -1).mean(axis=1)
+    assert hourly_kw[5:9].max() < 0.5 < hourly_kw[9:].max()
+
+
+def test_a_resistance_that_doubles_after_hours_of_work_is_found_in_minutes():
+    def double(reading, steps):
+        if steps == 3 * 1800:
+            plant.units["ohm"][1], plant.units["cell_ohm"][1] = sound["ohm"] + sound["cell_ohm"], 2 * sound["cell_ohm"]
+        return reading
+
+    plant = Plant(SITE, spoil=double)
+    sound = plant.units[1].copy()
+    _, modules = learn(plant, 3.5)
+    assert modules[1]["resistance_ohm"] == pytest.approx(2 * sound["cell_ohm"], rel=0.1)
+
+
+def test_a_module_that_looks_odd_stays_so_while_it_rests_and_doubt_grows():
+    against, doubt = np.array([1.12, 1.12, 1.08]), np.full(3, 0.03)
+    odd = outliers(against, doubt, np.array([False, True, True]), np.zeros(3, bool), (1.1, 1.06))
+    assert odd.tolist() == [False, True, False]
