@@ -12,7 +12,7 @@ from common.bus import reasons
 from common.bus.messages import MAX_OFFER_POINTS, MODULE_STATE, OFFER_POINT, Capability
 from common.fleet.fleet import Site
 from common.numerics.arrays import FloatArray, Record, Records
-from common.numerics.jit import compiled_for, kernel
+from common.numerics.jit import borrowed, compiled_for, kernel
 
 _Limits = tuple[float, float, float, float, int, float]
 _POINT_BYTES = OFFER_POINT.itemsize
@@ -55,6 +55,8 @@ def _take(
     states: Records,
     offers: FloatArray,
 ) -> tuple[float, float, float, float, _Limits, _Limits]:
+    modules, weights, curves = borrowed(modules), borrowed(weights), borrowed(curves)
+    orders, offers = borrowed(orders), borrowed(offers)
     _copy_states(modules, states)
     energy_kwh, soc, spread = _stored(modules)
     discharge = _capability(modules, weights, site_limit_kw, 1.0, curves[0], orders[0], offers[0])

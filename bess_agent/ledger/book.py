@@ -15,7 +15,7 @@ from common.bus import reasons
 from common.fleet.fleet import Site
 from common.fleet.settings import Settings
 from common.numerics.arrays import FloatArray, Record, Records
-from common.numerics.jit import compiled_for, kernel, kernel_inline
+from common.numerics.jit import borrowed, compiled_for, kernel, kernel_inline
 
 _UNUSABLE = reasons.SOC_UNREADABLE | reasons.NO_CAPACITY
 # A fit takes up to a millisecond, and a step must not wait for thousands.
@@ -114,6 +114,7 @@ def _book(
     now_s: float,
     seconds: float,
 ) -> tuple[float, float, float, int, bool, int]:
+    modules, logs, stacks = borrowed(modules), borrowed(logs), borrowed(stacks)
     site, total, hours = sites[0], totals[0], seconds / 3600
     site.fits_left, site.inexact, site.delayed = _MOST_FITS, 0, 0
     power_kw, stray_kw, response_s, flags, deepest = 0.0, 0.0, 0.0, 0, 0

@@ -11,7 +11,7 @@ from bess_agent.solvers.pyomo_model import PyomoSolver
 from bess_agent.strategies import pricing
 from common.fleet.settings import Settings
 from common.numerics.arrays import FloatArray, Records
-from common.numerics.jit import compiled_for, kernel
+from common.numerics.jit import borrowed, compiled_for, kernel
 
 
 class Marginal:
@@ -34,8 +34,8 @@ class Marginal:
 @kernel
 def _dispatch(both: Records, modules: Records, weights: Records, request_kw: float, out_kw: FloatArray) -> float:
     sign = math.copysign(1.0, request_kw)
-    curves = both[0 if sign > 0 else 1]
-    pricing.price_all(curves, modules, weights, sign, abs(request_kw))
+    curves = borrowed(both)[0 if sign > 0 else 1]
+    pricing.price_all(curves, borrowed(modules), borrowed(weights), sign, abs(request_kw))
     cost, bound = onoff.solve(curves, abs(request_kw), weights[0].mismatch_price)
     for i, c in enumerate(curves):
         out_kw[i] = sign * c.power_kw

@@ -10,6 +10,9 @@ from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
+from numba.extending import intrinsic
+
+from common.numerics.arrays import Records
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 _OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True}
@@ -26,7 +29,7 @@ def cache_folder() -> str:
     digest = hashlib.sha256()
     for package in ("aggregator", "bess_agent", "common"):
         for path in sorted((root / package).rglob("*.py")):
-            if b"\n@kernel" in (source := path.read_bytes()) or path.name == "reasons.py":
+            if b"\n@kernel" in (source := path.read_bytes()) or path.name in ("reasons.py", "jit.py"):
                 digest.update(source)
     base = Path(numba.config.CACHE_DIR or root / "common" / "__pycache__")
     return str(base / f"kernels-{digest.hexdigest()[:16]}")
@@ -68,3 +71,17 @@ def compiled_for(function: Function, *arguments: Any) -> Function:
     if key not in _compiled:
         _compiled[key] = cast(Any, function).compile(tuple(map(numba.typeof, arguments)))
     return cast(Function, _compiled[key])
+
+
+def _borrowed(_: Any, array: Any) -> Any:
+    def without_owner(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
+        view = context.make_array(array)(context, builder, arguments[0])
+        view.meminfo = view.meminfo.type(None)
+        return view._getvalue()
+
+    return array(array), without_owner
+
+
+# In a kernel that Python calls, a view of an argument whose references are not counted. numba counts them at each call
+# of another kernel, atomically, which takes a tenth of a step. The view must not be returned.
+borrowed = cast(Callable[[Records], Records], intrinsic(_borrowed))
