@@ -64,11 +64,12 @@ def measure():
     with release(first=True) as first, release(first=False) as this:
         for fleet in ("five-sites", "m5bat"):
             runs = ((first, {}), (this, {}), (this, {"model": "field", "learn": False}))
-            first_s, paper_s, field_s = side_by_side(
+            first_s, paper_s, field_s, learning_s = side_by_side(
                 *(lambda run=run, own=own, fleet=fleet: run(fleet, **own)["seconds_per_step"] for run, own in runs),
+                lambda fleet=fleet: _learning_s(fleet),
                 rounds=15,
             )
-            field_s += _learning_s(fleet)
+            field_s += learning_s
             what = f"a whole step of {fleet} over the first release's"
             yield f"{what} {versus(paper_s, first_s)}", paper_s / first_s, "<= 1.3"
             yield f"{what}, with the field model and learning {versus(field_s, first_s)}", field_s / first_s, "<= 2"
