@@ -54,7 +54,6 @@ def _learning_s(fleet):
         observe(*arguments)
         spent_s.append(time.perf_counter() - began_s)
 
-    regfleet.simulate(fleet, regfleet.synthetic_signal(0.1), plant="realistic", model="field")
     with mock.patch.object(Learner, "observe", timed):
         steps = regfleet.simulate(fleet, plant="realistic", model="field").summary["steps"]
     return sum(spent_s) / steps
