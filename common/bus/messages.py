@@ -54,6 +54,9 @@ class Setpoint:
 
     With a `curve` the site answers its own frequency, and `power_kw` is its baseline. Such a setpoint must still arrive
     within `lifetime_s`, but it stays in force for `autonomy_s`.
+
+    A `stop` differs from a request for 0 kW: no module may run, even to stay awake. An earlier aggregator cannot say
+    which it means and sends None, so its plain 0 kW counts as a stop.
     """
 
     aggregator_boot: Boot
@@ -67,6 +70,7 @@ class Setpoint:
     autonomy_s: Amount = 0.0
     modules_out: Annotated[tuple[Text, ...], Field(max_length=MAX_SITE_MODULES)] = ()  # for maintenance, by name
     stored_usd_per_kwh: Number = 0.0  # what one more kWh in the cells is worth. Negative if the fleet is likely to fill
+    stop: Flag | None = None
 
 
 @dataclass
@@ -136,6 +140,7 @@ class Telemetry:
     learned: Table = b""  # LEARNED_STATE rows, if it learns
     truth: Truth | None = None
     response_s: Amount | None = None  # how long its slowest module may take to meet a setpoint
+    simulated: Flag = False  # its modules are simulated, so no real power flows
 
 
 @dataclass
