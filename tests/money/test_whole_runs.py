@@ -26,10 +26,11 @@ def run(*arguments):
     return CliRunner().invoke(main, list(map(str, arguments)), catch_exceptions=False)
 
 
-@pytest.mark.parametrize(("day", "hours", "euros"), [("2026-01-31", 24, 183.61), ("2026-01-01", 31 * 24, 7292.04)])
-def test_the_check_values_of_one_megawatt_of_fcr_in_germany(day, hours, euros):
-    market = regfleet.Market(regfleet.load_prices(real_data("prices/fcr-2026-01.xlsx")))
-    assert paid("fcr", timeline(day, BERLIN, hours), market, 1000)["pay"] == pytest.approx(euros, abs=1e-6)
+@pytest.mark.parametrize(("day", "euros"), [("2026-02-01", 153.18), ("2026-02-02", 296.12)])
+def test_the_check_values_of_one_megawatt_of_fcr_in_germany(day, euros):
+    path = real_data(f"prices/RESULT_OVERVIEW_CAPACITY_MARKET_FCR_{day}_{day}.xlsx")
+    market = regfleet.Market(regfleet.load_prices(path))
+    assert paid("fcr", timeline(day, BERLIN, 24), market, 1000)["pay"] == pytest.approx(euros, abs=1e-6)
 
 
 def test_a_british_day_earns_four_hours_of_each_of_its_six_prices_each_way():

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from regfleet.readers.prices import load_prices
-from tests.support.input_files import csv_text, refusal, write, write_workbook
+from tests.support.input_files import csv_text, refusal, write, write_workbook, write_zip
 from tests.support.programs import real_data
 
 EASTERN, BERLIN, LONDON = map(ZoneInfo, ("America/New_York", "Europe/Berlin", "Europe/London"))
@@ -192,9 +192,10 @@ def test_a_broken_file_is_refused_with_its_cause(load, content, words):
     assert words in refusal(load, content)
 
 
-def test_the_fcr_auctions_own_export_gives_the_months_pay():
-    blocks = pay_per_block(load_prices(real_data("prices/fcr-2026-01.xlsx")))
-    assert (sum(blocks), sum(blocks[-6:])) == pytest.approx((7292.04, 183.61))
+def test_a_zip_of_the_fcr_auctions_own_exports_gives_each_days_pay(tmp_path):
+    days = (real_data(f"prices/RESULT_OVERVIEW_CAPACITY_MARKET_FCR_2026-02-0{n}_2026-02-0{n}.xlsx") for n in (1, 2))
+    blocks = pay_per_block(load_prices(write_zip(tmp_path / "a.zip", *days)))
+    assert (sum(blocks[:6]), sum(blocks[6:])) == pytest.approx((153.18, 296.12))
 
 
 def test_nesos_own_export_gives_every_row():
