@@ -1,5 +1,6 @@
 """The dashboard's HTTP server: a fixed set of files, the state that the page polls for, and the metrics."""
 
+import contextlib
 import errno
 import json
 import logging
@@ -25,6 +26,7 @@ from regfleet.dashboard.view import page_state
 _FILES = Path(__file__).with_name("files")
 _TYPES = {".html": "text/html", ".css": "text/css", ".js": "text/javascript"}
 _MOST_CONNECTIONS = 64
+_HANG_UP_S = 0.5  # ample for a thread to notice that its connection is gone
 _HEADERS = {
     # plotly.js styles its charts inline.
     "Content-Security-Policy": "default-src 'none'; script-src 'self'; style-src 'self' 'unsafe-inline'; "
@@ -39,6 +41,11 @@ log = logging.getLogger(__name__)
 
 
 class Server(socketserver.ThreadingTCPServer):
+    """When it is full, a new connection replaces the one that has waited longest for its client to send or to read.
+
+    So slow clients, however many, never lock a prompt one out.
+    """
+
     daemon_threads = True
     request_queue_size = _MOST_CONNECTIONS
     # On Windows this option would let two servers share a port.
@@ -55,6 +62,8 @@ class Server(socketserver.ThreadingTCPServer):
             "/plotly.js": web.plotly_js(),
         }
         self._slots = threading.BoundedSemaphore(_MOST_CONNECTIONS)
+        self._waiting: dict[socket.socket, None] = {}  # the longest first
+        self._waiting_lock = threading.Lock()
         if not host.strip():
             raise InputError("--host is empty. Give 127.0.0.1 for this machine only, or 0.0.0.0 for every network.")
         self.address_family = socket.AF_INET6 if ":" in host else socket.AF_INET
@@ -73,16 +82,35 @@ class Server(socketserver.ThreadingTCPServer):
             log.warning("The dashboard has no login or TLS: anyone who can reach %s:%d can see the fleet.", host, port)
 
     def process_request(self, request: Any, client_address: Any) -> None:
-        if self._slots.acquire(blocking=False):
-            super().process_request(request, client_address)
-        else:
-            self.shutdown_request(request)
+        while not self._slots.acquire(blocking=False):
+            self._hang_up_on_slowest()
+            if self._slots.acquire(timeout=_HANG_UP_S):
+                break
+        self.note(request, waiting=True)
+        super().process_request(request, client_address)
 
     def process_request_thread(self, request: Any, client_address: Any) -> None:
         try:
             super().process_request_thread(request, client_address)
         finally:
             self._slots.release()
+
+    def shutdown_request(self, request: Any) -> None:
+        self.note(request, waiting=False)
+        super().shutdown_request(request)
+
+    def note(self, connection: socket.socket, waiting: bool) -> None:
+        """Whether a connection waits for its client from now on."""
+        with self._waiting_lock:
+            self._waiting.pop(connection, None)
+            if waiting:
+                self._waiting[connection] = None
+
+    def _hang_up_on_slowest(self) -> None:
+        with self._waiting_lock, contextlib.suppress(OSError):
+            if slowest := next(iter(self._waiting), None):
+                del self._waiting[slowest]
+                slowest.shutdown(socket.SHUT_RDWR)
 
     def handle_error(self, request: Any, client_address: Any) -> None:
         if not isinstance(sys.exception(), ConnectionError | TimeoutError):
@@ -96,6 +124,7 @@ class _Handler(BaseHTTPRequestHandler):
     def do_GET(self) -> None:
         path, _, query = self.path.partition("?")
         board = self.server.board
+        self.server.note(self.connection, waiting=False)
         if self.server.loopback and not self._addressed_locally():
             # Otherwise any web site could read the fleet, by pointing a name of its own at 127.0.0.1.
             self._answer(b"Open the dashboard as localhost or 127.0.0.1.\n", status=HTTPStatus.MISDIRECTED_REQUEST)
@@ -135,6 +164,7 @@ class _Handler(BaseHTTPRequestHandler):
     def _answer(
         self, body: bytes | Path, kind: str = "text/plain; charset=utf-8", status: HTTPStatus = HTTPStatus.OK
     ) -> None:
+        self.server.note(self.connection, waiting=True)
         self.send_response(status)
         self.send_header("Content-Type", kind)
         self.send_header("Content-Length", str(body.stat().st_size if isinstance(body, Path) else len(body)))

@@ -114,9 +114,22 @@ def test_only_the_fixed_routes_are_served_and_all_with_a_policy(url, method, pat
     assert headers["X-Content-Type-Options"] == "nosniff"
 
 
-def test_a_client_that_says_nothing_holds_up_nobody(url):
-    with socket.create_connection(("127.0.0.1", urlsplit(url).port)):
+@pytest.mark.parametrize(
+    "sent",
+    [b"", b"G", b"GET /metrics HTTP/1.1\r\nHost: loc", b"GET /plotly.js HTTP/1.1\r\nHost: localhost\r\n\r\n"],
+    ids=["says nothing", "sends a byte", "stops in a header", "never reads the answer"],
+)
+def test_slow_clients_hold_up_nobody_however_many_they_are(url, sent):
+    threads = threading.active_count()
+    with contextlib.ExitStack() as stack:
+        for _ in range(150):
+            client = stack.enter_context(socket.socket())
+            client.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 1024)
+            client.connect(("127.0.0.1", urlsplit(url).port))
+            client.sendall(sent)
+        assert b"regfleet_aggregator_up 0.0" in fetch(url, "/metrics")[2]
         assert json.loads(fetch(url, "/state")[2])["sites"] == []
+        wait_until(lambda: threading.active_count() <= threads + 64, 5, "the server to shed threads")
 
 
 @pytest.fixture(scope="module")
