@@ -1,68 +1,104 @@
 """A CSV file that only grows. It outlasts a kill -9, a power cut and a full disk."""
 
+import errno
 import logging
 import os
 from collections import deque
+from collections.abc import Callable
 from io import FileIO
 from pathlib import Path
 
-# What waits in memory for a disk to have room again: an hour of 2 s steps.
-_MOST_WAITING = 1800
+# What may wait in memory for a disk to have room again: ten days of five sites, or three hours of a thousand.
+MOST_WAITING_BYTES = 64 << 20
+_CHUNK_BYTES = 1 << 16
 _TAIL_BYTES = 1 << 20
 
 log = logging.getLogger(__name__)
 
 
 class GrowingFile:
-    """The file is made with its first line. `path` may be changed after `close`."""
+    """Lines wait in order until they are written, each to the file of its own day. A file is made with its first line.
 
-    def __init__(self, path: Path, header: str) -> None:
-        self.path, self._header = path, header.encode()
-        self._waiting: deque[bytes] = deque(maxlen=_MOST_WAITING)
+    `path_of` gives a day's file, and is called only when that day's lines are next. It may raise OSError.
+    `lost` counts the lines that were pushed out of memory.
+    """
+
+    def __init__(self, name: str, header: str, path_of: Callable[[str], Path]) -> None:
+        self.name, self._header, self._path_of = name, header.encode(), path_of
+        self.lost = 0
+        self._waiting: deque[tuple[str, bytes]] = deque()
+        self._waiting_bytes = 0
         self._file: FileIO | None = None
+        self._day = ""  # of the open file
+        self._complained = False
 
     @property
-    def failing(self) -> bool:
-        return bool(self._waiting)
+    def waiting(self) -> int:
+        return len(self._waiting)
 
-    def add(self, lines: str = "") -> None:
-        """Hand the lines to the system at once, after any that are still waiting."""
-        was_failing = self.failing
-        if lines:
-            self._waiting.append(lines.encode())
+    def add(self, line: str, day: str = "") -> None:
+        self._waiting.append((day, encoded := line.encode()))
+        self._waiting_bytes += len(encoded)
+        while self._waiting_bytes > MOST_WAITING_BYTES:
+            self._waiting_bytes -= len(self._waiting.popleft()[1])
+            self.lost += 1
+
+    def flush(self) -> None:
+        """Hand the system all that it takes."""
         try:
-            if self._waiting:
-                self._write()
+            while self._waiting:
+                self._write_some()
+            self._complained = False
         except OSError as error:
-            if not was_failing:
-                log.error("%s cannot be written: %s. Control goes on.", self.path, error.strerror)
+            if not self._complained:
+                log.error("%s cannot be written: %s. Control goes on.", self.name, error.strerror)
+            self._complained = True
+            self.close()
 
     def close(self) -> None:
-        if self._file:
-            self._file.close()
-        self._file = None
+        file, self._file = self._file, None
+        if file:
+            file.close()
 
-    def _write(self) -> None:
-        if self._file is None:
-            self.path.parent.mkdir(exist_ok=True)
-            drop_torn_line(self.path)
-            self._file = self.path.open("ab", buffering=0)
-        size = self._file.seek(0, os.SEEK_END)
-        text = self._header * (not size) + b"".join(self._waiting)
-        if self._file.write(text) == len(text):
-            self._waiting.clear()
-        else:
-            self._file.truncate(size)
+    def _write_some(self) -> None:
+        day, lines, length = self._waiting[0][0], [], 0
+        for own_day, line in self._waiting:
+            if own_day != day or length > _CHUNK_BYTES:
+                break
+            lines.append(line)
+            length += len(line)
+        file = self._file if self._file and day == self._day else self._open(day)
+        size = file.seek(0, os.SEEK_END)
+        text = self._header * (not size) + b"".join(lines)
+        if file.write(text) != len(text):
+            file.truncate(size)
+            raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+        self._waiting_bytes -= length
+        for _ in lines:
+            self._waiting.popleft()
+
+    def _open(self, day: str) -> FileIO:
+        self.close()
+        path = self._path_of(day)
+        path.parent.mkdir(exist_ok=True)
+        whole_bytes = _whole_lines(path)[0]
+        self._file, self._day = path.open("ab", buffering=0), day
+        if self._file.seek(0, os.SEEK_END) > whole_bytes:  # a power cut left a line unfinished
+            self._file.truncate(whole_bytes)
+        return self._file
 
 
-def drop_torn_line(path: Path) -> str:
-    """Cut off a line that a power cut left unfinished. Returns the last whole one."""
+def last_line(path: Path) -> str:
+    """The last whole one, or "" if there is none."""
+    return _whole_lines(path)[1][:-1].rpartition(b"\n")[2].decode(errors="replace")
+
+
+def _whole_lines(path: Path) -> tuple[int, bytes]:
+    """Where the last whole line ends, and the bytes just before that."""
     if not path.exists():
-        return ""
-    with path.open("r+b", buffering=0) as file:
+        return 0, b""
+    with path.open("rb", buffering=0) as file:
         start = file.seek(max(file.seek(0, os.SEEK_END) - _TAIL_BYTES, 0))
         tail = file.readall()
-        whole = tail[: tail.rfind(b"\n") + 1]
-        if len(whole) < len(tail):
-            file.truncate(start + len(whole))
-    return whole[:-1].rpartition(b"\n")[2].decode(errors="replace")
+    whole = tail[: tail.rfind(b"\n") + 1]
+    return start + len(whole), whole

@@ -15,23 +15,29 @@ Figures = Mapping[str, Any]
 
 
 class DayFile:
-    """`before` is the run's summary when the day began. What earlier runs booked on that day is kept, and added to."""
+    """What earlier runs booked on that day is kept, and added to. The caller flushes and closes `writer`."""
 
-    def __init__(self, folder: Path, about: Figures, before: Figures) -> None:
-        self._about, self._before = about, before
-        self._earlier = _earlier(folder / NAME)
+    def __init__(self, folder: Path, about: Figures) -> None:
+        self._about = about
+        self._content = self._earlier = _earlier(folder / NAME)
+        self._before: Figures = {}
         self.writer = writing.BackgroundWriter(folder / NAME)
 
-    def write(self, summary: Figures) -> None:
+    def begin(self, summary: Figures) -> None:
+        """Count from this summary of the run. A day begins a second time if the clock is set back into it."""
+        self._earlier, self._before = self._content, summary
+        self.update(summary)
+
+    def update(self, summary: Figures) -> None:
         earlier, before, now = (each.get("sites", {}) for each in (self._earlier, self._before, summary))
-        content = {
+        self._content = {
             "format": FORMAT,
             **self._about,
             "totals": _added(self._earlier.get("totals", {}), self._before, summary),
             "sites": earlier | {name: _added(earlier.get(name, {}), before.get(name, {}), now[name]) for name in now},
             "learned": summary.get("learned") or self._earlier.get("learned"),
         }
-        self.writer.write(writing.json_bytes(content))
+        self.writer.content = writing.json_bytes(self._content)
 
 
 def _added(earlier: Figures, before: Figures, now: Figures) -> dict[str, float]:

@@ -28,10 +28,9 @@ class Event(NamedTuple):
     text: str
 
 
-def lines(events: Iterable[Event], label: Label) -> str:
+def line(event: Event, label: Label) -> str:
     text = io.StringIO()
-    rows = ([label(time_s), *(as_text(printable(cell)) for cell in cells)] for time_s, *cells in events)
-    csv.writer(text, lineterminator="\n").writerows(rows)
+    csv.writer(text, lineterminator="\n").writerow([label(event.time_s), *map(as_text, map(printable, event[1:]))])
     return text.getvalue()
 
 

@@ -6,7 +6,6 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 from aggregator.core import AggregatorCore
-from aggregator.records import saved
 from aggregator.records.accounts import Accounts
 from aggregator.records.events import Changes, Event, standing
 from aggregator.records.journal import Journal
@@ -16,10 +15,8 @@ from aggregator.sources import Source
 from common.bus.messages import Basepoint, FleetTelemetry
 from common.bus.process import ReasonLog
 from common.bus.reasons import EXPLANATIONS
-from common.files.writing import BackgroundWriter
 from common.markets.energy.rule import Trade
 
-BOOKED = "booked.json"
 _SUMMARY_EVERY_S, _SUMMARY_AT_MOST_EVERY_STEPS = 300.0, 150
 
 log = logging.getLogger(__name__)
@@ -32,18 +29,15 @@ class Keeper:
         self, core: AggregatorCore, source: Source, journal: Journal | None, modules: Mapping[str, Sequence[str]]
     ) -> None:
         self.accounts = Accounts(core, source.label)
-        self.booked = saved.load(Basepoint, journal.folder / BOOKED) if journal else None
+        self.booked = journal.booked if journal else None
         self._core, self._source, self._journal, self._modules = core, source, journal, modules
-        self._booked_writer = BackgroundWriter(journal.folder / BOOKED) if journal else None
         self._changes, self._in_command = Changes(), False
         self._logs = {"": ReasonLog(log, "Aggregator")}
         self._summary_at_s = -math.inf
 
     @property
     def failing(self) -> bool:
-        return bool(self._journal and self._journal.failing) or bool(
-            self._booked_writer and self._booked_writer.problem
-        )
+        return bool(self._journal and self._journal.failing)
 
     def step(self, row: Row, overview: FleetTelemetry, now_s: float) -> None:
         if journal := self._journal:
@@ -73,15 +67,14 @@ class Keeper:
             self._journal.note(*events)
 
     def book(self, announced: Basepoint, trade: Trade | None) -> None:
-        if self._journal and self._booked_writer:
-            self._booked_writer.write(saved.content(announced))
+        if self._journal:
+            self._journal.book(announced)
             if trade:
                 self._journal.trade(trade)
 
     def close(self) -> None:
-        if self._journal and self._booked_writer:
+        if self._journal:
             self._summarise(self._journal, math.inf)
-            self._booked_writer.close()
             self._journal.close()
 
     def _summarise(self, journal: Journal, now_s: float) -> None:

@@ -69,19 +69,36 @@ def lock(path: Path, holder: str) -> IO[bytes]:
 
 
 class BackgroundWriter:
-    """Replaces one file on a thread, so that a slow or full disk cannot hold up control. The latest content wins."""
+    """Replaces one file on a thread, so that a slow or full disk cannot hold up control. The latest content wins.
+
+    `content` is what the file should hold. It is kept if a write fails, and `flush` then tries again.
+    """
 
     def __init__(self, path: Path) -> None:
         self.path = path
+        self.content: bytes | None = None
         self.problem = ""  # why the last write failed
+        self._queued: bytes | None = None
+        self._written: bytes | None = None
         self._queue: queue.Queue[bytes | None] = queue.Queue(maxsize=1)
         self._thread = threading.Thread(target=self._work, daemon=True)
         self._thread.start()
 
+    @property
+    def done(self) -> bool:
+        return self._written is self.content
+
     def write(self, content: bytes) -> None:
-        with contextlib.suppress(queue.Empty):
-            self._queue.get_nowait()
-        self._queue.put_nowait(content)
+        self.content = content
+        self.flush()
+
+    def flush(self) -> None:
+        """Start to write `content`, unless that is done or under way."""
+        if self.content is not self._queued:
+            self._queued = self.content
+            with contextlib.suppress(queue.Empty):
+                self._queue.get_nowait()
+            self._queue.put_nowait(self.content)
 
     def close(self) -> None:
         """Wait a few seconds for the last write."""
@@ -94,8 +111,8 @@ class BackgroundWriter:
             try:
                 self.path.parent.mkdir(parents=True, exist_ok=True)
                 replace_file(self.path, content)
-                self.problem = ""
+                self.problem, self._written = "", content
             except OSError as error:
                 if not self.problem:
                     log.error("%s cannot be written: %s. Control goes on.", self.path, error.strerror)
-                self.problem = error.strerror or "failed"
+                self._queued, self.problem = None, error.strerror or "failed"
