@@ -11,7 +11,7 @@ from aggregator.row import Row
 from aggregator.shortfall import Attempt, explain
 from aggregator.signal_dispatch import SignalDispatch, site_forecasts
 from aggregator.sites.record import SiteRecord
-from aggregator.sites.roster import Roster
+from aggregator.sites.roles import SiteRoles
 from aggregator.stored_energy import store_of
 from aggregator.stored_price import StoredPrice
 from common.bus.messages import Setpoint, SiteView, Telemetry
@@ -51,10 +51,10 @@ class AggregatorCore:
         self.step = -1
         self.plan = EnergyPlan(settings, step_s)
         self.announce = False  # this step changed what the basepoint topic must say
-        self._roster = Roster(self.sites, boot, step_s)
+        self._roles = SiteRoles(self.sites, boot, step_s)
         self._by_signal, self._by_curve = SignalDispatch(settings, step_s, fit_in_background), CurveDispatch(settings)
         self.forecaster = self._by_signal.forecaster
-        self._stored_price = StoredPrice(settings, step_s, lambda: store_of(self._roster.counted()))
+        self._stored_price = StoredPrice(settings, step_s, lambda: store_of(self._roles.counted()))
         self._lifetime_s = settings.expiry_steps * step_s
         self._began_s = self._time_s = self._signal = self._dispatched_kw = self._sent_kw = self._price = 0.0
         self._paused = False
@@ -65,7 +65,7 @@ class AggregatorCore:
     @property
     def available(self) -> list[Telemetry]:
         """The sites that could be given a share in the latest step."""
-        return self._roster.offers
+        return self._roles.offers
 
     def admit(self, name: str) -> SiteRecord:
         if name not in self.sites:
@@ -77,10 +77,10 @@ class AggregatorCore:
         if (site := self.sites.pop(name, None)) and site.telemetry:
             self.retired[name] = site
 
-    def bury(self, name: str, boot: str) -> None:
+    def mark_killed(self, name: str, boot: str) -> None:
         """That boot of a site's agent was killed, so its curve is not counted on."""
         if (site := self.sites.get(name)) and site.telemetry and site.telemetry.agent_boot == boot:
-            self._roster.killed[name] = boot
+            self._roles.killed[name] = boot
 
     def rival(self, now_s: float) -> str:
         """The boot of another aggregator that more sites follow, if there is one. A tie goes to the lower id."""
@@ -92,20 +92,20 @@ class AggregatorCore:
     def begin_step(self, signal: float, time_s: float, now_s: float) -> dict[str, Setpoint]:
         """The setpoint for every site that can be reached. A product that answers frequency ignores `signal`."""
         self.step += 1
-        orders, roster, plan = self.orders, self._roster, self.plan
+        orders, roles, plan = self.orders, self._roles, self.plan
         self._began_s, self._time_s, self._signal, self._paused = now_s, time_s, signal, orders.paused
         self._store, self._setpoints, self._price = None, {}, 0.0
-        roster.call(orders, self._is_local(orders.schedule.at(time_s).product), now_s)
-        self.announce = plan.advance(time_s, orders.schedule, roster.frequency_hz, self._tradable)
+        roles.assign(orders, self._is_local(orders.schedule.at(time_s).product), now_s)
+        self.announce = plan.advance(time_s, orders.schedule, roles.frequency_hz, self._tradable)
         self.bid_kw = plan.bid_kw
-        for site in roster.resting:
+        for site in roles.stopped:
             self._command(site, 0.0)
-        for site in roster.rejoining:
+        for site in roles.rejoining:
             # Asked for what it delivers anyway, it can answer and rejoin without moving the fleet.
-            held = roster.held.get(site.name)
-            self._command(site, *((held.baseline_kw, held.curve) if held else (roster.flat_kw[site.name], b"")))
+            held = roles.held.get(site.name)
+            self._command(site, *((held.baseline_kw, held.curve) if held else (roles.flat_kw[site.name], b"")))
         if orders.paused:
-            for site in roster.sharing + roster.blind:
+            for site in roles.sharing + roles.no_frequency:
                 self._command(site, 0.0)
         elif plan.curve:
             self._by_curve.sell(plan.curve, self.bid_kw, plan.power_kw)
@@ -115,12 +115,12 @@ class AggregatorCore:
         for name, modules in orders.modules_out.items():
             if name in self._setpoints:
                 self._setpoints[name].modules_out = modules
-        roster.note(self.step, self._setpoints)
+        roles.note(self.step, self._setpoints)
         return self._setpoints
 
     def end_step(self) -> Row:
         """Close the step with what each site measured since it began, or else with the estimate."""
-        frequency_hz = self._roster.measured_hz(self._began_s)
+        frequency_hz = self._roles.measured_hz(self._began_s)
         site_kw, estimated = [], []
         for site in self.sites.values():
             if site.telemetry and site.received_s > self._began_s:
@@ -128,11 +128,11 @@ class AggregatorCore:
                 if self.plan.curve:  # its setpoint is what it has read off its curve
                     site.setpoint_kw = site.telemetry.setpoint_kw
             else:
-                site_kw.append(self._roster.estimate_kw(site, self._setpoints.get(site.name), frequency_hz))
+                site_kw.append(self._roles.estimate_kw(site, self._setpoints.get(site.name), frequency_hz))
                 estimated.append(site.name)
         row = self.row(self._time_s, frequency_hz, site_kw, estimated)
         if estimated:
-            self._roster.spend(site_kw, self.step_s)
+            self._roles.spend(site_kw, self.step_s)
         return row
 
     def row(self, time_s: float, frequency_hz: float, site_kw: list[float], estimated: list[str]) -> Row:
@@ -160,7 +160,7 @@ class AggregatorCore:
             stored_kwh=plan.stored_kwh,
             stored_low_kwh=plan.low_kwh,
             stored_high_kwh=plan.high_kwh,
-            soc=store.cells_kwh / store.capacity_kwh if store and store.capacity_kwh else self._roster.soc(),
+            soc=store.cells_kwh / store.capacity_kwh if store and store.capacity_kwh else self._roles.soc(),
             stored_usd_per_kwh=self._price,
         )
 
@@ -168,7 +168,7 @@ class AggregatorCore:
         """Each site in the step that has just ended, with the reason why it had no share, if it had none."""
         estimated, views = set(row.estimated), {}
         for site, power_kw in zip(self.sites.values(), row.site_kw, strict=False):
-            views[site.name] = self._roster.annotated(site.name, site.view(power_kw, site.name in estimated, now_s))
+            views[site.name] = self._roles.annotated(site.name, site.view(power_kw, site.name in estimated, now_s))
         return views
 
     def stop(self) -> dict[str, Setpoint]:
@@ -186,7 +186,7 @@ class AggregatorCore:
 
     def _tradable(self) -> Store:
         """What the fleet holds. While it is paused it has no power for a new trade."""
-        self._store = self._store or store_of(self._roster.counted())
+        self._store = self._store or store_of(self._roles.counted())
         return self._store._replace(discharge_kw=0.0, charge_kw=0.0) if self._paused else self._store
 
     def _command(self, site: SiteRecord, power_kw: float, curve: bytes = b"") -> Setpoint:
@@ -196,21 +196,21 @@ class AggregatorCore:
         return setpoint
 
     def _send_powers(self) -> None:
-        roster, baseline_kw = self._roster, self.plan.power_kw
-        others_kw = roster.others_kw(roster.frequency_hz)
+        roles, baseline_kw = self._roles, self.plan.power_kw
+        others_kw = roles.others_kw(roles.frequency_hz)
         dispatched, ahead = self._by_signal.look_ahead(self._signal)
         self._dispatched_kw = dispatched * self.bid_kw + baseline_kw
         request_kw = self._dispatched_kw - others_kw
-        caps_kw = self._caps_kw([request_kw]) if roster.capped else None
-        powers_kw = self._by_signal.split(request_kw, roster.offers, caps_kw)
+        caps_kw = self._caps_kw([request_kw]) if roles.capped else None
+        powers_kw = self._by_signal.split(request_kw, roles.offers, caps_kw)
         self._sent_kw = sum(powers_kw)
         forecasts_kw = [ahead] * len(powers_kw)
         if ahead:
             forecasts_kw = site_forecasts(
-                [value * self.bid_kw + baseline_kw - others_kw for value in ahead], roster.offers
+                [value * self.bid_kw + baseline_kw - others_kw for value in ahead], roles.offers
             )
         setpoints, step, lifetime_s = self._setpoints, self.step, self._lifetime_s
-        for site, power_kw, forecast_kw in zip(roster.sharing, powers_kw, forecasts_kw, strict=True):
+        for site, power_kw, forecast_kw in zip(roles.sharing, powers_kw, forecasts_kw, strict=True):
             setpoints[site.name] = site.command(step, power_kw, forecast_kw, lifetime_s)
         self._price = self._stored_price.advance(self._signal, self.bid_kw)
         if self._price:
@@ -218,34 +218,34 @@ class AggregatorCore:
                 setpoint.stored_usd_per_kwh = self._price
 
     def _send_curves(self) -> None:
-        roster, dispatch = self._roster, self._by_curve
-        if roster.blind:
-            blind = [site.telemetry for site in roster.blind if site.telemetry]
-            baselines_kw = dispatch.baselines_kw(blind, roster.offers, roster.others_kw(math.nan))
-            for site, power_kw in zip(roster.blind, baselines_kw, strict=True):
-                roster.flat_kw[site.name] = self._command(site, power_kw, dispatch.flat(power_kw)).power_kw
-        if roster.sharing:
-            flat_kw, caps_kw = sum(roster.flat_kw.values()), self._caps_kw([1.0, -1.0])
-            shares = dispatch.split(roster.offers, roster.lines, flat_kw, roster.frequency_hz, caps_kw)
-            for site, curve, power_kw in zip(roster.sharing, *shares, strict=True):
+        roles, dispatch = self._roles, self._by_curve
+        if roles.no_frequency:
+            no_frequency = [site.telemetry for site in roles.no_frequency if site.telemetry]
+            baselines_kw = dispatch.baselines_kw(no_frequency, roles.offers, roles.others_kw(math.nan))
+            for site, power_kw in zip(roles.no_frequency, baselines_kw, strict=True):
+                roles.flat_kw[site.name] = self._command(site, power_kw, dispatch.flat(power_kw)).power_kw
+        if roles.sharing:
+            flat_kw, caps_kw = sum(roles.flat_kw.values()), self._caps_kw([1.0, -1.0])
+            shares = dispatch.split(roles.offers, roles.lines, flat_kw, roles.frequency_hz, caps_kw)
+            for site, curve, power_kw in zip(roles.sharing, *shares, strict=True):
                 self._command(site, power_kw, curve)
 
     def _caps_kw(self, requests_kw: Sequence[float]) -> list[float] | None:
         """For each request in turn, every sharing site's cap. None if no site is held below its limit."""
-        sites = self._roster.capped
+        sites = self._roles.capped
         if not (self.settings.reshare and any(s.cap_sign * kw > 0 for s in sites for kw in requests_kw)):
             return None
-        return [site.cap_kw(request_kw) for request_kw in requests_kw for site in self._roster.sharing]
+        return [site.cap_kw(request_kw) for request_kw in requests_kw for site in self._roles.sharing]
 
     def _explain(self, target_kw: float, delivered_kw: float, frequency_hz: float) -> dict[str, float]:
-        roster = self._roster
+        roles = self._roles
         if self._paused:
-            return {"sites_missing" if roster.flat_kw or roster.lines else "not_delivered": abs(delivered_kw)}
+            return {"sites_missing" if roles.flat_kw or roles.lines else "not_delivered": abs(delivered_kw)}
         dispatched_kw, sent_kw = self._dispatched_kw, self._sent_kw
         if self.plan.curve:
             dispatched_kw = target_kw
-            sent_kw = sum(roster.estimate_kw(s, self._setpoints[s.name], frequency_hz) for s in roster.sharing)
-        missing = len(roster.sharing) < len(self.sites) - len(self.orders.sites_out & self.sites.keys())
-        answers = [site.telemetry for site in roster.sharing if site.telemetry]
-        attempt = Attempt(dispatched_kw, roster.others_kw(frequency_hz), sent_kw, roster.offers, answers, missing)
+            sent_kw = sum(roles.estimate_kw(s, self._setpoints[s.name], frequency_hz) for s in roles.sharing)
+        missing = len(roles.sharing) < len(self.sites) - len(self.orders.sites_out & self.sites.keys())
+        answers = [site.telemetry for site in roles.sharing if site.telemetry]
+        attempt = Attempt(dispatched_kw, roles.others_kw(frequency_hz), sent_kw, roles.offers, answers, missing)
         return explain(target_kw, delivered_kw, attempt, self.settings.reshare, _NEGLIGIBLE * (self.bid_kw or 1.0))

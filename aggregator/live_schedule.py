@@ -15,7 +15,7 @@ from common.markets.schedule import Schedule
 log = logging.getLogger(__name__)
 
 
-class Timetable:
+class LiveSchedule:
     """`sold` is one schedule for good, or reads the bids from their file. Raises InputError if that fails at once."""
 
     def __init__(self, sold: Schedule | Callable[[], Bids], source: Source) -> None:

@@ -7,19 +7,19 @@ import time
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from aggregator.announcer import Announcer, will
-from aggregator.commands.bid import judge_bid
-from aggregator.commands.desk import Desk, Situation
-from aggregator.commands.gate import Gate
-from aggregator.commands.post import Post
+from aggregator.commands.bid import check_bid
+from aggregator.commands.channel import CommandChannel
+from aggregator.commands.handler import CommandHandler, FleetState
+from aggregator.commands.replay_guard import ReplayGuard
 from aggregator.core import AggregatorCore
 from aggregator.headroom import DEFAULT_MINUTES
-from aggregator.live_schedule import Timetable
+from aggregator.live_schedule import LiveSchedule
+from aggregator.publisher import Publisher, will
 from aggregator.records.events import Event
 from aggregator.records.journal import Journal
 from aggregator.records.keeper import Keeper
 from aggregator.row import Row
-from aggregator.sites.register import Register
+from aggregator.sites.registry import SiteRegistry
 from aggregator.sources import Sample, Source, TopicSignal
 from common.bus import wire
 from common.bus.certificates import chain_expiry_s, expiry_s
@@ -38,24 +38,26 @@ log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
-class Duty:
+class ServiceConfig:
     """What the aggregator sells, with which fleet, and where it keeps its log."""
 
     fleet: Fleet
     source: Source
-    timetable: Timetable
+    schedule: LiveSchedule
     journal: Journal | None = None
     admit_unlisted: bool = False
     hold_minutes: float = DEFAULT_MINUTES
 
 
 class AggregatorService:
-    def __init__(self, core: AggregatorCore, duty: Duty, endpoint: Endpoint, topics: Topics, clock: Clock) -> None:
-        source, period_s = duty.source, core.step_s / clock.speed
-        self._core, self._source, self._timetable, self._topics, self._clock = (
+    def __init__(
+        self, core: AggregatorCore, config: ServiceConfig, endpoint: Endpoint, topics: Topics, clock: Clock
+    ) -> None:
+        source, period_s = config.source, core.step_s / clock.speed
+        self._core, self._source, self._schedule, self._topics, self._clock = (
             core,
             source,
-            duty.timetable,
+            config.schedule,
             topics,
             clock,
         )
@@ -63,15 +65,15 @@ class AggregatorService:
         subscriptions = [topics.orders, topics.basepoint, topics.aggregator_status, topics.command]
         subscriptions += [topics.telemetry("+"), topics.status("+")] + [topics.signal] * isinstance(source, TopicSignal)
         self._link = Link(endpoint, f"aggregator-{core.boot}", subscriptions, will(topics, core.boot), period_s / 4)
-        self._announcer = Announcer(
-            self._link, topics, core.boot, source, period_s=period_s, hold_minutes=duty.hold_minutes
+        self._publisher = Publisher(
+            self._link, topics, core.boot, source, period_s=period_s, hold_minutes=config.hold_minutes
         )
-        self._register = Register(core, duty.fleet, duty.admit_unlisted)
-        self._keeper = Keeper(core, source, duty.journal, self._register.modules)
-        desk = Desk(functools.partial(judge_bid, core, duty.fleet, duty.hold_minutes), source.label)
-        self._gate = Gate(period_s, lambda: clock() / clock.speed)
-        folder = duty.journal.folder if duty.journal else None
-        self._post = Post(desk, self._link, topics, core.boot, self._gate, folder)
+        self._registry = SiteRegistry(core, config.fleet, config.admit_unlisted)
+        self._keeper = Keeper(core, source, config.journal, self._registry.modules)
+        handler = CommandHandler(functools.partial(check_bid, core, config.fleet, config.hold_minutes), source.label)
+        self._guard = ReplayGuard(period_s, lambda: clock() / clock.speed)
+        folder = config.journal.folder if config.journal else None
+        self._commands = CommandChannel(handler, self._link, topics, core.boot, self._guard, folder)
         self._expires_s = {"aggregator": chain_expiry_s(endpoint.cert_file), "authority": expiry_s(endpoint.ca_file)}
         self._drops = wire.Drops()
         self._announced = 0
@@ -99,7 +101,7 @@ class AggregatorService:
                     log.info("The signal has ended.")
                     break
                 if not tick:
-                    self._keeper.note([Event(sample.time_s, "start", "", "", f"Selling {self._timetable.describe()}.")])
+                    self._keeper.note([Event(sample.time_s, "start", "", "", f"Selling {self._schedule.describe()}.")])
                 self._tick(sample, due)
                 tick = due + 1
             crashed = False
@@ -112,10 +114,10 @@ class AggregatorService:
         messages = self._link.poll(self._clock.real_wait_s(until_s))
         if self._link.connections != self._announced:
             self._announced = self._link.connections
-            self._announcer.status(online=True)
-            self._post.reconnected()
+            self._publisher.status(online=True)
+            self._commands.reconnected()
             if self._sample:
-                self._announcer.basepoint(self._core, self._sample.time_s)
+                self._publisher.basepoint(self._core, self._sample.time_s)
         for message in messages:
             try:
                 self._receive(message, self._clock())
@@ -129,11 +131,11 @@ class AggregatorService:
         if kind == "telemetry" or topic == topics.signal:
             self._hear_fresh(name, message, now_s)
         elif topic in (topics.command, topics.orders):
-            self._post.receive(message)
+            self._commands.receive(message)
         elif not message.payload:  # it clears what was retained
             return
         elif kind == "status":
-            self._register.hear_status(name, message.payload)
+            self._registry.hear_status(name, message.payload)
         elif topic == topics.aggregator_status:
             self._hear_other(wire.decode(Status, message.payload), message.retained, now_s)
         elif (basepoint := wire.decode(Basepoint, message.payload)).aggregator_boot != self._core.boot:
@@ -146,14 +148,14 @@ class AggregatorService:
             telemetry = wire.decode(Telemetry, message.payload)
             if telemetry.lock_step:
                 raise wire.BadMessage("unexpected", "it comes from a simulation")
-            self._register.site(site).hear(telemetry, now_s)
+            self._registry.site(site).hear(telemetry, now_s)
         elif isinstance(self._source, TopicSignal):
             self._source.receive(wire.decode_signal(message.payload), now_s)
 
     def _hear_other(self, status: Status, retained: bool, now_s: float) -> None:
         if not status.online:
             # Our own late will, or another's goodbye, has replaced our retained status.
-            self._announcer.status(online=True)
+            self._publisher.status(online=True)
         if status.boot != self._core.boot and not retained:
             self._other_until_s = now_s + 2 * _GREET_EVERY_STEPS * self._core.step_s if status.online else -math.inf
 
@@ -161,14 +163,14 @@ class AggregatorService:
         """End one step and begin the next. Setpoints go out first, since everything else can wait."""
         core, now_s = self._core, self._clock()
         ended = self._end_step(now_s)
-        events = self._timetable.poll(sample.time_s)
+        events = self._schedule.poll(sample.time_s)
         # With no broker a standby hears no sites, which says nothing of the one in command.
         self._standing_by = bool(core.rival(now_s)) or (self._standing_by and not self._link.connected)
         if self._standing_by:
             self._sample = None
-            self._post.apply(None)
+            self._commands.apply(None)
             if tick % _GREET_EVERY_STEPS == 0:
-                self._announcer.status(online=True)  # so that the one in command knows of us
+                self._publisher.status(online=True)  # so that the one in command knows of us
         else:
             events += self._take_orders(sample.time_s, now_s)
             self._begin_step(sample, now_s)
@@ -177,16 +179,16 @@ class AggregatorService:
         if self._standing_by:
             self._keeper.stand_by(sample.time_s)
         self._keeper.note(events)
-        self._post.confirm()
+        self._commands.confirm()
 
     def _take_orders(self, time_s: float, now_s: float) -> list[Event]:
-        core, register, desk = self._core, self._register, self._post.desk
-        schedule = self._timetable.schedule(time_s)
-        events = self._post.apply(Situation(time_s, schedule, core.sites, register.heard(now_s), register.modules))
-        for name in register.forget(desk.standing.forgotten, now_s):
+        core, registry, handler = self._core, self._registry, self._commands.handler
+        schedule = self._schedule.schedule(time_s)
+        events = self._commands.apply(FleetState(time_s, schedule, core.sites, registry.heard(now_s), registry.modules))
+        for name in registry.forget(handler.standing.forgotten, now_s):
             self._link.publish(self._topics.status(name), b"", retain=True)
-        if self._ordered_from != (desk.standing, schedule):
-            self._ordered_from, core.orders = (desk.standing, schedule), desk.orders(schedule)
+        if self._ordered_from != (handler.standing, schedule):
+            self._ordered_from, core.orders = (handler.standing, schedule), handler.orders(schedule)
         return events
 
     def _begin_step(self, sample: Sample, now_s: float) -> None:
@@ -198,7 +200,7 @@ class AggregatorService:
                 core.plan.resume_basepoint(earlier.previous_kw, earlier.basepoint_kw, earlier.time_s, sample.time_s)
         self._sample, self._inherited = sample, None
         self._send(core.begin_step(sample.value, sample.time_s, now_s))
-        if (core.announce or earlier) and (announced := self._announcer.basepoint(core, sample.time_s)):
+        if (core.announce or earlier) and (announced := self._publisher.basepoint(core, sample.time_s)):
             self._keeper.book(announced, core.plan.booked)
 
     def _send(self, setpoints: dict[str, Setpoint]) -> None:
@@ -208,27 +210,27 @@ class AggregatorService:
     def _end_step(self, now_s: float) -> tuple[Row, FleetTelemetry] | None:
         if self._sample is None:
             return None
-        core, standing = self._core, self._post.desk.standing
+        core, standing = self._core, self._commands.handler.standing
         row = core.end_step()
         holds = {
             "stale_signal": self._sample.stale and not core.plan.curve and row.bid_kw > 0,
             "two_aggregators": now_s < self._other_until_s,
-            "results_not_saved": self._keeper.failing or self._post.failing,
-            "schedule_refused": self._timetable.refused,
+            "results_not_saved": self._keeper.failing or self._commands.failing,
+            "schedule_refused": self._schedule.refused,
         }
         busy_s, self._processor_s = time.thread_time() - self._processor_s, time.thread_time()
         reasons = [reason for reason, true in holds.items() if true]
         score = self._keeper.accounts.scorecard.last_hour()
-        overview = self._announcer.overview(core, row, now_s, score, reasons, self._drops.total, busy_s)
+        overview = self._publisher.overview(core, row, now_s, score, reasons, self._drops.total, busy_s)
         overview.bid_by_command = standing.bid_kw is not None
         overview.forgotten = [name for name in standing.forgotten if name not in core.sites]
-        expires_s = self._expires_s | {"broker": self._link.broker_expires_s} | self._register.certificates_expire_s()
+        expires_s = self._expires_s | {"broker": self._link.broker_expires_s} | self._registry.certificates_expire_s()
         overview.certificates_expire_s = {name: at_s for name, at_s in expires_s.items() if at_s is not None}
         return row, overview
 
     def _record(self, row: Row, overview: FleetTelemetry, now_s: float) -> None:
-        self._announcer.publish(overview)
-        self._gate.published(overview.step)
+        self._publisher.publish(overview)
+        self._guard.published(overview.step)
         self._keeper.step(row, overview, now_s)
 
     def _shut_down(self, zero: bool) -> None:
@@ -238,11 +240,11 @@ class AggregatorService:
             self._send(core.stop())
         if ended:
             # A site that has had no time to answer would stand in the log as an outage.
-            if self._register.heard(now_s).isdisjoint(ended[0].estimated):
+            if self._registry.heard(now_s).isdisjoint(ended[0].estimated):
                 self._record(*ended, now_s)
             self._keeper.note([Event(ended[0].time_s, "stop", "", "", "The aggregator has stopped.")])
-        self._announcer.status(online=False)
+        self._publisher.status(online=False)
         self._link.close()
         self._keeper.close()
-        self._timetable.close()
+        self._schedule.close()
         core.close()

@@ -12,7 +12,7 @@ from common.markets.schedule import Schedule
 _MOST_TIMES_RATED = 2
 
 
-def judge_bid(core: AggregatorCore, fleet: Fleet, hold_minutes: float, bid_kw: float, product: str) -> str:
+def check_bid(core: AggregatorCore, fleet: Fleet, hold_minutes: float, bid_kw: float, product: str) -> str:
     """A warning, or "". Raises InputError for a bid that must not be placed."""
     check_bids(fleet, Schedule.constant(bid_kw, product))
     needs = headroom.needs_of(product_named(product, fleet.settings), bid_kw, hold_minutes)

@@ -31,12 +31,14 @@ class CurveDispatch:
         hz, fleet_kw = self._fleet
         return np.column_stack([hz, np.full(len(hz), power_kw), fleet_kw]).tobytes()
 
-    def baselines_kw(self, blind: Sequence[Telemetry], sharing: Sequence[Telemetry], others_kw: float) -> list[float]:
+    def baselines_kw(
+        self, no_frequency: Sequence[Telemetry], sharing: Sequence[Telemetry], others_kw: float
+    ) -> list[float]:
         """A site with no frequency still carries its part of the baseline, which leaves the others more room."""
         assert self._sold is not None
         baseline_kw = self._sold[2]
         left_kw = min(max(baseline_kw - others_kw, min(baseline_kw, 0.0)), max(baseline_kw, 0.0))
-        return split(left_kw, [*blind, *sharing], "available", True)[: len(blind)]
+        return split(left_kw, [*no_frequency, *sharing], "available", True)[: len(no_frequency)]
 
     def split(
         self,

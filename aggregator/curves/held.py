@@ -95,7 +95,7 @@ class HeldCurves:
         return Held(telemetry, curve, site.received_s + telemetry.expires_in_s) if curve else None
 
 
-class Inheritance:
+class InheritedCurves:
     """What sites that cannot be heard still deliver on an earlier aggregator's curves.
 
     Every curve also states the fleet's. So theirs is the fleet's, less those of the sites that have shown their own.

@@ -3,9 +3,9 @@
 import logging
 import math
 
-from aggregator.sites.bank import Bank
 from aggregator.sites.delivery import TOLERANCE, Delivery
-from aggregator.sites.sent import Sent
+from aggregator.sites.sent import SentSetpoints
+from aggregator.sites.totals import RunningTotals
 from common.bus.messages import Setpoint, SiteView, Telemetry, Totals
 
 # In steps. Telemetry is about one step old when it is used, and two if the last one was lost.
@@ -26,7 +26,11 @@ class SiteRecord:
         self.setpoint_kw = 0.0  # the last one sent, or under a curve what that last asked of the site
         self.cap_sign = 0.0  # the direction in which it delivers less than it is asked
         self._step_s, self._twin_until_s = step_s, -math.inf
-        self._sent, self._delivery, self._bank = Sent(aggregator_boot, step_s), Delivery(step_s), Bank()
+        self._sent, self._delivery, self._totals = (
+            SentSetpoints(aggregator_boot, step_s),
+            Delivery(step_s),
+            RunningTotals(),
+        )
 
     def hear(self, telemetry: Telemetry, now_s: float) -> bool:
         """Take a telemetry, unless it is out of date or comes from a second agent."""
@@ -100,7 +104,7 @@ class SiteRecord:
 
     def totals(self) -> Totals:
         """What the site has booked since this aggregator first heard it, across its restarts."""
-        return self._bank.totals(self.telemetry.totals if self.telemetry else None)
+        return self._totals.totals(self.telemetry.totals if self.telemetry else None)
 
     def _greet(self, telemetry: Telemetry) -> None:
         """Take the first telemetry of a boot."""
@@ -109,6 +113,6 @@ class SiteRecord:
             self.restarts += 1
             lost_s = last.seconds - telemetry.totals.seconds
             log.warning("Site %s restarted. Its own totals lost %.0f s; ours go on.", self.name, max(lost_s, 0.0))
-        self._bank.rebase(last, telemetry.totals)
+        self._totals.rebase(last, telemetry.totals)
         self._sent.start_over()
         self.first = self.first or telemetry

@@ -5,7 +5,7 @@ import math
 from common.bus.messages import Telemetry
 
 
-class Sent:
+class SentSetpoints:
     def __init__(self, aggregator_boot: str, step_s: float) -> None:
         self.aggregator_boot = aggregator_boot
         self.step = self.previous_step = -1

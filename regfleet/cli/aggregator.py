@@ -78,9 +78,9 @@ def command(
     from aggregator import split
     from aggregator.core import AggregatorCore
     from aggregator.curves import clearing
-    from aggregator.live_schedule import Timetable
-    from aggregator.service import AggregatorService, Duty
-    from aggregator.sites.register import MAX_SITES
+    from aggregator.live_schedule import LiveSchedule
+    from aggregator.service import AggregatorService, ServiceConfig
+    from aggregator.sites.registry import MAX_SITES
     from aggregator.sources import Replay, TopicSignal
 
     names = [site.name for site in fleet.sites]
@@ -94,8 +94,8 @@ def command(
         source = TopicSignal(period_s, real_time=speed == 1, zone=chosen_zone() or UTC)
     else:
         source = Replay(_clock_of(signal, period_s) if isinstance(signal, Frequency) else signal)
-    timetable = Timetable(_sold(fleet, schedule, source, has_signal=not isinstance(signal, Frequency)), source)
-    _on_hangup(timetable.ask_to_reread)
+    live_schedule = LiveSchedule(_sold(fleet, schedule, source, has_signal=not isinstance(signal, Frequency)), source)
+    _on_hangup(live_schedule.ask_to_reread)
     split.warm_up(fleet.settings.site_split)
     if schedule or product_named(fleet.settings.product, fleet.settings).curve:
         clearing.warm_up()
@@ -103,9 +103,9 @@ def command(
     if journal and isinstance(source, Replay) and source.resume_after(journal.last_time):
         log.info("The replay goes on after %s, the last row in %s.", journal.last_time, out)
     core = AggregatorCore(names, fleet.settings, 0.0, source.step_s, new_boot(), True)
-    duty = Duty(fleet, source, timetable, journal, admit_unlisted, hold_minutes)
-    service = AggregatorService(core, duty, endpoint, topics, Clock(speed))
-    log.info("Bidding %s. Sites: %d. Signal: %s.", timetable.describe(), len(names), source.name)
+    config = ServiceConfig(fleet, source, live_schedule, journal, admit_unlisted, hold_minutes)
+    service = AggregatorService(core, config, endpoint, topics, Clock(speed))
+    log.info("Bidding %s. Sites: %d. Signal: %s.", live_schedule.describe(), len(names), source.name)
     stop = Stop()
     service.run(lambda: bool(stop))
 

@@ -5,8 +5,8 @@ import logging
 import time
 from collections.abc import Callable, Iterator
 
-from aggregator.announcer import Announcer, will
 from aggregator.core import AggregatorCore
+from aggregator.publisher import Publisher, will
 from aggregator.row import Row
 from aggregator.sources import Replay
 from bess_agent.lock_step import Answer, Trail
@@ -46,13 +46,13 @@ class OverBroker:
         self._timeout_s = _ANSWER_TIMEOUT_S if job.fleet.settings.solver == "builtin" else _SOLVER_TIMEOUT_S
         self._pace_s = job.pace.step_s / speed if speed else 0.0
         period_s = self._pace_s or _UNPACED_OVERVIEW_S
-        self._announcer = Announcer(self._link, topics, self.boot, Replay(job.signal), period_s=period_s)
+        self._publisher = Publisher(self._link, topics, self.boot, Replay(job.signal), period_s=period_s)
         self._due_s = 0.0
         self._trails: dict[str, Trail] = {}
 
     def greet(self) -> dict[str, Telemetry]:
         greetings = self._collect(-1, {}, _START_TIMEOUT_S)
-        self._announcer.status(online=True)
+        self._publisher.status(online=True)
         self._due_s = time.monotonic()
         return greetings
 
@@ -63,18 +63,18 @@ class OverBroker:
         return [self._trails[name] for name in self.agent_boots]
 
     def publish(self, core: AggregatorCore, row: Row, scorecard: Scorecard) -> None:
-        announcer = self._announcer
+        publisher = self._publisher
         if core.announce:
-            announcer.basepoint(core, row.time_s)
+            publisher.basepoint(core, row.time_s)
         if self._pace_s or time.monotonic() >= self._due_s:
             now_s = (core.step + 1) * core.step_s
-            announcer.publish(announcer.overview(core, row, now_s, scorecard.last_hour(), dropped=self._drops.total))
+            publisher.publish(publisher.overview(core, row, now_s, scorecard.last_hour(), dropped=self._drops.total))
             self._due_s = self._due_s + self._pace_s if self._pace_s else time.monotonic() + _UNPACED_OVERVIEW_S
         while self._pace_s and (wait_s := self._due_s - time.monotonic()) > 0:
             self._link.poll(wait_s)
 
     def close(self) -> None:
-        self._announcer.status(online=False)
+        self._publisher.status(online=False)
         self._link.close()
 
     def _collect(self, step: int, setpoints: dict[str, Setpoint], timeout_s: float) -> dict[str, Telemetry]:

@@ -151,7 +151,7 @@ def test_after_its_will_a_site_is_counted_on_unless_its_agent_was_killed(killed)
     bench.core.sites["s3"].lose("s3")
     bench.cut = {"s3"}
     if killed:
-        bench.core.bury("s3", "s3")
+        bench.core.mark_killed("s3", "s3")
         bench.agents["s3"].core.follower.expire(math.inf)
     assert max([bench.step(49.85, 49.85) for _ in range(6)][3:]) < 0.1
 

@@ -22,7 +22,7 @@ def will(topics: Topics, boot: str) -> tuple[str, bytes]:
     return topics.aggregator_status, wire.encode(Status(boot, False))
 
 
-class Announcer:
+class Publisher:
     """`hold_minutes` is how long the fleet should be able to hold a bid whose product states no energy."""
 
     def __init__(

@@ -9,7 +9,7 @@ from common.bus.commands import GRACE_S, Command, Reply
 _REMEMBERED = 10_000
 
 
-class Gate:
+class ReplayGuard:
     """A command cites a fleet telemetry, so its age is known with no clock to synchronise.
 
     `clock` is monotonic, and it and `period_s` are in real seconds.

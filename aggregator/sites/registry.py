@@ -14,7 +14,7 @@ MAX_SITES = 5000
 _SOONEST_CERTIFICATES = 5
 
 
-class Register:
+class SiteRegistry:
     def __init__(self, core: AggregatorCore, fleet: Fleet, admit_unlisted: bool) -> None:
         self.modules: dict[str, Sequence[str]] = {
             site.name: [module.name for module in site.modules] for site in fleet.sites if site.modules
@@ -48,7 +48,7 @@ class Register:
         if not status.online and name in self._core.sites:
             self._core.sites[name].lose(status.boot)
         if status.killed:
-            self._core.bury(name, status.boot)
+            self._core.mark_killed(name, status.boot)
 
     def heard(self, now_s: float) -> set[str]:
         return {name for name, site in self._core.sites.items() if now_s < site.fresh_until_s}

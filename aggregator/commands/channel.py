@@ -1,11 +1,11 @@
-"""Commands on their way: from the broker to the desk, and the orders back to the broker and the disk."""
+"""Commands on their way: from the broker to the handler, and the orders back to the broker and the disk."""
 
 import logging
 import time
 from pathlib import Path
 
-from aggregator.commands.desk import Desk, Situation
-from aggregator.commands.gate import Gate
+from aggregator.commands.handler import CommandHandler, FleetState
+from aggregator.commands.replay_guard import ReplayGuard
 from aggregator.records import saved
 from aggregator.records.events import Event, printable
 from common.bus import wire
@@ -21,11 +21,13 @@ _MOST_PER_STEP = 200
 log = logging.getLogger(__name__)
 
 
-class Post:
+class CommandChannel:
     """Commands wait for the next step to begin. Call `apply` before its setpoints go out, and `confirm` after."""
 
-    def __init__(self, desk: Desk, link: Link, topics: Topics, boot: str, gate: Gate, folder: Path | None) -> None:
-        self.desk, self._gate = desk, gate
+    def __init__(
+        self, handler: CommandHandler, link: Link, topics: Topics, boot: str, guard: ReplayGuard, folder: Path | None
+    ) -> None:
+        self.handler, self._guard = handler, guard
         self.failing = False
         self._link, self._topics, self._boot = link, topics, boot
         self._path = folder and folder / FILE
@@ -34,7 +36,7 @@ class Post:
         self._taken, self._to_share = 0, False
         if self._path and (kept := saved.load(StandingOrders, self._path)):
             self._adopt(kept, str(self._path))
-        self._saved = self._shared = desk.standing
+        self._saved = self._shared = handler.standing
 
     def receive(self, message: Incoming) -> None:
         """A message on the topic of commands or of orders."""
@@ -42,7 +44,7 @@ class Post:
             other = wire.decode(StandingOrders, message.payload) if message.payload else StandingOrders()
             if self._adopt(other, "the broker"):
                 self._shared = other
-            self._to_share = other.revision < self.desk.standing.revision
+            self._to_share = other.revision < self.handler.standing.revision
         elif message.retained:
             raise wire.BadMessage("unexpected", "a retained command")
         elif message.payload:
@@ -52,16 +54,16 @@ class Post:
         """A broker that has restarted has lost what it retained."""
         self._to_share = True
 
-    def apply(self, now: Situation | None) -> list[Event]:
+    def apply(self, now: FleetState | None) -> list[Event]:
         """With no situation this aggregator stands by, and the commands are left for their senders to send again."""
         waiting, self._waiting, self._taken = self._waiting, [], 0
         if now is None:
             return []
-        events = [Event(now.time_s, "fleet", "", "", text) for text in self.desk.tidy(now, time.time())]
+        events = [Event(now.time_s, "fleet", "", "", text) for text in self.handler.expire(now, time.time())]
         for command in waiting:
-            if (reply := self._gate.earlier_reply(command)) is None:
+            if (reply := self._guard.earlier_reply(command)) is None:
                 reply = self._decide(command, now)
-                self._gate.answered(command, reply)
+                self._guard.answered(command, reply)
                 kind = "command" if reply.outcome == "applied" else "refused"
                 events.append(Event(now.time_s, kind, _words(command), command.sender, reply.text))
             self._replies.append(reply)
@@ -72,7 +74,7 @@ class Post:
 
     def confirm(self) -> None:
         """Keep the orders first, so that nothing is confirmed that a kill -9 could undo."""
-        standing = self.desk.standing
+        standing = self.handler.standing
         if standing.revision and (self._to_share or standing is not self._shared):
             self._link.publish(self._topics.orders, wire.encode(standing), retain=True)
         self._shared, self._to_share = standing, False
@@ -89,20 +91,20 @@ class Post:
             raise wire.BadMessage("unexpected", f"more than {_MOST_PER_STEP} commands in one step")
         if command.aggregator_boot == self._boot:
             self._waiting.append(command)
-        elif not command.aggregator_boot and (step := self._gate.step_to_cite()) is not None:
-            reply = Reply(command.id, "late", "It cites no step.", False, self._boot, step, self._gate.period_s)
+        elif not command.aggregator_boot and (step := self._guard.step_to_cite()) is not None:
+            reply = Reply(command.id, "late", "It cites no step.", False, self._boot, step, self._guard.period_s)
             self._link.publish(self._topics.reply, wire.encode(reply))
 
-    def _decide(self, command: Command, now: Situation) -> Reply:
-        if self._gate.is_late(command):
+    def _decide(self, command: Command, now: FleetState) -> Reply:
+        if self._guard.is_late(command):
             return Reply(command.id, "late", "It came too late, and was not applied.")
         try:
-            return Reply(command.id, "applied", self.desk.apply(command, now, time.time())[:1000])
+            return Reply(command.id, "applied", self.handler.apply(command, now, time.time())[:1000])
         except InputError as error:
             return Reply(command.id, "refused", str(error)[:1000])
 
     def _adopt(self, other: StandingOrders, where: str) -> bool:
-        if adopted := self.desk.adopt(other):
+        if adopted := self.handler.adopt(other):
             bid = [f"a bid of {other.bid_kw:,.10g} kW"] if other.bid_kw is not None else []
             orders = ["paused"] * other.paused + bid + [f"{printable(target)} is out" for target in other.out[:20]]
             log.info("Standing orders, from %s: %s.", where, ", ".join(orders) or "none")

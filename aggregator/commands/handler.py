@@ -14,7 +14,7 @@ from common.markets.schedule import Schedule
 MAX_BID_KW = 1e9
 
 
-class Situation(NamedTuple):
+class FleetState(NamedTuple):
     """`time_s` is on the signal's clock. `modules` has those sites whose modules are known."""
 
     time_s: float
@@ -24,12 +24,12 @@ class Situation(NamedTuple):
     modules: Mapping[str, Sequence[str]]
 
 
-class Desk:
-    """`judge_bid` takes a bid and its product, and returns a warning or raises InputError. `label` writes a time."""
+class CommandHandler:
+    """`check_bid` takes a bid and its product, and returns a warning or raises InputError. `label` writes a time."""
 
-    def __init__(self, judge_bid: Callable[[float, str], str], label: Callable[[float], str]) -> None:
+    def __init__(self, check_bid: Callable[[float, str], str], label: Callable[[float], str]) -> None:
         self.standing = StandingOrders()
-        self._judge_bid, self._label = judge_bid, label
+        self._check_bid, self._label = check_bid, label
 
     def adopt(self, other: StandingOrders) -> bool:
         """Take another aggregator's orders, or saved ones, if they are the later."""
@@ -37,7 +37,7 @@ class Desk:
             self.standing = other
         return later
 
-    def apply(self, command: Command, now: Situation, unix_s: float) -> str:
+    def apply(self, command: Command, now: FleetState, unix_s: float) -> str:
         """Returns what is now in force, in words. Raises InputError, and changes nothing, if it is refused."""
         if command.action == "bid":
             changes, text = self._bid(command.bid_kw, now)
@@ -56,7 +56,7 @@ class Desk:
         self._change(unix_s, **changes)
         return text + " The fleet is still paused." * (self.standing.paused and command.action in ("bid", "put-back"))
 
-    def tidy(self, now: Situation, unix_s: float) -> list[str]:
+    def expire(self, now: FleetState, unix_s: float) -> list[str]:
         """Drop a bid whose period is over, and welcome forgotten sites that are heard again. Returns what it did."""
         standing, done = self.standing, []
         if standing.bid_kw is not None and now.time_s >= now.schedule.end_s(standing.bid_given_s):
@@ -81,19 +81,19 @@ class Desk:
         revision = max(self.standing.revision + 1, round(unix_s * 1000))
         self.standing = replace(self.standing, revision=revision, **changes)
 
-    def _bid(self, bid_kw: float | None, now: Situation) -> tuple[dict[str, Any], str]:
+    def _bid(self, bid_kw: float | None, now: FleetState) -> tuple[dict[str, Any], str]:
         period = now.schedule.at(now.time_s)
         if bid_kw is None:
             return {"bid_kw": None}, f"The bid is the schedule's again: {period.bid_kw:,.10g} kW of {period.product}."
         if bid_kw > MAX_BID_KW:
             raise InputError(f"The bid is {bid_kw:g} kW, but it must be at most 1e9.")
-        warning = self._judge_bid(bid_kw, period.product)
+        warning = self._check_bid(bid_kw, period.product)
         end_s = now.schedule.end_s(now.time_s)
         until = "it is changed" if end_s == math.inf else f"the schedule's next period, at {self._label(end_s)}"
         text = f"The bid is {bid_kw:,.10g} kW of {period.product} until {until}. {warning}".strip()
         return {"bid_kw": bid_kw, "bid_given_s": now.time_s}, text
 
-    def _forget(self, site: str, now: Situation) -> tuple[dict[str, Any], str]:
+    def _forget(self, site: str, now: FleetState) -> tuple[dict[str, Any], str]:
         if site not in self.standing.forgotten:
             _require_site(site, now)
         if site in now.heard:
@@ -101,7 +101,7 @@ class Desk:
         # What is out stays out: the site may come back while somebody is working on it.
         return {"forgotten": sorted({*self.standing.forgotten, site})}, f"Site {site} is forgotten."
 
-    def _maintain(self, target: str, out: bool, now: Situation) -> tuple[dict[str, Any], str]:
+    def _maintain(self, target: str, out: bool, now: FleetState) -> tuple[dict[str, Any], str]:
         site, slash, module = target.partition("/")
         if target not in self.standing.out:
             _require_site(site, now)
@@ -118,7 +118,7 @@ class Desk:
         return {"out": targets}, text
 
 
-def _require_site(site: str, now: Situation) -> None:
+def _require_site(site: str, now: FleetState) -> None:
     if site not in now.sites:
         raise InputError(f"There is no site {quoted(site)}.{_hint(site, list(now.sites))}")
 

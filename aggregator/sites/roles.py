@@ -4,7 +4,7 @@ import math
 from collections.abc import Mapping, Sequence
 
 from aggregator.curves.frequency import CrossCheck, median_hz
-from aggregator.curves.held import Held, HeldCurves, Inheritance, Line
+from aggregator.curves.held import Held, HeldCurves, InheritedCurves, Line
 from aggregator.orders import Orders
 from aggregator.sites.record import SiteRecord
 from common.bus.curve import power_at
@@ -13,17 +13,17 @@ from common.bus.messages import Setpoint, SiteView, Telemetry
 _MOST_REASONS = 32
 
 
-class Roster:
-    """`call` sorts the sites that can be reached into four lists.
+class SiteRoles:
+    """`assign` sorts the sites that can be reached into four lists.
 
-    `sharing` sites split the target. `blind` ones have no frequency to go by, and hold a baseline. `resting` ones are
-    sent zero. `rejoining` ones report, but have not answered their last setpoints.
+    `sharing` sites split the target. `no_frequency` ones hold a baseline. `stopped` ones are sent zero. `rejoining`
+    ones report, but have not answered their last setpoints.
     """
 
     def __init__(self, sites: Mapping[str, SiteRecord], boot: str, step_s: float) -> None:
         self.sharing: list[SiteRecord] = []
-        self.blind: list[SiteRecord] = []
-        self.resting: list[SiteRecord] = []
+        self.no_frequency: list[SiteRecord] = []
+        self.stopped: list[SiteRecord] = []
         self.rejoining: list[SiteRecord] = []
         self.capped: list[SiteRecord] = []  # the sharing sites that deliver less than they are asked
         self.offers: list[Telemetry] = []  # of the sharing sites
@@ -34,25 +34,29 @@ class Roster:
         self.lines: list[Line] = []
         self._sites = sites
         self._reasons: dict[str, str] = {}
-        self._cross_check, self._held_curves, self._inheritance = CrossCheck(), HeldCurves(boot, step_s), Inheritance()
+        self._cross_check, self._held_curves, self._inherited_curves = (
+            CrossCheck(),
+            HeldCurves(boot, step_s),
+            InheritedCurves(),
+        )
         self.note, self.killed = self._held_curves.note, self._held_curves.killed
         self._inherited: Line | None = None
         self._local = self._all_followed = False
-        self._called_s = -math.inf
+        self._assigned_s = -math.inf
 
-    def call(self, orders: Orders, local: bool, now_s: float) -> None:
+    def assign(self, orders: Orders, local: bool, now_s: float) -> None:
         """Begin a step. `local` says whether the product is answered from the sites' own frequency."""
         followers: list[SiteRecord] = []
         absent: list[SiteRecord] = []
         # A curve that was not answered may not have arrived, and the one before it holds for long. So it is counted on.
-        heard_since_s = self._called_s if self._local else -math.inf
+        heard_since_s = self._assigned_s if self._local else -math.inf
         for site in self._sites.values():
             (followers if site.received_s > heard_since_s and site.follows(now_s) else absent).append(site)
-        self._local, self._called_s, self._reasons, self.flat_kw = local, now_s, {}, {}
+        self._local, self._assigned_s, self._reasons, self.flat_kw = local, now_s, {}, {}
         if absent or not self._all_followed:
             self._count_absent(absent, now_s)
         self.frequency_hz = self._cross_check.frequency_hz(followers) if local or self.lines else math.nan
-        self.sharing, self.blind, self.resting, self.rejoining = followers, [], [], []
+        self.sharing, self.no_frequency, self.stopped, self.rejoining = followers, [], [], []
         if local or orders.sites_out or orders.modules_out:
             self._sort_followers(followers, orders)
         self.offers, self.capped = [], []
@@ -63,16 +67,16 @@ class Roster:
             if site.cap_sign:
                 self.capped.append(site)
         for site in absent:
-            rests = self._rests(site, orders) or orders.paused
+            rests = self._must_stop(site, orders) or orders.paused
             if now_s < site.fresh_until_s:
-                (self.resting if rests else self.rejoining).append(site)
+                (self.stopped if rests else self.rejoining).append(site)
 
     def counted(self) -> list[Telemetry]:
         """The sites whose energy serves the product: those that share it, and those that go on by themselves."""
-        if not (self.held or self.blind):
+        if not (self.held or self.no_frequency):
             return self.offers
-        blind = [site.telemetry for site in self.blind if site.telemetry]
-        return [*self.offers, *blind, *(held.telemetry for held in self.held.values())]
+        no_frequency = [site.telemetry for site in self.no_frequency if site.telemetry]
+        return [*self.offers, *no_frequency, *(held.telemetry for held in self.held.values())]
 
     def soc(self) -> float:
         stored_kwh = capacity_kwh = 0.0
@@ -104,7 +108,7 @@ class Roster:
         """What a site delivers in this step if it does as expected."""
         if held := self.held.get(site.name):
             return held.line().at(frequency_hz)
-        if self._inherited and (unknown := self._inheritance.unknown) and site.name in unknown:
+        if self._inherited and (unknown := self._inherited_curves.unknown) and site.name in unknown:
             return self._inherited.at(frequency_hz) / len(unknown)
         if site.name in self.flat_kw or sent is None:
             return self.flat_kw.get(site.name, 0.0)
@@ -128,7 +132,7 @@ class Roster:
     def _count_absent(self, absent: Sequence[SiteRecord], now_s: float) -> None:
         self._all_followed = not absent
         self.held = self._held_curves.update(absent, now_s)
-        self._inherited = self._inheritance.update(self._sites, self.held, now_s)
+        self._inherited = self._inherited_curves.update(self._sites, self.held, now_s)
         self.flat_kw = {site.name: site.estimate_kw(now_s) for site in absent if site.name not in self.held}
         self.lines = [held.line() for held in self.held.values()]
         if self._inherited:
@@ -138,14 +142,14 @@ class Roster:
         self.sharing = []
         for site in followers:
             assert site.telemetry is not None
-            if self._rests(site, orders):
-                self.resting.append(site)
-            elif self._local and self._is_blind(site.name, site.telemetry):
-                self.blind.append(site)
+            if self._must_stop(site, orders):
+                self.stopped.append(site)
+            elif self._local and self._lacks_frequency(site.name, site.telemetry):
+                self.no_frequency.append(site)
             else:
                 self.sharing.append(site)
 
-    def _rests(self, site: SiteRecord, orders: Orders) -> bool:
+    def _must_stop(self, site: SiteRecord, orders: Orders) -> bool:
         # An agent of the first release states no autonomy. It knows neither curves nor modules that are out.
         old = site.telemetry is not None and site.telemetry.autonomy_s is None
         if site.name in orders.sites_out:
@@ -156,7 +160,7 @@ class Roster:
             self._reasons[site.name] = "held_out"
         return site.name in self._reasons
 
-    def _is_blind(self, name: str, telemetry: Telemetry) -> bool:
+    def _lacks_frequency(self, name: str, telemetry: Telemetry) -> bool:
         if telemetry.frequency_hz is None:
             self._reasons[name] = "no_frequency"
         elif name in self._cross_check.disputed:
