@@ -13,7 +13,7 @@ from frequenz.sdk.microgrid._power_distributing._distribution_algorithm import (
 )
 
 from benchmarks.inputs import FIVE_SITES, hour, seconds_per_call, side_by_side, step_seconds, versus, working_states
-from bess_agent.strategies import make_strategy
+from bess_agent.dispatch.strategies import make_strategy
 from common.fleet.fleet import Site
 
 

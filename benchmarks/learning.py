@@ -8,8 +8,8 @@ import numpy as np
 
 import regfleet
 from benchmarks.inputs import real_day
-from bess_agent.devices.realistic import RealisticPlant
-from bess_agent.learning.learner import Learner
+from bess_agent.estimation.learning.learner import Learner
+from bess_agent.plants.realistic import RealisticPlant
 
 FLEETS = ("m5bat", "five-sites")
 # The filters' constants were set on other seeds.

@@ -14,7 +14,7 @@ from benchmarks.inputs import (
     versus,
     working_states,
 )
-from bess_agent.strategies import make_strategy
+from bess_agent.dispatch.strategies import make_strategy
 
 
 def _dispatcher(count):

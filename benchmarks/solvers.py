@@ -4,7 +4,7 @@ import numpy as np
 
 import regfleet
 from benchmarks.inputs import FIVE_SITES, seconds_per_call, side_by_side, versus, working_states
-from bess_agent.strategies import make_strategy
+from bess_agent.dispatch.strategies import make_strategy
 
 
 def _against_scip(site, strategy, states, rounds):

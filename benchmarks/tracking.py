@@ -7,8 +7,8 @@ import numpy as np
 
 import regfleet
 from benchmarks.inputs import real_day
-from bess_agent.devices.realistic import RealisticPlant
-from bess_agent.devices.traits import Traits, draw_traits
+from bess_agent.plants.realistic import RealisticPlant
+from bess_agent.plants.traits import Traits, draw_traits
 from common.bus.messages import MODULE_STATE
 from common.fleet.settings import STRATEGIES
 from regfleet.simulation.exchange import InProcess

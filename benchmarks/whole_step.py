@@ -11,7 +11,7 @@ import pytest
 
 import regfleet
 from benchmarks.inputs import Unavailable, side_by_side, versus
-from bess_agent.learning.learner import Learner
+from bess_agent.estimation.learning.learner import Learner
 from tests.support.first_release import first_release_environment
 from tests.support.programs import ROOT
 

@@ -4,12 +4,12 @@ import math
 
 import numpy as np
 
+from bess_agent.dispatch.strategies import make_strategy
+from bess_agent.dispatch.strategies.pricing import Prices
+from bess_agent.dispatch.survey import Survey
+from bess_agent.estimation.learning.learner import Learner
 from bess_agent.follower import Follower
-from bess_agent.learning.learner import Learner
 from bess_agent.ledger.book import Ledger
-from bess_agent.strategies import make_strategy
-from bess_agent.strategies.pricing import Prices
-from bess_agent.survey import Survey
 from common.bus.messages import Telemetry, Totals
 from common.bus.reasons import MODULE_REASONS
 from common.fleet.fleet import Site

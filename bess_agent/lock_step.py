@@ -6,11 +6,11 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from bess_agent.core import AgentCore
-from bess_agent.devices.plant import PlantDevice
-from bess_agent.devices.plants import PlantChoice, make_device
-from bess_agent.devices.realistic import RealisticPlant
-from bess_agent.frequency.local_response import LocalResponse
 from bess_agent.ledger.audit import Audit
+from bess_agent.local_response import LocalResponse
+from bess_agent.plants.choice import PlantChoice, make_device
+from bess_agent.plants.plant import PlantDevice
+from bess_agent.plants.realistic import RealisticPlant
 from common.bus.messages import Setpoint, Telemetry, Truth
 from common.fleet.fleet import Site
 from common.fleet.settings import Settings

@@ -7,9 +7,9 @@ from collections.abc import Callable
 import numpy as np
 
 from bess_agent.core import AgentCore
-from bess_agent.devices.device import Device
-from bess_agent.frequency.local_response import LocalResponse
+from bess_agent.drivers.device import Device
 from bess_agent.kill_watch import KillWatch
+from bess_agent.local_response import LocalResponse
 from bess_agent.state import StateFile
 from common.bus import wire
 from common.bus.certificates import chain_expiry_s

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from bess_agent.devices.plant import Plant, Reading
+    from bess_agent.plants.plant import Plant, Reading
     from common.errors import InputError, RegfleetError
     from common.fleet.fleet import Fleet
     from common.fleet.fleet_file import load_fleet
@@ -30,8 +30,8 @@ _HOMES = {
     "Frequency": "common.markets.frequency",
     "InputError": "common.errors",
     "Market": "regfleet.money.market",
-    "Plant": "bess_agent.devices.plant",
-    "Reading": "bess_agent.devices.plant",
+    "Plant": "bess_agent.plants.plant",
+    "Reading": "bess_agent.plants.plant",
     "RegfleetError": "common.errors",
     "Result": "regfleet.simulation.result",
     "Signal": "common.markets.signal",

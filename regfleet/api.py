@@ -4,7 +4,7 @@ import os
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
-from bess_agent.devices.plants import PlantChoice
+from bess_agent.plants.choice import PlantChoice
 from common.errors import InputError
 from common.fleet.fleet import Fleet
 from common.fleet.fleet_file import load_fleet

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from bess_agent.devices.realistic import RealisticPlant
 from bess_agent.ledger import costs
 from bess_agent.ledger.record import TOTALS, new_modules
+from bess_agent.plants.realistic import RealisticPlant
 from common.battery import rainflow
 from common.bus.messages import Truth
 from common.fleet.fleet import Site

@@ -5,7 +5,7 @@ from collections.abc import Collection, Sequence
 
 import numpy as np
 
-from bess_agent.devices.device import MEASUREMENT, Fault
+from bess_agent.drivers.device import MEASUREMENT, Fault
 from bess_agent.ledger import commands, costs, judgement, limits, soc
 from bess_agent.ledger.record import TOTALS, new_modules, new_site, state_response
 from bess_agent.response import handover, model

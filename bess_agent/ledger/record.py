@@ -5,7 +5,7 @@ from dataclasses import fields
 
 import numpy as np
 
-from bess_agent.learning.estimates import MODULE_FIELDS
+from bess_agent.estimation.learning.estimates import MODULE_FIELDS
 from bess_agent.ledger import cap, costs, judgement, limits, soc
 from bess_agent.response import expectation, handover, model
 from bess_agent.response.log import LONG_AGO_S

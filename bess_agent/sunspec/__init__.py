@@ -1,1 +1,1 @@
-"""SunSpec: what its models mean for a battery module or a meter, and a simulator for rehearsals."""
+"""The public name of the SunSpec simulator. The driver is `bess_agent.drivers.sunspec`."""

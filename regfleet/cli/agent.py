@@ -43,9 +43,9 @@ def command(
     # Nothing is driven yet, so a stop need not wait for the compiler.
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))
     from bess_agent.core import AgentCore
-    from bess_agent.devices.device import Device
-    from bess_agent.devices.simulated import SimulatedBattery
+    from bess_agent.drivers.device import Device
     from bess_agent.lock_step import warm_up
+    from bess_agent.plants.ideal import SimulatedBattery
     from bess_agent.precompile import precompile
     from bess_agent.service import AgentService
     from bess_agent.state import StateFile
@@ -55,8 +55,8 @@ def command(
     own = fleet.site(site)
     require_fit(own)
     if device != "simulated":
-        from bess_agent.hardware.device import HardwareDevice
-        from bess_agent.hardware.wiring import wire
+        from bess_agent.drivers.hardware import HardwareDevice
+        from bess_agent.drivers.wiring import wire
 
         wire(own).require_libraries()
     state_file = StateFile(state, own)

@@ -68,7 +68,7 @@ def _check_register_maps(sites: Sequence[Site]) -> None:
     meters = [meter.register_map for site in sites for meter in site.meters]
     problems = []
     for path in dict.fromkeys(filter(None, modules + meters)):
-        from bess_agent.register_map.file import load_register_map
+        from bess_agent.drivers.register_map.file import load_register_map
 
         try:
             load_register_map(Path(path))

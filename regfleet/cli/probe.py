@@ -14,7 +14,7 @@ from common.files.problems import did_you_mean, quoted
 from common.fleet.fleet import Fleet, Site
 
 if TYPE_CHECKING:
-    from bess_agent.hardware.probe import Findings
+    from bess_agent.drivers.probe import Findings
 
 
 @click.command("probe")
@@ -29,9 +29,9 @@ def command(fleet: str, site: str | None, module: str | None, step_kw: float | N
 
     It writes nothing without --step-kw. It exits 1 if a module cannot be driven.
     """
-    from bess_agent.hardware.probe import inspect_meter, inspect_module
-    from bess_agent.hardware.step_test import step_test
-    from bess_agent.hardware.wiring import wire
+    from bess_agent.drivers.probe import inspect_meter, inspect_module
+    from bess_agent.drivers.step_test import step_test
+    from bess_agent.drivers.wiring import wire
     from common.fleet.fleet_file import load_fleet
 
     loaded = load_fleet(fleet, only_sites=site and [site])

@@ -59,7 +59,7 @@ def run_view(result: Result, shared_by: int = 1) -> RunView:
 
 def efficiency_curves(result: Result) -> list[dict[str, Any]]:
     """The least-loss curve of each site that the page offers one for."""
-    from bess_agent.strategies.lookup import efficiency_table
+    from bess_agent.dispatch.strategies.lookup import efficiency_table
 
     settings = result.fleet.settings.changed(table_step=_CURVE_STEP)
     curves = []

@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING
 
 from aggregator import split
 from aggregator.curves import clearing
-from bess_agent.devices.plants import PlantChoice, check_plant
 from bess_agent.lock_step import Grid, warm_up
+from bess_agent.plants.choice import PlantChoice, check_plant
 from common.bus.messages import Telemetry
 from common.errors import InputError
 from common.fleet.bid_check import check_bids

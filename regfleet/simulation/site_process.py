@@ -18,8 +18,8 @@ from common.fleet.fleet import Site
 from common.fleet.settings import Settings
 
 if TYPE_CHECKING:
-    from bess_agent.devices.plants import PlantChoice
     from bess_agent.lock_step import Grid
+    from bess_agent.plants.choice import PlantChoice
     from regfleet.simulation.pace import Pace
 
 _GREET_EVERY_S = 0.5

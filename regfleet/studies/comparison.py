@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
-from bess_agent.devices.plants import PlantChoice
+from bess_agent.plants.choice import PlantChoice
 from common.fleet.fleet import Fleet
 from common.fleet.settings import STRATEGIES
 from common.markets.frequency import Frequency

@@ -5,8 +5,8 @@ import collections
 import numpy as np
 
 from bess_agent.core import AgentCore
-from bess_agent.devices.plant import PlantDevice
-from bess_agent.devices.realistic import RealisticPlant
+from bess_agent.plants.plant import PlantDevice
+from bess_agent.plants.realistic import RealisticPlant
 from common.bus.messages import Setpoint
 from tests.support.builders import fleet_of
 

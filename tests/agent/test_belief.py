@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import rainflow
 
-from bess_agent.devices.traits import Traits
+from bess_agent.plants.traits import Traits
 from bess_agent.state import StateFile
 from tests.agent.slow_site import SlowSite, wander
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from bess_agent.core import AgentCore
-from bess_agent.devices.device import Fault, new_measurements
+from bess_agent.drivers.device import Fault, new_measurements
 from bess_agent.lock_step import LockStepAgent
 from common.bus import wire
 from common.bus.messages import Setpoint, Telemetry

@@ -6,8 +6,8 @@ import os
 import numpy as np
 import pytest
 
-from bess_agent.devices.device import Fault
-from bess_agent.devices.traits import Traits
+from bess_agent.drivers.device import Fault
+from bess_agent.plants.traits import Traits
 from common.fleet.settings import STRATEGIES
 from tests.agent.slow_site import SAMPLES, SlowSite, wander
 

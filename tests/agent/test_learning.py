@@ -8,10 +8,10 @@ import pytest
 
 import regfleet
 from bess_agent.core import AgentCore
-from bess_agent.devices.plant import PlantDevice
-from bess_agent.devices.realistic import RealisticPlant
-from bess_agent.devices.traits import draw_traits
-from bess_agent.learning.peers import outliers
+from bess_agent.estimation.learning.peers import outliers
+from bess_agent.plants.plant import PlantDevice
+from bess_agent.plants.realistic import RealisticPlant
+from bess_agent.plants.traits import draw_traits
 from bess_agent.state import StateFile
 from common.bus.messages import LEARNED, LEARNED_STATE
 from tests.support.builders import fleet_of

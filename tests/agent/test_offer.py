@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 import regfleet
+from bess_agent.dispatch.strategies.pricing import Prices
+from bess_agent.dispatch.survey import Survey
 from bess_agent.lock_step import LockStepAgent
-from bess_agent.strategies.pricing import Prices
-from bess_agent.survey import Survey
 from common.bus.messages import Setpoint
 from common.fleet.settings import Settings
 from common.numerics.sharing import rerank

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from bess_agent.devices.traits import Traits
+from bess_agent.plants.traits import Traits
 from bess_agent.state import StateFile
 from tests.agent.slow_site import STEP_S, SlowSite, delay_error_kw, wander
 

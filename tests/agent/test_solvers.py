@@ -7,14 +7,14 @@ import numpy as np
 import pytest
 
 import regfleet
-from bess_agent.devices.simulated import SimulatedBattery
+from bess_agent.dispatch.solvers import horizon, onoff
+from bess_agent.dispatch.solvers.curves import ON, balance
+from bess_agent.dispatch.solvers.pyomo_model import PyomoSolver, horizon_model
+from bess_agent.dispatch.strategies import pricing
+from bess_agent.dispatch.strategies.lookup import efficiency_table
+from bess_agent.dispatch.strategies.priority import Priority, scores
 from bess_agent.ledger.book import Ledger
-from bess_agent.solvers import horizon, onoff
-from bess_agent.solvers.curves import ON, balance
-from bess_agent.solvers.pyomo_model import PyomoSolver, horizon_model
-from bess_agent.strategies import pricing
-from bess_agent.strategies.lookup import efficiency_table
-from bess_agent.strategies.priority import Priority, scores
+from bess_agent.plants.ideal import SimulatedBattery
 from common.errors import InputError
 from common.fleet.settings import Settings
 from tests.support.builders import random_modules, site_of, used_ledger

@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 from aggregator.core import AggregatorCore
-from bess_agent.devices.realistic import RealisticPlant
-from bess_agent.devices.traits import Traits
 from bess_agent.lock_step import LockStepAgent
+from bess_agent.plants.realistic import RealisticPlant
+from bess_agent.plants.traits import Traits
 from tests.agent.slow_site import RACK, wander
 from tests.support.builders import fleet_of
 

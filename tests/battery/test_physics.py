@@ -4,8 +4,8 @@ import rainflow as oracle
 from hypothesis import given
 from hypothesis import strategies as st
 
-from bess_agent.devices.simulated import SimulatedBattery
 from bess_agent.ledger.book import Ledger
+from bess_agent.plants.ideal import SimulatedBattery
 from common.battery import rainflow
 from common.fleet.fleet import Site
 from common.fleet.fleet_file import load_fleet

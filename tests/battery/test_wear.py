@@ -7,9 +7,9 @@ import pytest
 import rainflow as oracle
 
 import regfleet
+from bess_agent.dispatch.solvers.curves import CURVE
+from bess_agent.dispatch.strategies import pricing
 from bess_agent.ledger.book import Ledger
-from bess_agent.solvers.curves import CURVE
-from bess_agent.strategies import pricing
 from common.battery.laws import DEFAULTS, PUBLISHED
 from common.battery.module import CHEMISTRIES
 from common.errors import InputError

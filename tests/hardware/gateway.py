@@ -6,7 +6,7 @@ import struct
 import threading
 import time
 
-from bess_agent.modbus.server import answer_for
+from bess_agent.drivers.modbus.server import answer_for
 
 
 class Gateway:

@@ -5,8 +5,8 @@ import time
 import numpy as np
 import pytest
 
-from bess_agent.devices.device import Fault
-from bess_agent.hardware.device import HardwareDevice
+from bess_agent.drivers.device import Fault
+from bess_agent.drivers.hardware import HardwareDevice
 from common.fleet.fleet_file import parse_fleet
 from tests.support.programs import wait_until
 

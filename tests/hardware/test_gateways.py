@@ -7,8 +7,8 @@ import time
 import numpy as np
 import pytest
 
-from bess_agent.devices.device import Fault
-from bess_agent.sunspec.simulator.unit import SimulatedUnit
+from bess_agent.drivers.device import Fault
+from bess_agent.plants.sunspec.unit import SimulatedUnit
 from tests.hardware.gateway import Gateway
 from tests.hardware.rig import Driver, at, scaled_clock, until_true_kw, yard
 from tests.support.programs import wait_until

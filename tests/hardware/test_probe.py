@@ -10,10 +10,10 @@ import numpy as np
 import pytest
 from click.testing import CliRunner
 
-from bess_agent.hardware.probe import inspect_module
-from bess_agent.hardware.step_fit import fit_step
-from bess_agent.hardware.step_test import step_test
-from bess_agent.hardware.wiring import wire
+from bess_agent.drivers.probe import inspect_module
+from bess_agent.drivers.step_fit import fit_step
+from bess_agent.drivers.step_test import step_test
+from bess_agent.drivers.wiring import wire
 from bess_agent.sunspec.simulator import SunSpecSimulator
 from common.errors import InputError
 from regfleet.cli.probe import command

@@ -4,8 +4,8 @@ from pathlib import Path
 
 import pytest
 
-from bess_agent.hardware.wiring import wire
-from bess_agent.register_map.file import load_register_map
+from bess_agent.drivers.register_map.file import load_register_map
+from bess_agent.drivers.wiring import wire
 from common.errors import InputError
 from tests.hardware.rig import at, yard
 from tests.hardware.vendor import EXAMPLE_MAP, write_map

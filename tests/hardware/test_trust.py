@@ -2,10 +2,10 @@
 
 import pytest
 
-from bess_agent.hardware.dialect import Setting, around
-from bess_agent.hardware.timing import Timing
-from bess_agent.hardware.trust import ReadBack, Sleep
-from bess_agent.modbus.registers import Values
+from bess_agent.drivers.dialect import Setting, around
+from bess_agent.drivers.modbus.registers import Values
+from bess_agent.drivers.timing import Timing
+from bess_agent.drivers.trust import ReadBack, Sleep
 from tests.hardware.rig import yard
 
 MODULE, TIMING = yard({}).sites[0].modules[0], Timing(2.0, 1.0)

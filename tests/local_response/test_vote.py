@@ -4,7 +4,7 @@ import math
 
 import pytest
 
-from bess_agent.frequency.vote import Vote
+from bess_agent.estimation.frequency import Vote
 
 TICK_S = 0.01
 

@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 import regfleet
-from bess_agent.devices.realistic import RealisticPlant
-from bess_agent.devices.traits import Traits, draw_traits
+from bess_agent.plants.realistic import RealisticPlant
+from bess_agent.plants.traits import Traits, draw_traits
 from tests.support.builders import fleet_of, site_of
 from tests.support.programs import run_regfleet
 

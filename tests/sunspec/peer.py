@@ -7,8 +7,8 @@ import threading
 
 from sunspec2.device import Model, get_model_def
 
-from bess_agent.devices.device import Fault
-from bess_agent.modbus.server import ModbusServer
+from bess_agent.drivers.device import Fault
+from bess_agent.drivers.modbus.server import ModbusServer
 from tests.hardware.rig import Driver, at, yard
 from tests.support.programs import wait_until
 

@@ -8,8 +8,8 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from bess_agent.devices.device import Fault
-from bess_agent.hardware.device import HardwareDevice
+from bess_agent.drivers.device import Fault
+from bess_agent.drivers.hardware import HardwareDevice
 from bess_agent.sunspec.simulator import SunSpecSimulator
 from common.errors import InputError
 from tests.hardware.rig import LONG_HOLD_S, SPEED, Driver, until_true_kw, yard

@@ -12,10 +12,11 @@ import pytest
 from sunspec2.device import Model, get_model_def
 from sunspec2.modbus.client import SunSpecModbusClientDeviceTCP
 
-from bess_agent.devices.device import Fault
-from bess_agent.sunspec import models
-from bess_agent.sunspec.simulator import SunSpecSimulator, image
-from bess_agent.sunspec.simulator.unit import SimulatedUnit
+from bess_agent.drivers.device import Fault
+from bess_agent.drivers.sunspec import models
+from bess_agent.plants.sunspec import image
+from bess_agent.plants.sunspec.unit import SimulatedUnit
+from bess_agent.sunspec.simulator import SunSpecSimulator
 from common.errors import InputError
 from common.fleet.fleet_file import load_fleet
 from tests.sunspec.peer import PEER, TIMER, PeerUnit, driving

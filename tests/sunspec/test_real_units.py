@@ -4,11 +4,11 @@ import math
 
 import pytest
 
-from bess_agent.devices.device import Fault
-from bess_agent.modbus.registers import Values
-from bess_agent.sunspec import models, status
-from bess_agent.sunspec.discovery import Chain
-from bess_agent.sunspec.power import BatteryPower
+from bess_agent.drivers.device import Fault
+from bess_agent.drivers.modbus.registers import Values
+from bess_agent.drivers.sunspec import models, status
+from bess_agent.drivers.sunspec.discovery import Chain
+from bess_agent.drivers.sunspec.power import BatteryPower
 from tests.hardware.rig import scaled_clock, until_true_kw, yard
 from tests.sunspec.peer import PEER, PeerUnit, StorageUnit, driving
 from tests.support.programs import wait_until

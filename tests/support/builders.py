@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from bess_agent.devices.simulated import SimulatedBattery
 from bess_agent.ledger.book import Ledger
+from bess_agent.plants.ideal import SimulatedBattery
 from common.battery.module import CHEMISTRIES
 from common.fleet.fleet_file import parse_fleet
 

@@ -1,0 +1,1 @@
+"""Which modules run, and how hard? What does the site offer?"""

@@ -1,0 +1,133 @@
+"""What a site tells the aggregator about its modules: their states, its limits and its offers."""
+
+import math
+
+import numpy as np
+
+from bess_agent.dispatch.offer import make_offer
+from bess_agent.dispatch.strategies import pricing
+from bess_agent.ledger.record import MODULE, limit_kw
+from common.battery import physics, wear
+from common.bus import reasons
+from common.bus.messages import MAX_OFFER_POINTS, MODULE_STATE, OFFER_POINT, Capability
+from common.fleet.fleet import Site
+from common.numerics.arrays import FloatArray, Record, Records
+from common.numerics.jit import borrowed, compiled_for, kernel
+
+_Limits = tuple[float, float, float, float, int, float]
+_POINT_BYTES = OFFER_POINT.itemsize
+_OFFER_BYTES = MAX_OFFER_POINTS * _POINT_BYTES
+_SOC_UNKNOWN = reasons.UNREACHABLE | reasons.SOC_UNREADABLE | reasons.NO_CAPACITY | reasons.OUT
+
+
+class Survey:
+    def __init__(self, site: Site, prices: pricing.Prices) -> None:
+        self._site_limit_kw = site.max_power_kw or math.inf
+        self._weights, self._curves = prices.weights, prices.curves
+        self._orders = np.tile(np.arange(2 * len(site.modules)), (2, 1))
+        self._states = np.zeros(len(site.modules), MODULE_STATE)
+        self._offers = np.zeros((2, MAX_OFFER_POINTS, 2), "<f8")
+        arrays = (self._curves, self._orders, self._states, self._offers)
+        self._take = compiled_for(_take, np.zeros(1, MODULE), self._weights, 0.0, *arrays)
+
+    def take(self, modules: Records) -> tuple[float, float, float, Capability, Capability, bytes]:
+        """Telemetry's `energy_kwh`, `soc`, `soc_spread`, `discharge`, `charge` and `modules`."""
+        energy_kwh, soc, spread, holding, out, into = self._take(
+            modules, self._weights, self._site_limit_kw, self._curves, self._orders, self._states, self._offers
+        )
+        offers = self._offers.tobytes()
+        limit_kw, power_limit_kw, least_kw, room_kwh, points, meter_kwh = out
+        offer = offers[: points * _POINT_BYTES]
+        discharge = Capability(limit_kw, power_limit_kw, least_kw, room_kwh, offer, meter_kwh, -holding)
+        limit_kw, power_limit_kw, least_kw, room_kwh, points, meter_kwh = into
+        offer = offers[_OFFER_BYTES : _OFFER_BYTES + points * _POINT_BYTES]
+        charge = Capability(limit_kw, power_limit_kw, least_kw, room_kwh, offer, meter_kwh, holding)
+        return energy_kwh, soc, spread, discharge, charge, self._states.tobytes()
+
+
+@kernel
+def _take(
+    modules: Records,
+    weights: Records,
+    site_limit_kw: float,
+    curves: Records,
+    orders: Records,
+    states: Records,
+    offers: FloatArray,
+) -> tuple[float, float, float, float, _Limits, _Limits]:
+    modules, weights, curves = borrowed(modules), borrowed(weights), borrowed(curves)
+    orders, offers = borrowed(orders), borrowed(offers)
+    _copy_states(modules, states)
+    energy_kwh, soc, spread = _stored(modules)
+    discharge = _capability(modules, weights, site_limit_kw, 1.0, curves[0], orders[0], offers[0])
+    charge = _capability(modules, weights, site_limit_kw, -1.0, curves[1], orders[1], offers[1])
+    return energy_kwh, soc, spread, _holding_price(modules), discharge, charge
+
+
+@kernel
+def _copy_states(modules: Records, states: Records) -> None:
+    for i, m in enumerate(modules):
+        s = states[i]
+        s.power_kw, s.current_a, s.soc, s.flags = m.power_kw, m.current_a, m.soc, m.flags
+        s.loss_kwh, s.aging_usd, s.throughput_kwh = m.loss_kwh, m.aging_usd, m.throughput_kwh
+        slope = m.aging_exponent * m.leg_wear / abs(m.leg_depth) if m.leg_depth else 0.0
+        s.aging_usd_per_kwh = pricing.cycle_price(m, slope) * wear.rate_stress(
+            m, m.kv * abs(m.current_a) / m.energy_kwh
+        )
+
+
+@kernel
+def _stored(modules: Records) -> tuple[float, float, float]:
+    """Capacity, SoC weighted by capacity, and mean |SoC − mean|, over the modules whose SoC is known."""
+    known, energy_kwh, stored_kwh, soc_sum, spread = 0, 0.0, 0.0, 0.0, 0.0
+    for m in modules:
+        if not m.flags & _SOC_UNKNOWN:
+            known, soc_sum = known + 1, soc_sum + m.soc
+            energy_kwh, stored_kwh = energy_kwh + m.energy_kwh, stored_kwh + m.soc * m.energy_kwh
+    if not known:
+        return 0.0, 0.0, 0.0
+    for m in modules:
+        spread += 0.0 if m.flags & _SOC_UNKNOWN else abs(m.soc - soc_sum / known)
+    return energy_kwh, stored_kwh / energy_kwh, spread / known
+
+
+@kernel
+def _capability(
+    modules: Records,
+    weights: Records,
+    site_limit_kw: float,
+    sign: float,
+    curves: Records,
+    order: Records,
+    offer: FloatArray,
+) -> _Limits:
+    total_kw, power_limit_kw, least_kw, room_kwh, meter_kwh = 0.0, 0.0, math.inf, 0.0, 0.0
+    for m in modules:
+        power_limit_kw += m.discharge_power_limit_kw if sign > 0 else m.charge_power_limit_kw
+        if limit_kw(m, sign) > 0:
+            total_kw += limit_kw(m, sign)
+            least_kw = min(least_kw, physics.least_kw(m, sign))
+            cells_kwh = physics.room(m, m.soc, sign) * m.energy_kwh
+            room_kwh, meter_kwh = room_kwh + cells_kwh, meter_kwh + cells_kwh * _meter_share(m, sign)
+    power_limit_kw = min(power_limit_kw, site_limit_kw)
+    if least_kw > min(site_limit_kw, total_kw):
+        return 0.0, power_limit_kw, 0.0, 0.0, 0, 0.0
+    pricing.price_all(curves, modules, weights, sign, math.inf)
+    points = make_offer(curves, order, site_limit_kw, offer)
+    return min(total_kw, site_limit_kw), power_limit_kw, least_kw, room_kwh, points, meter_kwh
+
+
+@kernel
+def _holding_price(modules: Records) -> float:
+    """The calendar wear of holding one more kWh for an hour, spread over the modules by their capacity."""
+    usd_per_h, energy_kwh = 0.0, 0.0
+    for m in modules:
+        usd_per_h, energy_kwh = usd_per_h + pricing.holding_price(m) * m.energy_kwh, energy_kwh + m.energy_kwh
+    return usd_per_h / energy_kwh
+
+
+@kernel
+def _meter_share(m: Record, sign: float) -> float:
+    """Energy at the meter for each kWh of the cells, on the cautious side: a charge loses least at part load."""
+    kv, current_a = physics.voltage_kv(m, m.soc), m.max_current_a * (1.0 if sign > 0 else 0.5)
+    return float(max(physics.terminal_kw(m, kv, sign, current_a), 0.0) / (kv * current_a))

@@ -1,0 +1,127 @@
+"""The seam between the driver and a kind of device: which registers it has, and what they mean.
+
+Comparisons are written so that NaN, a value that the device does not have, takes the harmless branch.
+"""
+
+import math
+from collections.abc import Mapping
+from typing import NamedTuple, Protocol
+
+from bess_agent.drivers.modbus.client import Client
+from bess_agent.drivers.modbus.registers import Values
+
+# A device may round a setpoint by this share of its rating, and still count as having kept it.
+ROUNDING = 0.005
+OPT_IN = "To drive it all the same, set allow_no_watchdog = true"
+
+
+class Unfit(Exception):
+    """The unit answers, but cannot be driven safely. The message says why."""
+
+
+class Polls(NamedTuple):
+    """The names of the registers to read, by how fresh they must be."""
+
+    power: tuple[str, ...] = ()
+    dc: tuple[str, ...] = ()  # only of use if read together with the power
+    state: tuple[str, ...] = ()
+    ratings: tuple[str, ...] = ()
+    frequency: str = ""
+
+
+class Sample(NamedTuple):
+    """What a unit says of itself. Positive power and current are discharge. Limits are magnitudes."""
+
+    power_kw: float
+    soc: float = math.nan
+    energy_kwh: float = math.nan
+    discharge_limit_kw: float = math.inf
+    charge_limit_kw: float = math.inf
+    discharge_limit_a: float = math.inf
+    charge_limit_a: float = math.inf
+    dc_voltage_v: float = math.nan
+    dc_current_a: float = math.nan
+    temperature_c: float = math.nan
+    alarm: str = ""
+    asleep: bool = False
+    timer_left_s: float = math.nan
+
+
+class Setting(NamedTuple):
+    """The writes that run a unit at a power, in an order that is safe to break off.
+
+    `kept` has the range in which each register must then read. `timer` names the one among them that may count down.
+    """
+
+    power_kw: float
+    writes: list[tuple[str, float]]
+    kept: Mapping[str, tuple[float, float]]
+    timer: str = ""
+
+
+class Watchdog(NamedTuple):
+    """How a unit stops by itself: by a timer that each setting carries, or `after_s` from the last sign of life."""
+
+    timed: bool = False
+    after_s: float = math.inf  # with a timer, the shortest that it takes
+    ends_at_zero: bool = True  # and not in rules of its own, such as self-consumption
+    beat_s: float = math.inf  # how often it wants a heartbeat
+
+    def stops_after_s(self, timer_s: float) -> float:
+        return max(timer_s, self.after_s) if self.timed else self.after_s
+
+
+class Source(Protocol):
+    """A device that can be read. It outlives a connection, and `discover` comes first on each."""
+
+    @property
+    def polls(self) -> Polls: ...
+
+    async def discover(self, client: Client) -> None:
+        """Give the client its registers. Writes nothing. Raises Unfit."""
+        ...
+
+    async def describe(self, client: Client) -> list[tuple[str, str]]:
+        """What was found, as headings and texts for a person."""
+        ...
+
+    def frequency_hz(self, values: Values) -> float: ...
+
+
+class Dialect(Source, Protocol):
+    """A battery module. `values` are the client's."""
+
+    def lack(self, values: Values) -> str:
+        """What keeps the unit from being driven, or an empty string."""
+        ...
+
+    def observe(self, values: Values, commanded_kw: float | None) -> None:
+        """Learn from a whole poll. It may change `polls`."""
+        ...
+
+    def sample(self, values: Values) -> Sample: ...
+
+    def watchdog(self, values: Values) -> Watchdog: ...
+
+    def setting(self, values: Values, power_kw: float, timer_s: int, starting: bool) -> Setting:
+        """`starting` says that the unit may not be under our control."""
+        ...
+
+    def heartbeat(self, count: int) -> list[tuple[str, float]]: ...
+
+    def vary(self, values: Values) -> bool:
+        """Turn to another way of writing a setting, because this one failed. False once all have been tried."""
+        ...
+
+
+def first(*values: float) -> float:
+    return next((value for value in values if not math.isnan(value)), math.nan)
+
+
+def lowest(*values: float) -> float:
+    return min((value for value in values if not math.isnan(value)), default=math.inf)
+
+
+def around(value: float, tolerance: float = 0.0) -> tuple[float, float]:
+    margin = tolerance + 1e-6 * abs(value)
+    return value - margin, value + margin

@@ -1,0 +1,112 @@
+"""The Device for modules on Modbus TCP or RTU, be they SunSpec units or described by a register map."""
+
+import asyncio
+import threading
+import time
+from collections.abc import Iterable
+
+import numpy as np
+
+from bess_agent.drivers.address import Address
+from bess_agent.drivers.device import MEASUREMENT
+from bess_agent.drivers.modbus.line import Line
+from bess_agent.drivers.node import Node
+from bess_agent.drivers.timing import Timing
+from bess_agent.drivers.unit import Unit
+from bess_agent.drivers.wiring import wire
+from bess_agent.drivers.witnesses import Witnesses
+from bess_agent.drivers.writer import Command
+from common.fleet.fleet import Site
+from common.numerics.arrays import FloatArray, Records
+
+_APPLY_WAIT_STEPS = 0.3
+_FIRST_READING_WAIT_S = 3.0
+
+
+class HardwareDevice:
+    """All traffic runs on one background thread.
+
+    It writes only what it is asked for, and only until that hold ends, so a standby agent can share the hardware.
+    `step_s` and every hold are in seconds that pass `speed` times faster than real ones.
+    """
+
+    simulated = False
+
+    def __init__(self, site: Site, step_s: float, speed: float = 1.0) -> None:
+        wiring = wire(site)
+        wiring.require_libraries()
+        timing = self._timing = Timing(step_s / speed, speed)
+        self._lines: dict[tuple[str, int], Line] = {}
+        self._units = [Unit(module, at, self._line(at), dialect, timing) for module, at, dialect in wiring.modules]
+        meters = [Node(meter.name, at, self._line(at), source, timing) for meter, at, source in wiring.meters]
+        self._nodes = [*self._units, *meters]
+        self._measured = np.zeros(len(self._units), MEASUREMENT)
+        loop = self._loop = asyncio.new_event_loop()
+        self._witnesses = Witnesses(self._nodes, len(meters), timing, lambda n: loop.call_soon_threadsafe(n.watch.set))
+        self._closing = asyncio.Event()
+        self._thread = threading.Thread(target=self._run, name="modbus", daemon=True)
+        self._thread.start()
+        _wait_for((node.tried for node in self._nodes), _FIRST_READING_WAIT_S)
+
+    def read(self) -> Records:
+        now_s = time.monotonic()
+        for i, unit in enumerate(self._units):
+            self._measured[i] = unit.measurement(now_s)
+        return self._measured
+
+    def apply(self, power_kw: FloatArray, hold_s: float, yielding: bool = False) -> None:
+        """Send the powers, and wait up to 30% of a step for the units to take them and be measured once more."""
+        self._command(power_kw, hold_s, streamed=False)
+        self._await_answers(_APPLY_WAIT_STEPS * self._timing.step_s)
+
+    def send(self, power_kw: FloatArray, hold_s: float, yielding: bool = False) -> None:
+        self._command(power_kw, hold_s, streamed=True)
+
+    def frequency_hz(self, urgent: bool = False) -> FloatArray:
+        now_s = time.monotonic()
+        return np.array(self._witnesses.fresh_hz(now_s) if urgent else self._witnesses.latest_hz(now_s))
+
+    def close(self) -> None:
+        """Let the last command, which is usually the final zero, finish. Then disconnect."""
+        if self._thread.is_alive():
+            self._await_answers(2 * self._timing.timeout_s)
+            self._loop.call_soon_threadsafe(self._closing.set)
+            self._thread.join(2 * self._timing.timeout_s + 1)
+
+    def _line(self, address: Address) -> Line:
+        if address.line_key not in self._lines:
+            self._lines[address.line_key] = address.open_line(self._timing.timeout_s)
+        return self._lines[address.line_key]
+
+    def _command(self, power_kw: FloatArray, hold_s: float, streamed: bool) -> None:
+        expires_s = time.monotonic() + hold_s / self._timing.speed
+        for unit, unit_kw in zip(self._units, power_kw.tolist(), strict=True):
+            unit.writer.command = Command(unit_kw, expires_s, streamed)
+        self._loop.call_soon_threadsafe(self._wake)
+
+    def _await_answers(self, timeout_s: float) -> None:
+        commands = (unit.writer.command for unit in self._units if unit.online)
+        _wait_for((command.answered for command in commands if command), timeout_s)
+
+    def _wake(self) -> None:
+        for unit in self._units:
+            unit.writer.wake.set()
+
+    def _run(self) -> None:
+        self._loop.run_until_complete(self._drive())
+        self._loop.close()
+
+    async def _drive(self) -> None:
+        tasks = [asyncio.create_task(node.run()) for node in self._nodes]
+        await self._closing.wait()
+        # A task that is cancelled just as its connection fails hears only of the failure.
+        while running := [task for task in tasks if task.cancel()]:
+            await asyncio.wait(running, timeout=0.05)
+        for line in self._lines.values():
+            await line.close()
+
+
+def _wait_for(events: Iterable[threading.Event], timeout_s: float) -> None:
+    deadline_s = time.monotonic() + timeout_s
+    for event in events:
+        event.wait(max(deadline_s - time.monotonic(), 0.0))

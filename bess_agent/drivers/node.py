@@ -1,0 +1,126 @@
+"""One address on a line, a module's or a meter's: it is found, watched for frequency, and found again when lost."""
+
+import asyncio
+import logging
+import math
+import threading
+import time
+from collections.abc import Coroutine
+from typing import Any, NamedTuple
+
+from bess_agent.drivers.address import Address
+from bess_agent.drivers.dialect import Source, Unfit
+from bess_agent.drivers.modbus.client import Client
+from bess_agent.drivers.modbus.line import Line
+from bess_agent.drivers.timing import Timing, wait_for
+
+_RETRY_STEPS, _UNFIT_RETRY_STEPS = 0.5, 5
+# How often a watched frequency is read: in the agent's seconds, and at most in real ones.
+_WATCH_EVERY_S, _LEAST_WATCH_EVERY_S = 0.01, 0.005
+_LONGEST_YIELD_S = 0.2
+
+log = logging.getLogger(__name__)
+
+
+class Hertz(NamedTuple):
+    hz: float = math.nan
+    read_s: float = -math.inf
+
+
+class Node:
+    """As it stands, a meter. `run` lives on the driver's event loop, and other threads read the public attributes."""
+
+    kind = "Meter"
+
+    def __init__(self, name: str, address: Address, line: Line, source: Source, timing: Timing) -> None:
+        self.line = line
+        self.online = self.unfit = False
+        self.tried = threading.Event()  # set once the first attempt to read it has ended, well or badly
+        self.frequency = Hertz()
+        self.watch_until_s = -math.inf
+        self.watch = asyncio.Event()
+        self._name, self._address, self._source, self._timing = name, address, source, timing
+        self._problem = ""
+        line.units.add(address.unit)
+
+    async def run(self) -> None:
+        client, failures = Client(self.line, self._address.unit), 0
+        while True:
+            tried_s = time.monotonic()
+            try:
+                await self._source.discover(client)
+                self.line.mark(self._address.unit, silent=False)
+                await self._begin(client)
+                self.online, self.unfit, failures = True, False, 0
+                self.tried.set()
+                await _until_one_fails(self._watch(client), *self._tasks(client))
+            except Unfit as error:
+                self.unfit, retry_s = True, _UNFIT_RETRY_STEPS * self._timing.step_s
+                self._report(f"cannot be used: {error}")
+            # Whatever a device sends, the cure is to start again.
+            except Exception as error:
+                self.line.mark(self._address.unit, silent=True)
+                self.unfit, retry_s = False, _RETRY_STEPS * self._timing.step_s
+                self._report("does not answer", f" ({str(error) or type(error).__name__})")
+            finally:
+                client = client.renewed(was_in_service=self.online)
+                self.online, self.frequency = False, Hertz()
+            self._ended()
+            self.tried.set()
+            await asyncio.sleep(retry_s)
+            # Only now is it known how long the others were held up. One that has just been lost is soon tried again.
+            rest_s = min(self.line.rest_s(tried_s), retry_s * 2.0 ** min(failures, 20))
+            failures += 1
+            await asyncio.sleep(0.0 if self.unfit else rest_s - retry_s)
+
+    async def _begin(self, client: Client) -> None:
+        await self._read_frequency(client, urgent=False)
+        if math.isnan(self.frequency.hz):
+            raise Unfit("it reports no frequency")
+        self._report("")
+
+    def _tasks(self, client: Client) -> list[Coroutine[Any, Any, None]]:
+        return [self._poll_frequency(client)]
+
+    def _ended(self) -> None:
+        """The connection is lost, or could not be made."""
+
+    async def _poll_frequency(self, client: Client) -> None:
+        while True:
+            await asyncio.sleep(self._timing.step_s / 2)
+            await self._read_frequency(client, urgent=False)
+
+    async def _watch(self, client: Client) -> None:
+        every_s = max(_WATCH_EVERY_S / self._timing.speed, _LEAST_WATCH_EVERY_S)
+        while True:
+            began_s = time.monotonic()
+            if began_s >= self.watch_until_s or self._source.polls.frequency not in client.registers:
+                await wait_for(self.watch)
+                continue
+            await self._read_frequency(client, urgent=True)
+            # On a slow line it leaves as much time to the setpoints as it takes.
+            took_s = time.monotonic() - began_s
+            await asyncio.sleep(max(every_s - took_s, min(took_s - every_s, _LONGEST_YIELD_S)))
+
+    async def _read_frequency(self, client: Client, urgent: bool) -> None:
+        await client.read([self._source.polls.frequency], urgent=urgent, rescale=not urgent)
+        self._note_frequency(client)
+
+    def _note_frequency(self, client: Client) -> None:
+        if (name := self._source.polls.frequency) in client.read_s:
+            self.frequency = Hertz(self._source.frequency_hz(client.values), client.read_s[name])
+
+    def _report(self, problem: str, detail: str = "") -> None:
+        if problem != self._problem:
+            self._problem = problem
+            level, words = (logging.WARNING, problem) if problem else (logging.INFO, "is back in service")
+            log.log(level, "%s %r at %s, %s%s.", self.kind, self._name, self._address, words, detail)
+
+
+async def _until_one_fails(*coroutines: Coroutine[Any, Any, None]) -> None:
+    try:
+        async with asyncio.TaskGroup() as group:
+            for coroutine in coroutines:
+                group.create_task(coroutine)
+    except ExceptionGroup as failures:
+        raise failures.exceptions[0] from None

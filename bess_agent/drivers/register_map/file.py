@@ -1,0 +1,164 @@
+"""Read a register map from TOML, and report everything that is wrong with it at once."""
+
+import itertools
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, TypeVar
+
+from pydantic import ValidationError
+
+from bess_agent.drivers.modbus.registers import HOLDING, INPUT, TYPES, Register
+from bess_agent.drivers.register_map import schema
+from bess_agent.drivers.register_map.schema import FORMAT, LISTS, TABLES, WATCHDOGS, Header, Place, Table
+from common.errors import InputError
+from common.files.problems import describe, did_you_mean, listing, quoted
+from common.files.text import MB, key, tidy
+from common.files.toml_file import parse_toml, read_text
+
+_MOST_IN_A_LIST = 64
+_LAST_ADDRESS = 0xFFFF
+_WRITTEN = (schema.Setpoint, schema.Selector, schema.Enable, schema.Heartbeat, schema.Timer)
+_NAMES = (*TABLES, *LISTS, "watchdog")
+
+Kind = TypeVar("Kind", bound=Table)
+
+
+@dataclass(frozen=True)
+class RegisterMap:
+    """`tables` and `registers` are by the table's name, such as `power` or `alarms 2`.
+
+    A register's value is in its table's unit, before the offset.
+    """
+
+    name: str
+    header: Header
+    tables: dict[str, Table]
+    registers: dict[str, Register]
+
+    def all(self, kind: type[Kind]) -> dict[str, Kind]:
+        return {name: table for name, table in self.tables.items() if isinstance(table, kind)}
+
+
+def load_register_map(path: Path) -> RegisterMap:
+    """Raises InputError."""
+    name = str(path) if str(path).isprintable() else quoted(str(path))
+    document = {tidy(word): value for word, value in parse_toml(read_text(path, name, MB), name).items()}
+    version = document.get("format", FORMAT)
+    if isinstance(version, int) and version != FORMAT:
+        raise InputError(f"{name}: format is {quoted(version)}, but this regfleet reads format {FORMAT}. Upgrade it.")
+    problems: list[str] = []
+    header = _validated(
+        Header, {word: document[word] for word in document if word in Header.model_fields}, "", problems
+    )
+    tables = {}
+    for place, kind, values in _tables(document, problems):
+        if table := _validated(kind, values, f"{place}: ", problems):
+            tables[place] = table
+    registers = _registers(header, tables, problems) if header else {}
+    if not problems:
+        problems += [*_contradictions(tables), *_overlaps(tables, registers)]
+    if problems or header is None:
+        raise InputError(listing([f"{name}: {problem}" for problem in problems]))
+    return RegisterMap(name, header, tables, registers)
+
+
+def _tables(document: dict[str, Any], problems: list[str]) -> Iterator[tuple[str, type[Table], dict[str, Any]]]:
+    for word, value in document.items():
+        if word in Header.model_fields:
+            continue
+        items = value if word in LISTS and isinstance(value, list) else [value]
+        if word not in _NAMES:
+            problems.append(f"unknown key {quoted(word)}.{did_you_mean(word, (*_NAMES, *Header.model_fields))}")
+        elif len(items) > _MOST_IN_A_LIST:
+            problems.append(f"{word} has {len(items):,} entries, above the limit of {_MOST_IN_A_LIST}.")
+        elif not all(isinstance(item, dict) for item in items):
+            problems.append(f"{word} is {quoted(value)}, but it must be a table of keys, such as {{ address = 100 }}.")
+        elif word in LISTS:
+            yield from ((f"{word} {number}", LISTS[word], item) for number, item in enumerate(items, 1))
+        elif word in TABLES:
+            yield word, TABLES[word], value
+        elif kind := WATCHDOGS.get(key(value.get("kind"))):
+            yield word, kind, value
+        else:
+            found = f"is {quoted(value['kind'])}" if "kind" in value else "is missing"
+            problems.append(f'watchdog: kind {found}, but it must be "timer", "heartbeat" or "setpoint".')
+
+
+def _validated(kind: type[Kind], values: dict[str, Any], place: str, problems: list[str]) -> Kind | None:
+    try:
+        return kind.model_validate(values)
+    except ValidationError as error:
+        for found, sentence in zip(error.errors(), describe(error, kind), strict=True):
+            field = str(found["loc"][0]) if found["loc"] else ""
+            if not field:
+                sentence = found["msg"].removeprefix("Value error, ") + "."
+            elif found["type"] == "extra_forbidden" and place and field in (*Header.model_fields, *_NAMES):
+                sentence = f"{field} does not belong here. A key of the whole map goes above the first [table]."
+            elif field == "scale" and isinstance(found["input"], int | float) and found["input"] < 0:
+                sentence = 'scale is negative. To turn the sign, write positive = "charge".'
+            problems.append(place + sentence)
+        return None
+
+
+def _registers(header: Header, tables: dict[str, Table], problems: list[str]) -> dict[str, Register]:
+    registers = {}
+    for name, place in tables.items():
+        if not isinstance(place, Place):
+            continue
+        is_input = isinstance(place, schema.Readable) and (place.table or header.table) == "input"
+        first = header.first_address
+        first = header.first_input_address if is_input and header.first_input_address is not None else first
+        register = Register(place.address - first, place.type, table=INPUT if is_input else HOLDING)
+        register = register._replace(low_word_first=(place.word_order or header.word_order) == "low-first")
+        if isinstance(place, schema.Scaled):
+            register = register._replace(factor=place.scale, valid=TYPES[place.type].implemented)
+            if place.scale_address is not None:
+                register = register._replace(exponent=f"{name} scale")
+                exponent = Register(place.scale_address - first, "int16", table=register.table, valid=(-10, 10))
+                registers[register.exponent] = exponent
+                problems += _out_of_range(f"{name}: scale_address", exponent, first)
+        registers[name] = register
+        problems += _out_of_range(f"{name}: address", register, first)
+        if register.size > header.longest_read:
+            problems.append(f"{name}: its {register.size} registers are more than longest_read.")
+    return registers
+
+
+def _out_of_range(place: str, register: Register, first: int) -> list[str]:
+    if 0 <= register.address <= _LAST_ADDRESS + 1 - register.size:
+        return []
+    return [
+        f"{place} is {register.address + first}, but it must be from {first} to "
+        f"{first + _LAST_ADDRESS + 1 - register.size}. first_address is the number that the manual gives register 0."
+    ]
+
+
+def _contradictions(tables: dict[str, Table]) -> Iterator[str]:
+    for whole, unsigning in (("power", "charging"), ("setpoint", "direction")):
+        halves = [f"{way}_{whole}" for way in ("discharge", "charge")]
+        given = [half for half in halves if half in tables]
+        signed = tables.get(whole)
+        if given and signed:
+            yield f"it has both {whole} and {given[0]}. Keep one form."
+        elif len(given) == 1:
+            yield f"it has {given[0]}, but no {halves[halves[0] in given]}."
+        elif isinstance(signed, Place) and unsigning not in tables:
+            if signed.type.startswith("uint") and not getattr(signed, "offset", 0):
+                yield (
+                    f"{whole}: type is {signed.type}, which has no sign. "
+                    f"Use {signed.type[1:]}, add [{unsigning}], or give {' and '.join(halves)}."
+                )
+        elif isinstance(signed, schema.SignedPower | schema.SignedSetpoint) and signed.positive == "charge":
+            yield f"{whole}: positive has no meaning beside [{unsigning}]. Leave it out."
+
+
+def _overlaps(tables: dict[str, Table], registers: dict[str, Register]) -> Iterator[str]:
+    """Enable writes may follow each other into one register, and a limit may serve both directions."""
+    exclusive = [name for name, table in tables.items() if isinstance(table, _WRITTEN)]
+    exclusive += [name for name in ("power", "discharge_power", "charge_power", "soc") if name in tables]
+    for one, other in itertools.combinations(exclusive, 2):
+        a, b = registers[one], registers[other]
+        in_turn = one.startswith("enable") and other.startswith("enable")
+        if a.table == b.table and a.address < b.end and b.address < a.end and not in_turn:
+            yield f"{one} and {other} share a register. A 32-bit value takes two."

@@ -1,0 +1,151 @@
+"""One module: it is polled, its commands are written, and what it says becomes a measurement."""
+
+import asyncio
+import math
+import time
+from collections.abc import Coroutine
+from typing import Any, NamedTuple
+
+from bess_agent.drivers.address import Address
+from bess_agent.drivers.device import Fault
+from bess_agent.drivers.dialect import Dialect, Sample, Unfit
+from bess_agent.drivers.limits import Limits, stated_limits
+from bess_agent.drivers.modbus.client import Client
+from bess_agent.drivers.modbus.line import Line
+from bess_agent.drivers.node import Node
+from bess_agent.drivers.timing import Due, Pace, Timing, wait_for
+from bess_agent.drivers.trust import Sleep
+from bess_agent.drivers.writer import Command, Writer
+from common.battery.module import Module
+
+# A unit that loses a needed value is kept this long, so that it can still be sent a zero.
+_LACK_STEPS = 5
+
+
+class Measurement(NamedTuple):
+    """A MEASUREMENT record."""
+
+    soc: float = math.nan
+    power_kw: float = 0.0
+    discharge_limit_kw: float = 0.0
+    charge_limit_kw: float = 0.0
+    energy_kwh: float = math.nan
+    fault: Fault = Fault.UNREACHABLE
+    dc_voltage_v: float = math.nan
+    dc_current_a: float = math.nan
+    temperature_c: float = math.nan
+    frequency_hz: float = math.nan
+    age_s: float = 0.0
+    setpoint_kw: float = math.nan
+    foreign_writes: int = 0
+
+
+class _Latest(NamedTuple):
+    measurement: Measurement = Measurement()
+    read_s: float = -math.inf
+
+
+class Unit(Node):
+    """Other threads set `writer.command` and call `measurement`."""
+
+    kind = "Module"
+
+    def __init__(self, module: Module, address: Address, line: Line, dialect: Dialect, timing: Timing) -> None:
+        super().__init__(module.name, address, line, dialect, timing)
+        self.writer = Writer(module, dialect, timing)
+        self._module, self._dialect = module, dialect
+        self._sleep = Sleep(module, timing)
+        self._pace = Pace(line, timing.step_s, time.monotonic())
+        self._latest, self._limits = _Latest(), Limits()
+        self._whole_s = -math.inf  # when it last lacked nothing
+        self._unanswered: list[Command] = []
+        self._commanded = asyncio.Event()
+
+    def measurement(self, now_s: float) -> Measurement:
+        (latest, read_s), timing = self._latest, self._timing
+        if self.online and now_s - read_s <= timing.step_s + 2 * timing.timeout_s:
+            return latest._replace(frequency_hz=self.frequency.hz, age_s=max(now_s - read_s, 0.0) * timing.speed)
+        power_kw = latest.power_kw if now_s < self.writer.stops_s else 0.0
+        return Measurement(power_kw=power_kw, fault=Fault.ALARM if self.unfit else Fault.UNREACHABLE)
+
+    async def _begin(self, client: Client) -> None:
+        self._whole_s = -math.inf
+        await self._poll(client, Due(state=True, ratings=True))
+        self._pace = Pace(self.line, self._timing.step_s, time.monotonic())
+
+    def _tasks(self, client: Client) -> list[Coroutine[Any, Any, None]]:
+        """Two tasks, so that a command waits for one request of a poll and not for all of them."""
+        return [self.writer.run(client, self._served), self._keep_polling(client)]
+
+    def _ended(self) -> None:
+        for command in filter(None, (self.writer.command, *self._unanswered)):
+            command.answered.set()
+        self._unanswered.clear()
+
+    def _served(self, command: Command, written: bool) -> None:
+        self._pace.commanded(time.monotonic(), command.streamed)
+        if written and not command.streamed:
+            self._unanswered.append(command)
+        else:
+            command.answered.set()
+        self._commanded.set()
+
+    async def _keep_polling(self, client: Client) -> None:
+        while True:
+            await wait_for(self._commanded, self._pace.poll_at_s)
+            if waiting := len(self._unanswered):
+                await self._poll(client, Due(state=False, ratings=False))
+                for _ in range(waiting):
+                    self._unanswered.pop(0).answered.set()
+            if (began_s := time.monotonic()) >= self._pace.poll_at_s:
+                due = self._pace.due(began_s)
+                await self._poll(client, due)
+                self._pace.polled(due, began_s, time.monotonic())
+
+    async def _poll(self, client: Client, due: Due) -> None:
+        polls, dialect, began_s = self._dialect.polls, self._dialect, time.monotonic()
+        with_dc = due.state or self._pace.stretch == 1
+        names = polls.power + polls.dc * with_dc + (*polls.state, polls.frequency) * due.state
+        await client.read(names + polls.ratings * due.ratings, rescale=due.state)
+        values, now_s = client.values, time.monotonic()
+        if lack := dialect.lack(values):
+            if now_s > self._whole_s + _LACK_STEPS * self._timing.timeout_s:
+                raise Unfit(lack)
+            self.writer.allow_only_zero()
+            self._publish(Sample(self._latest.measurement.power_kw, alarm=lack), now_s)
+            return
+        self._whole_s, commanded_kw = now_s, self.writer.commanded_kw(now_s)
+        if due.state:
+            dialect.observe(values, commanded_kw)
+        sample = dialect.sample(values)
+        if due.state:
+            self._limits = stated_limits(self._module, sample)
+            self._sleep.see(sample.asleep, bool(commanded_kw), now_s)
+            self.writer.see(values, sample, began_s)
+            self._note_frequency(client)
+        if not with_dc:
+            sample = sample._replace(dc_voltage_v=math.nan, dc_current_a=math.nan)
+        self._publish(sample, client.read_s.get(polls.power[0], now_s))
+
+    def _publish(self, sample: Sample, read_s: float) -> None:
+        """Make it visible to other threads in one assignment."""
+        now_s = time.monotonic()
+        if alarm := sample.alarm or self._sleep.distrust.why(now_s):
+            fault, problem = Fault.ALARM, f"has an alarm: {alarm}"
+        elif why := self.writer.distrust.why(now_s):
+            fault, problem = Fault.NOT_APPLIED, f"does not apply its setpoint: {why}"
+        else:
+            fault, problem = Fault.NONE, ""
+        measurement = Measurement(
+            soc=sample.soc,
+            power_kw=sample.power_kw,
+            discharge_limit_kw=self._limits.discharge_kw,
+            charge_limit_kw=self._limits.charge_kw,
+            energy_kwh=sample.energy_kwh,
+            fault=fault,
+            dc_voltage_v=sample.dc_voltage_v,
+            dc_current_a=sample.dc_current_a,
+            temperature_c=sample.temperature_c,
+        )
+        self._latest = _Latest(measurement, read_s)
+        self._report(problem)

@@ -1,0 +1,1 @@
+"""What are each module's power, SoC, response and parameters, really?"""

@@ -1,1 +1,0 @@
-"""A site's own answer to the grid's frequency (docs/local-response.md)."""

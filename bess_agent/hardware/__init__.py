@@ -1,1 +1,0 @@
-"""Drive real modules over Modbus, whichever registers they have (docs/hardware.md)."""

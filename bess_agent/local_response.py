@@ -1,0 +1,60 @@
+"""A site's own answer to frequency: the curve in force, at the frequency that it believes. No I/O and no clock."""
+
+import math
+from collections.abc import Sequence
+
+from bess_agent.estimation.frequency import Vote
+from bess_agent.follower import Follower
+from common.bus.curve import first_hz, power_at
+from common.bus.messages import Telemetry
+from common.markets.frequency import NOMINALS_HZ
+
+# A dispatch may push some modules ahead while others catch up, so it must not stand for long.
+_REDISPATCH_S = 0.25
+_BETWEEN_GRIDS_HZ = sum(NOMINALS_HZ) / 2
+
+
+class LocalResponse:
+    def __init__(self, follower: Follower) -> None:
+        self.frequency_hz: float | None = None
+        self._follower, self._vote = follower, Vote()
+        self._dispatched_kw, self._dispatched_s = 0.0, -math.inf
+
+    @property
+    def active(self) -> bool:
+        """Whether a curve is in force."""
+        return bool(self._follower.setpoint and self._follower.setpoint.curve)
+
+    def request_kw(self, readings_hz: Sequence[float], now_s: float) -> float:
+        """What the site owes now. With no curve or no believable frequency, that is the setpoint's plain power."""
+        frequency_hz = self.frequency_hz = self._vote.count(readings_hz, now_s)
+        setpoint = self._follower.setpoint
+        if setpoint is None or now_s >= self._follower.expires_s:
+            return 0.0
+        if setpoint.curve and frequency_hz:
+            # 60 Hz on a curve for 50 Hz is a wrong setting, and no call for full charge.
+            if (frequency_hz > _BETWEEN_GRIDS_HZ) == (first_hz(setpoint.curve) > _BETWEEN_GRIDS_HZ):
+                return power_at(setpoint.curve, frequency_hz)
+            self.frequency_hz = None
+        return setpoint.power_kw
+
+    def due_kw(self, readings_hz: Sequence[float], now_s: float, new_step: bool) -> float | None:
+        """The same, if it is time to dispatch: when it has moved, at each step, and now and then unless it is zero."""
+        request_kw = self.request_kw(readings_hz, now_s)
+        stands = request_kw == self._dispatched_kw and not (request_kw and now_s >= self._dispatched_s + _REDISPATCH_S)
+        if stands and not new_step:
+            return None
+        self._dispatched_kw, self._dispatched_s = request_kw, now_s
+        return request_kw
+
+    def report(self, telemetry: Telemetry) -> Telemetry:
+        """Add what the aggregator must know of it."""
+        follower = self._follower
+        telemetry.frequency_hz, telemetry.autonomy_s = self.frequency_hz, follower.autonomy_s
+        if follower.setpoint and follower.setpoint.curve:
+            if self.frequency_hz is None:
+                telemetry.reasons.append("no_frequency")
+            if not follower.aggregator_boot:
+                telemetry.curve = follower.setpoint.curve
+                telemetry.reasons.append("autonomous")
+        return telemetry
