@@ -12,8 +12,8 @@ import pytest
 import regfleet
 from benchmarks.inputs import Unavailable, side_by_side, versus
 from bess_agent.estimation.learning.learner import Learner
-from tests.support.first_release import first_release_environment
 from tests.support.programs import ROOT
+from tests.support.releases import release_environment
 
 # It uses only what both releases have.
 _WORKER = """
@@ -31,7 +31,7 @@ for line in sys.stdin:
 def release(first):
     """Gives a function that simulates in the first release or in this one, and returns the summary."""
     try:
-        environment = first_release_environment() if first else None
+        environment = release_environment("first") if first else None
     except pytest.skip.Exception:
         raise Unavailable("it needs the repository's history") from None
     command = [sys.executable, *["-P"] * first, "-c", _WORKER]

@@ -14,9 +14,9 @@ from regfleet.hosting.certs import make_certificates
 from regfleet.readers.steps.live_log import LiveLog
 from tests.operating.secured import SecuredFleet
 from tests.support.builders import fleet_of
-from tests.support.first_release import COMMIT, FIRST_REGFLEET, first_release_environment
 from tests.support.mosquitto import SHIPPED, shipped_configuration
 from tests.support.programs import ROOT, free_port, wait_until
+from tests.support.releases import COMMITS, RELEASED_REGFLEET, release_environment
 
 SPEED = float(os.environ.get("LIVE_SPEED", "4"))
 MODULES = [{"energy_kwh": 900}] * 2
@@ -96,8 +96,8 @@ def test_commands_reach_the_units_within_three_steps_and_outlast_the_aggregator(
 
 def test_the_first_releases_certificates_and_acl_work_even_for_a_site_called_operator(tmp_path):
     arguments = ["certs", "certs", "--site", "operator", "--broker-host", "127.0.0.1"]
-    subprocess.run([*FIRST_REGFLEET, *arguments], cwd=tmp_path, env=first_release_environment(), check=True)
-    acl = subprocess.check_output(["git", "show", f"{COMMIT}:deploy/mosquitto/regfleet.acl"], cwd=ROOT)
+    subprocess.run([*RELEASED_REGFLEET, *arguments], cwd=tmp_path, env=release_environment("first"), check=True)
+    acl = subprocess.check_output(["git", "show", f"{COMMITS['first']}:deploy/mosquitto/regfleet.acl"], cwd=ROOT)
     (tmp_path / "first.acl").write_bytes(acl)
     configuration = shipped_configuration(tmp_path / "certs")
     fleet = fleet_of(MODULES)

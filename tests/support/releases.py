@@ -1,4 +1,4 @@
-"""The first release as a program, taken from this repository's history."""
+"""The earlier releases as programs, taken from this repository's history."""
 
 import functools
 import io
@@ -13,20 +13,20 @@ import pytest
 
 from tests.support.programs import ROOT, program
 
-COMMIT = "d9e7262cbd1aabeb379776f09bb989c123f4b7c7"
+COMMITS = {"first": "d9e7262cbd1aabeb379776f09bb989c123f4b7c7", "second": "547d083a34d71bccb620d557322313eeae364dc4"}
 # Without -P, a checkout in the working folder would come before PYTHONPATH.
-FIRST_REGFLEET = [sys.executable, "-P", "-m", "regfleet"]
+RELEASED_REGFLEET = [sys.executable, "-P", "-m", "regfleet"]
 
 
 @functools.cache
-def first_release_environment():
-    """The environment in which FIRST_REGFLEET is the first release. Its compiled kernels are kept between runs."""
-    folder = ROOT / ".pytest_cache" / COMMIT[:12]
+def release_environment(release):
+    """The environment in which RELEASED_REGFLEET is that release. Its compiled kernels are kept between runs."""
+    folder = ROOT / ".pytest_cache" / COMMITS[release][:12]
     if not folder.exists():
-        command = [program("git"), "archive", COMMIT, "aggregator", "bess_agent", "common", "regfleet"]
+        command = [program("git"), "archive", COMMITS[release], "aggregator", "bess_agent", "common", "regfleet"]
         archive = subprocess.run(command, cwd=ROOT, capture_output=True)
         if archive.returncode:
-            pytest.skip("the history is absent, and with it the first release")
+            pytest.skip(f"the history is absent, and with it the {release} release")
         folder.parent.mkdir(exist_ok=True)
         with (
             tempfile.TemporaryDirectory(dir=folder.parent) as name,
