@@ -27,6 +27,10 @@ class LiveSchedule:
         self._bids = None if isinstance(sold, Schedule) else self._read()
         self._schedule = sold if isinstance(sold, Schedule) else None
 
+    @property
+    def products(self) -> list[str]:
+        return (Schedule(self._bids.periods) if self._bids else self.schedule(0.0)).products
+
     def ask_to_reread(self) -> None:
         """Safe in a signal handler."""
         self._asked = True

@@ -13,14 +13,17 @@ from common.bus.process import Clock, Stop
 from common.bus.topics import Topics
 from common.bus.wire import require_fit
 from common.fleet.fleet import Fleet
+from regfleet.cli.help_groups import GroupedCommand, under
 from regfleet.cli.link_options import link_options
 from regfleet.cli.live_options import period_option, service_speed_option
-from regfleet.cli.run_options import AGGREGATOR_ONLY, run_options
+from regfleet.cli.run_options import run_options
+from regfleet.cli.setting_use import Run
+from regfleet.cli.unused_options import warn_unused_settings
 
 log = logging.getLogger(__name__)
 
 
-@click.command("agent")
+@click.command("agent", cls=GroupedCommand, common=("fleet", "site", "state", "device", "broker", "strategy"))
 @click.option("--site", required=True, metavar="NAME", help="The site of the fleet file that this agent drives.")
 @click.option(
     "--state", required=True, type=click.Path(path_type=Path), metavar="DIR", help="Where it keeps its state."
@@ -32,10 +35,10 @@ log = logging.getLogger(__name__)
     show_default=True,
     help="A simulated battery, or real ones on Modbus: by its register_map where a module has one, else by SunSpec.",
 )
-@link_options()
+@under("The broker", link_options())
 @service_speed_option
 @period_option
-@run_options(without=("bid_kw", *AGGREGATOR_ONLY), only_sites=lambda options: [options["site"]])
+@run_options(without=("bid_kw",), only_sites=lambda options: [options["site"]], process="agent")
 def command(
     fleet: Fleet, site: str, state: Path, device: str, endpoint: Endpoint, topics: Topics, speed: float, period_s: float
 ) -> None:
@@ -51,6 +54,7 @@ def command(
     from bess_agent.state import StateFile
     from common.numerics.jit import forgo_blas
 
+    warn_unused_settings(Run("agent", fleet.settings))
     forgo_blas()
     own = fleet.site(site)
     require_fit(own)

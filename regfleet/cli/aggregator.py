@@ -25,12 +25,15 @@ from common.markets.clock import UTC, zone_name
 from common.markets.frequency import Frequency
 from common.markets.schedule import Schedule
 from common.markets.signal import Signal
+from regfleet.cli.help_groups import GroupedCommand, under
 from regfleet.cli.link_options import link_options
 from regfleet.cli.live_options import finite, period_option, service_speed_option
-from regfleet.cli.run_options import AGENT_ONLY, run_options
+from regfleet.cli.run_options import run_options
 from regfleet.cli.schedule_option import schedule_option
+from regfleet.cli.setting_use import SIGNAL, Run
 from regfleet.cli.signal_options import signal_options
 from regfleet.cli.timezone_option import chosen_zone
+from regfleet.cli.unused_options import warn_unused, warn_unused_settings
 
 if TYPE_CHECKING:
     from aggregator.records.journal import Journal
@@ -39,8 +42,8 @@ if TYPE_CHECKING:
 log = logging.getLogger(__name__)
 
 
-@click.command("aggregator")
-@link_options()
+@click.command("aggregator", cls=GroupedCommand, common=("fleet", "broker", "product", "bid_kw", "schedule", "out"))
+@under("The broker", link_options())
 @click.option("--out", type=click.Path(path_type=Path), metavar="DIR", help="Keep the log and the orders here.")
 @click.option("--admit-unlisted", is_flag=True, help="Let sites join that the fleet file does not list.")
 @click.option(
@@ -53,9 +56,9 @@ log = logging.getLogger(__name__)
 )
 @service_speed_option
 @period_option
-@run_options(without=AGENT_ONLY, only_sites=lambda options: [])
+@run_options(only_sites=lambda options: [], process="aggregator")
 @schedule_option
-@signal_options(default_synthetic=False)
+@under("Replaying a file", signal_options(default_synthetic=False))
 def command(
     fleet: Fleet,
     signal: Signal | Frequency | None,
@@ -96,6 +99,7 @@ def command(
         source = Replay(_clock_of(signal, period_s) if isinstance(signal, Frequency) else signal)
     live_schedule = LiveSchedule(_sold(fleet, schedule, source, has_signal=not isinstance(signal, Frequency)), source)
     _on_hangup(live_schedule.ask_to_reread)
+    _warn_of_unused(Run("aggregator", fleet.settings, live_schedule.products), signal, out)
     split.warm_up(fleet.settings.site_split)
     if schedule or product_named(fleet.settings.product, fleet.settings).curve:
         clearing.warm_up()
@@ -108,6 +112,17 @@ def command(
     log.info("Bidding %s. Sites: %d. Signal: %s.", live_schedule.describe(), len(names), source.name)
     stop = Stop()
     service.run(lambda: bool(stop))
+
+
+def _warn_of_unused(run: Run, signal: Signal | Frequency | None, out: Path | None) -> None:
+    warn_unused_settings(run)
+    if not SIGNAL.holds(run):
+        warn_unused(f"it applies only {SIGNAL.words}", "hold_minutes", "horizon")
+    if out is None:
+        priced = ["loss_usd_per_kwh"] + ["mismatch_usd_per_kwh"] * (not SIGNAL.holds(run))
+        warn_unused("it only prices the log, and there is no --out", *priced)
+    if isinstance(signal, Signal):
+        warn_unused(f"a replay keeps its signal's period, {signal.step_s:g} s", "period_s")
 
 
 def _on_hangup(act: Callable[[], None]) -> None:

@@ -19,9 +19,11 @@ from regfleet.cli.market_options import market_options
 from regfleet.cli.printing import figure_table, print_sentences, print_table, table_width
 from regfleet.cli.run_options import run_options
 from regfleet.cli.schedule_option import schedule_option
+from regfleet.cli.setting_use import Run
 from regfleet.cli.signal_options import signal_options
 from regfleet.cli.sweep_options import check_out, describe_signal, progress_bar, sweep_options, write_out
 from regfleet.cli.timezone_option import chosen_zone
+from regfleet.cli.unused_options import warn_unused_settings
 
 if TYPE_CHECKING:
     from regfleet.money.market import Market
@@ -84,6 +86,7 @@ def command(
         raise InputError("--schedule gives the bid, so it cannot go with --bid-kw.")
     sold = load_schedule(schedule, signal, fleet.settings.product, chosen_zone()) if schedule else None
     names = line_up(strategies, baseline)
+    warn_unused_settings(Run("simulation", fleet.settings, sold.products if sold else [fleet.settings.product], names))
     check_out(out, overwrite)
     with progress_bar("Strategies run", len(signal), len(names)) as progress:
         results = compare(fleet, signal, names, market, jobs, progress, sold, plant)

@@ -20,6 +20,7 @@ from common.files.problems import quoted
 from common.markets.clock import DAY_S
 from regfleet.cli.link_options import link_options
 from regfleet.cli.live_options import finite
+from regfleet.cli.unused_options import warn_unused
 
 _TAKES = {"bid": "KW", "take-out": "SITE[/MODULE]", "put-back": "SITE[/MODULE]", "forget": "SITE"}
 _BID = re.compile(r"(\d+(?:\.\d*)?(?:e\+?\d)?|\.\d+)\s*([km]w)?", re.ASCII)
@@ -73,6 +74,7 @@ def command(
         if action not in ACTIONS:
             from regfleet.cli.ctl_status import print_status
 
+            warn_unused("status commands nothing, so it is not logged", "sender")
             step = operator.status()
             if as_json:
                 click.echo(json.dumps(dataclasses.asdict(step), indent=2))

@@ -13,7 +13,7 @@ from common.bus.topics import DEFAULT_PREFIX, Topics
 Command = Callable[..., Any]
 _FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
 _BROKER_HELP = "mqtt://host:port or mqtts://host:port. Repeat it for each node of a cluster."
-_CREDENTIALS = ("ca_file", "cert_file", "key_file", "username", "password_file")
+CREDENTIALS = ("ca_file", "cert_file", "key_file", "username", "password_file")
 
 
 def link_options(required: bool = True) -> Callable[[Command], Command]:
@@ -29,7 +29,7 @@ def link_options(required: bool = True) -> Callable[[Command], Command]:
         @click.option("--password-file", type=_FILE, help="A file that holds the password. Or set REGFLEET_PASSWORD.")
         @functools.wraps(command)
         def wrapper(broker: tuple[str, ...], prefix: str, **options: Any) -> Any:
-            credentials = {name: options.pop(name) for name in _CREDENTIALS}
+            credentials = {name: options.pop(name) for name in CREDENTIALS}
             endpoint = parse_endpoint(broker, **credentials) if broker else None
             return command(endpoint=endpoint, topics=Topics(prefix), **options)
 

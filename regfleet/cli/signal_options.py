@@ -19,6 +19,7 @@ from common.markets.synthetic import synthetic_signal
 from common.markets.synthetic_frequency import synthetic_frequency
 from common.markets.timeline import Timeline, parse_day, parse_start
 from regfleet.cli.timezone_option import chosen_zone, timezone_option
+from regfleet.cli.unused_options import warn_unused
 from regfleet.readers.frequency.load import load_frequency
 from regfleet.readers.frequency.values import UNITS
 from regfleet.readers.samples.gaps import AnyTimeline
@@ -76,6 +77,8 @@ def signal_options(default_synthetic: bool = True) -> Callable[[Command], Comman
         ) -> Any:
             if signal is not None and frequency is not None:
                 raise InputError("Give --signal or --frequency, not both: a product follows one or the other.")
+            if (signal or frequency or (SYNTHETIC if default_synthetic else None)) != SYNTHETIC:
+                warn_unused("it applies only to a synthetic signal or frequency", "seed")
             if signal is None and frequency is None and not default_synthetic:
                 _refuse_unused(reading, "a signal file", "there is no --signal or --frequency")
                 return command(signal=None, **options)

@@ -15,22 +15,26 @@ from common.fleet.fleet import Fleet
 from common.markets.frequency import Frequency
 from common.markets.signal import Signal
 from regfleet.cli.broker import kind_option
-from regfleet.cli.link_options import link_options
+from regfleet.cli.help_groups import GroupedCommand, under
+from regfleet.cli.link_options import CREDENTIALS, link_options
 from regfleet.cli.live_options import speed_option
 from regfleet.cli.market_options import market_options
 from regfleet.cli.run_options import run_options
 from regfleet.cli.schedule_option import schedule_option
+from regfleet.cli.setting_use import Run
 from regfleet.cli.signal_options import signal_options
 from regfleet.cli.timezone_option import chosen_zone
+from regfleet.cli.unused_options import warn_unused, warn_unused_settings
 from regfleet.hosting.broker import Kind
 
 if TYPE_CHECKING:
     from regfleet.money.market import Market
 
 _DASHBOARD_SPEED = 10.0
+_COMMON = ("fleet", "product", "bid_kw", "schedule", "signal", "frequency", "hours", "timezone", "strategy")
 
 
-@click.command("simulate")
+@click.command("simulate", cls=GroupedCommand, common=(*_COMMON, "plant", "prices", "out", "in_process", "dashboard"))
 @click.option("--out", type=click.Path(path_type=Path), metavar="DIR", help="Write the results and the report here.")
 @click.option("--overwrite", is_flag=True, help="Replace an earlier run's results in --out.")
 @click.option("--trace", is_flag=True, help="Also write modules.csv, with every module's power at every step.")
@@ -45,11 +49,10 @@ _DASHBOARD_SPEED = 10.0
 )
 @speed_option(None, f"Pace the run at this multiple of real time. With --dashboard it is {_DASHBOARD_SPEED:g}.")
 @run_options()
-@signal_options()
+@under("The signal or frequency", signal_options())
 @schedule_option
-@market_options()
-@kind_option
-@link_options(required=False)
+@under("Pay and profit", market_options())
+@under("The broker", kind_option, link_options(required=False))
 def command(
     fleet: Fleet,
     signal: Signal | Frequency,
@@ -85,6 +88,15 @@ def command(
         raise InputError("--schedule gives the bid, so it cannot go with --bid-kw.")
     sold = load_schedule(schedule, signal, fleet.settings.product, chosen_zone()) if schedule else None
     job = Job(fleet, signal, out, trace, market, overwrite, plant=plant, schedule=sold)
+    warn_unused_settings(Run("simulation", fleet.settings, job.sold.products))
+    if out is None:
+        warn_unused("there is no --out", "overwrite")
+    if in_process:
+        warn_unused("--in-process uses no broker", "prefix", "broker_kind", *CREDENTIALS)
+    elif endpoint:
+        warn_unused("--broker names one that is running already", "broker_kind")
+    else:
+        warn_unused("it applies only with --broker", *CREDENTIALS)
     errors = Console(stderr=True)
     if not in_process:
         distributed.require_fit(job)

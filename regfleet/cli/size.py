@@ -18,8 +18,10 @@ from regfleet.cli.market_options import market_options
 from regfleet.cli.money_table import print_compliance, print_profit
 from regfleet.cli.printing import figure_table, print_sentences, print_table
 from regfleet.cli.run_options import run_options
+from regfleet.cli.setting_use import Run
 from regfleet.cli.signal_options import signal_options
 from regfleet.cli.sweep_options import check_out, describe_signal, progress_bar, sweep_options, write_out
+from regfleet.cli.unused_options import warn_unused_settings
 
 if TYPE_CHECKING:
     from regfleet.money.market import Market
@@ -61,6 +63,7 @@ def command(
     """
     from regfleet.studies.sizing import size
 
+    warn_unused_settings(Run("simulation", fleet.settings, [fleet.settings.product]))
     check_out(out, overwrite)
     with progress_bar("Bids tried", len(signal), None) as progress:
         sizing = size(fleet, signal, market, progress=progress, **search)

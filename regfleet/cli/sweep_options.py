@@ -12,6 +12,7 @@ from rich.console import Console
 from common.errors import RunError
 from common.files.writing import write_json
 from regfleet.cli.link_options import Command
+from regfleet.cli.unused_options import warn_unused
 from regfleet.simulation import out_dir
 
 
@@ -29,7 +30,9 @@ def sweep_options(command: Command) -> Command:
 
 def check_out(out: Path | None, overwrite: bool) -> None:
     """Refuse a folder before the long wait. Earlier results stay until there are new ones."""
-    if out is not None and not (overwrite and out.is_dir()):
+    if out is None:
+        warn_unused("there is no --out", "overwrite")
+    elif not (overwrite and out.is_dir()):
         out_dir.claim(out, overwrite=False)
 
 
