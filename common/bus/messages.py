@@ -11,6 +11,8 @@ from common.fleet.settings import MAX_HORIZON
 from common.numerics.arrays import float_fields
 
 FORMAT = 1
+# Stands for the `agent_boot` of a stop, where it is not known which agent listens.
+ANY_BOOT = "any"
 MAX_OFFER_POINTS = 32
 MAX_CURVE_POINTS = 256
 MAX_SITE_MODULES = 10_000
@@ -141,6 +143,7 @@ class Telemetry:
     truth: Truth | None = None
     response_s: Amount | None = None  # how long its slowest module may take to meet a setpoint
     simulated: Flag = False  # its modules are simulated, so no real power flows
+    stopped: Flag | None = None  # whether it holds a stop. None from an agent that takes one for a request of 0 kW
 
 
 @dataclass
