@@ -23,8 +23,8 @@ def setting_option(name: str, hidden: bool = False) -> Callable[[Command], Comma
         return click.option(f"{flag}/--no-{flag[2:]}", default=None, help=text, hidden=hidden)
     choices = next((get_args(part) for part in (kind, *get_args(kind)) if get_origin(part) is Literal), None)
     kind = float if kind == float | None else kind
-    kind = click.Choice(choices, case_sensitive=False) if choices else kind
-    return click.option(flag, type=kind, help=text, hidden=hidden)
+    parsed = click.Choice(choices, case_sensitive=False) if choices else kind
+    return click.option(flag, type=parsed, help=text, hidden=hidden)
 
 
 def run_options(
@@ -46,7 +46,7 @@ def run_options(
             loaded = load_fleet(fleet, only_sites=only_sites(options) if only_sites else None)
             return command(fleet=loaded.changed(bid_kw, **settings), **options)
 
-        options = [
+        options: list[Callable[[Command], Command]] = [
             click.option(
                 "--fleet",
                 default="five-sites",
