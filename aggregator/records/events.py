@@ -46,6 +46,22 @@ def standing(time_s: float, step: FleetTelemetry) -> list[Event]:
     return [Event(time_s, "standing", words, "", "This order is in force.") for words in typed]
 
 
+def clock_step(left_s: float, arrived_s: float, label: Label) -> list[Event]:
+    """The machine's clock was set. If that changed the date, each of the two days is told."""
+    way = "forward" if arrived_s > left_s else "back"
+    text = f"The clock was set {way} by {abs(arrived_s - left_s):,.0f} s. Control went on."
+    told = [Event(left_s, "clock", f"to {label(arrived_s)}", "", text)]
+    if label(left_s)[:10] != label(arrived_s)[:10]:
+        told.append(Event(arrived_s, "clock", f"from {label(left_s)}", "", text))
+    return told
+
+
+def signal(time_s: float, stale: bool) -> Event:
+    if stale:
+        return Event(time_s, "signal", "stale", "", "No signal arrives, so what is due is unknown.")
+    return Event(time_s, "signal", "fresh", "", "The signal arrives again.")
+
+
 class Changes:
     """Makes an event of each change in the fleet's reasons, and in a site's health or reasons."""
 

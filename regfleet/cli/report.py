@@ -51,9 +51,9 @@ def command(
     log = LiveLog(folders, chosen_zone())
     recorded = log.read(day)
     logged = judged(recorded, folders[0], product, rules)
-    summary = day_summary(logged, outages(log, recorded), market)
+    summary = day_summary(logged, recorded.due_kw, outages(log, recorded), market)
     path = _page_path(out or folders[0], summary["day"])
-    write_day_report(logged, summary, path, [str(folder) for folder in folders])
+    write_day_report(logged, recorded.due_kw, summary, path, [str(folder) for folder in folders])
     if as_json:
         click.echo(json.dumps(summary, indent=2))
     else:
@@ -84,7 +84,9 @@ def _print(summary: dict[str, Any]) -> None:
         for product in summary["products"]
         if product["score_name"]
     ]
-    lines.append(f"Missed {summary['mismatch_kwh']:,.2f} of the {summary['asked_kwh']:,.0f} kWh that were asked for.")
+    lines.append(f"Missed {summary['missed_kwh']:,.2f} of the {summary['due_kwh']:,.0f} kWh that were due.")
+    if unknown_s := summary["due_unknown_s"]:
+        lines.append(f"For {duration(unknown_s)} what was due is unknown, so more may have been missed.")
     print_sentences(console, lines)
     print_compliance(console, summary["products"])
     if money := summary.get("money"):

@@ -8,6 +8,7 @@ from common.errors import InputError
 from common.files.problems import quoted
 from common.markets.catalog import product_named
 from common.markets.product_settings import ProductSettings
+from common.numerics.arrays import FloatArray
 from regfleet.readers.steps.day import LoggedDay
 from regfleet.report.day import day_view
 from regfleet.report.page import write_page
@@ -54,10 +55,10 @@ def write_size_report(sizing: dict[str, Any], path: str | os.PathLike[str]) -> N
 
 
 def write_day_report(
-    logged: LoggedDay, summary: dict[str, Any], path: str | os.PathLike[str], folders: Sequence[str]
+    logged: LoggedDay, due_kw: FloatArray, summary: dict[str, Any], path: str | os.PathLike[str], folders: Sequence[str]
 ) -> None:
     """Write the page of one day of the live log in `folders`, from its `day_summary`."""
-    run = day_view(logged, summary)
+    run = day_view(logged, due_kw, summary)
     files = [summary["fleet"], summary["signal"]["source"], *folders]
     write_page(path, "day.html", {"runs": [run.charts]}, files, run=run, summary=summary)
 

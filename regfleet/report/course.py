@@ -45,7 +45,10 @@ class Response(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Course:
-    """Arrays have a row for each step of `signal`. `site_kw` has a column for each site in `moved_kwh`."""
+    """Arrays have a row for each step of `signal`. `site_kw` has a column for each site in `moved_kwh`.
+
+    `target_kw` is NaN where it is unknown.
+    """
 
     signal: Timeline
     settings: ProductSettings
@@ -87,6 +90,8 @@ def course_view(course: Course, summary: Mapping[str, Any], shared_by: int = 1) 
             **axis.place(kept),
             "target_kw": rounded(target_kw[kept], 5),
             "miss_kw": rounded((target_kw[kept] - delivered_kw[kept]).round(3), 5),
+            # Elsewhere the page works it out from those two.
+            "delivered_kw": rounded(delivered_kw[kept], 5) if np.isnan(target_kw[kept]).any() else None,
             "basepoint_kw": rounded(course.basepoint_kw[kept], 5) if course.basepoint_kw.any() else None,
         },
         "bids": _bids(course, axis) if len(course.bids) > 1 else None,

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from common.markets.catalog import product_named
+from common.numerics.arrays import FloatArray
 from regfleet.readers.steps.day import LoggedDay
 from regfleet.report.course import Bid, Course, CourseView, Response, course_view
 from regfleet.report.series import rounded, spaced
@@ -29,8 +30,8 @@ class DayView:
     events: list[dict[str, Any]]
 
 
-def day_view(logged: LoggedDay, summary: dict[str, Any]) -> DayView:
-    course = course_view(_course(logged, summary), summary)
+def day_view(logged: LoggedDay, due_kw: FloatArray, summary: dict[str, Any]) -> DayView:
+    course = course_view(_course(logged, due_kw, summary), summary)
     longest = sorted(summary["outages"], key=lambda outage: -outage["seconds"])[:_MOST_LISTED]
     outages = sorted(longest, key=lambda outage: outage["instant_s"])
     commands, events = summary["commands"][:_MOST_LISTED], summary["events"][:_MOST_LISTED]
@@ -42,7 +43,7 @@ def day_view(logged: LoggedDay, summary: dict[str, Any]) -> DayView:
     return DayView(summary, course, charts, outages, commands, events)
 
 
-def _course(logged: LoggedDay, summary: dict[str, Any]) -> Course:
+def _course(logged: LoggedDay, due_kw: FloatArray, summary: dict[str, Any]) -> Course:
     steps = logged.steps
     changes = np.flatnonzero((np.diff(steps.bid_kw) != 0) | (np.diff(steps.product_numbers) != 0)) + 1
     bids = [Bid(at, steps.bid_kw.item(at), steps.products[steps.product_numbers[at]]) for at in (0, *changes.tolist())]
@@ -51,7 +52,7 @@ def _course(logged: LoggedDay, summary: dict[str, Any]) -> Course:
         signal=steps.timeline(),
         settings=logged.settings,
         bids=bids,
-        target_kw=steps.target_kw,
+        target_kw=due_kw,
         delivered_kw=steps.delivered_kw,
         basepoint_kw=steps.basepoint_kw,
         site_kw=steps.site_kw,

@@ -11,6 +11,7 @@ from common.fleet.settings import Settings
 from common.markets.clock import HOUR_S, zone_name
 from common.markets.product_settings import ProductSettings
 from common.markets.scorecard import summarise
+from common.numerics.arrays import FloatArray
 from regfleet.money.market import Market
 from regfleet.money.settlement import Books, settle_periods
 from regfleet.money.steps_score import run_beside, sold_as
@@ -24,6 +25,7 @@ _COMMANDS = ("command", "refused")
 _COSTS = ("loss_kwh", "aging_usd", "calendar_usd", "stored_change_kwh")
 # The accounts are saved less often than the rows, so today's are a little behind, and a crash loses a little.
 _UNBOOKED_SHARE, _UNBOOKED_S = 0.01, 120.0
+_MOST_CLOCK_NOTES = 10
 
 
 def judged(logged: LoggedDay, folder: Path, product: str | None, rules: dict[str, Any]) -> LoggedDay:
@@ -37,7 +39,9 @@ def judged(logged: LoggedDay, folder: Path, product: str | None, rules: dict[str
     return replace(logged, around=around, steps=steps, settings=settings)
 
 
-def day_summary(logged: LoggedDay, outages: list[dict[str, Any]], market: Market | None = None) -> dict[str, Any]:
+def day_summary(
+    logged: LoggedDay, due_kw: FloatArray, outages: list[dict[str, Any]], market: Market | None = None
+) -> dict[str, Any]:
     """What `regfleet report --json` prints. Its keys are those of a run's summary, where they mean the same."""
     steps, about, sold = logged.steps, logged.about, logged.periods()
     hours, notes = steps.step_s / HOUR_S, list(steps.notes)
@@ -47,6 +51,10 @@ def day_summary(logged: LoggedDay, outages: list[dict[str, Any]], market: Market
         f"Rows {steps.step_s:g} s apart cannot show all that {each.name} is judged on, whose lag is {each.lag_s:g} s."
         for each, _ in sold
         if each.lag_s and each.lag_s < steps.step_s
+    ]
+    notes += [
+        f"At {steps.label(left_s)} the machine's clock was set to {steps.label(arrived_s)}. That is no outage."
+        for left_s, arrived_s in logged.clock_steps[:_MOST_CLOCK_NOTES]
     ]
     if "settings" not in about:
         notes.append("No day.json states the settings. The product's rules are summary.json's, or the defaults.")
@@ -75,6 +83,9 @@ def day_summary(logged: LoggedDay, outages: list[dict[str, Any]], market: Market
         "asked_kwh": float(np.abs(steps.target_kw).sum()) * hours,
         "throughput_kwh": float(np.abs(steps.delivered_kw).sum()) * hours,
         "mismatch_kwh": mismatch_kwh,
+        "due_kwh": float(np.nansum(np.abs(due_kw))) * hours,
+        "missed_kwh": float(np.nansum(np.abs(due_kw - steps.delivered_kw))) * hours,
+        "due_unknown_s": np.count_nonzero(np.isnan(due_kw)) * steps.step_s,
         "basepoint_traded_kwh": float(np.abs(steps.basepoint_kw).sum()) * hours,
         "basepoint_net_kwh": float(steps.basepoint_kw.sum()) * hours,
         **(costs or dict.fromkeys((*_COSTS, "total_usd"))),
@@ -98,7 +109,10 @@ def _costs(logged: LoggedDay, mismatch_kwh: float, notes: list[str]) -> dict[str
     if not all(isinstance(totals.get(key), int | float) for key in ("steps", *_COSTS)):
         notes.append("The log has no accounts of this day alone, so there are no costs and no profit.")
         return None
-    if abs(totals["steps"] - len(steps)) > max(_UNBOOKED_SHARE * len(steps), _UNBOOKED_S / steps.step_s):
+    # The steps that a clock which was set back stamped a second time were booked twice, and are read once.
+    repeated = sum(max(left_s - arrived_s, 0.0) for left_s, arrived_s in logged.clock_steps) / steps.step_s
+    allowed = max(_UNBOOKED_SHARE * len(steps), _UNBOOKED_S / steps.step_s)
+    if not -allowed <= totals["steps"] - len(steps) <= allowed + repeated:
         notes.append(
             f"The day's accounts are of {totals['steps']:,} steps and its log has {len(steps):,}, "
             "so there are no costs and no profit."

@@ -2,28 +2,33 @@
 
 from typing import Any
 
-import numpy as np
-
 from common.markets.clock import day_bounds_s
 from regfleet.readers.steps.day import LoggedDay, Outage
 from regfleet.readers.steps.live_log import LiveLog
-from regfleet.readers.steps.record import Steps
 
 _WORDS = {
     "no_steps": "the aggregator logged no steps",
     "paused": "the fleet was paused",
+    "no_frequency": "no site measured the frequency, so what was due is unknown",
+    "no_signal": "no signal arrived, so what was due is unknown",
     "not_heard": "was not heard",
     "maintenance": "was out for maintenance",
 }
-_LEAST_REQUEST_KW = 0.5
 
 
 def outages(log: LiveLog, logged: LoggedDay) -> list[dict[str, Any]]:
     """In order of time, as a day's summary lists them."""
     maintenance = _maintenance(logged)
-    found = [(each, "maintenance") for each in maintenance] + [(each, "paused") for each in _pauses(logged.steps)]
+    found = [(each, "maintenance") for each in maintenance]
+    for cause, chosen in (
+        ("paused", logged.paused),
+        ("no_frequency", logged.no_frequency & ~logged.paused),
+        ("no_signal", logged.no_signal & ~logged.paused),
+    ):
+        found += [(each, cause) for each in logged.stretches(chosen)]
+    skipped = [Outage(left_s, arrived_s, "") for left_s, arrived_s in logged.clock_steps if arrived_s > left_s]
     for outage in (*_unlogged_ends(log, logged), *logged.outages):
-        parts = _outside(outage, [each for each in maintenance if each.site == outage.site])
+        parts = _outside(outage, [each for each in (*maintenance, *skipped) if each.site == outage.site])
         found += [(part, "not_heard" if part.site else "no_steps") for part in parts]
     return [
         {
@@ -52,18 +57,6 @@ def _unlogged_ends(log: LiveLog, logged: LoggedDay) -> list[Outage]:
     return ends
 
 
-def _pauses(steps: Steps) -> list[Outage]:
-    """Where the target is 0 against a request. That also finds a pause which was ordered on an earlier day.
-
-    A step that asks for nothing cannot tell, so a pause runs from the first request that it ignored to the last.
-    """
-    asked_kw = steps.signal * steps.bid_kw + steps.basepoint_kw
-    telling = np.flatnonzero((np.abs(asked_kw) > _LEAST_REQUEST_KW) | (steps.target_kw != 0))
-    edges = np.flatnonzero(np.diff(steps.target_kw[telling] == 0, prepend=False, append=False)).reshape(-1, 2)
-    times_s = steps.instants_s[telling]
-    return [Outage(times_s.item(first), times_s.item(end - 1) + steps.step_s, "") for first, end in edges.tolist()]
-
-
 def _maintenance(logged: LoggedDay) -> list[Outage]:
     """From each take-out of a site or a module until it is put back, its site is forgotten, or the day's rows end."""
     since_s: dict[str, float] = {}
@@ -82,7 +75,7 @@ def _maintenance(logged: LoggedDay) -> list[Outage]:
 
 
 def _outside(outage: Outage, others: list[Outage]) -> list[Outage]:
-    """The parts of an outage that none of the others covers."""
+    """The parts of an outage that none of the others covers. Those are in order, and do not overlap."""
     starts_s = [outage.start_s, *(max(other.end_s, outage.start_s) for other in others)]
     ends_s = [*(min(other.start_s, outage.end_s) for other in others), outage.end_s]
     return [

@@ -8,7 +8,7 @@
   const LONGEST_OVERLAY_S = 3 * 3600;
 
   function tracking({ run }) {
-    const { time_s, target_kw, miss_kw } = run.tracking;
+    const { time_s, target_kw, miss_kw, delivered_kw } = run.tracking;
     const x = brokenTimes(run, run.tracking);
     const trace = (name, y, color, more) => line(name, x, broken(y, run.tracking), color, { hovertemplate: "%{y:,.1f} kW", ...more });
     const width = time_s.length > 5000 ? 0.9 : 1.3;
@@ -17,7 +17,7 @@
     return [
       [
         trace("Target", target_kw, colors.target, { line: { width: 3 * width } }),
-        trace("Delivered", target_kw.map((kw, i) => kw - miss_kw[i]), colors.blue, { line: { width } }),
+        trace("Delivered", delivered_kw ?? target_kw.map((kw, i) => kw - miss_kw[i]), colors.blue, { line: { width } }),
         trace("Miss", miss_kw, colors.red, { yaxis: "y2" }),
       ],
       {
