@@ -1,7 +1,7 @@
 """A site's own answer to frequency: the curve in force, at the frequency that it believes. No I/O and no clock."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 
 from bess_agent.estimation.frequency import Vote
 from bess_agent.follower import Follower
@@ -11,6 +11,7 @@ from common.markets.frequency import NOMINALS_HZ
 
 # A dispatch may push some modules ahead while others catch up, so it must not stand for long.
 _REDISPATCH_S = 0.25
+_TICK_S = 0.01
 _BETWEEN_GRIDS_HZ = sum(NOMINALS_HZ) / 2
 
 
@@ -24,6 +25,16 @@ class LocalResponse:
     def active(self) -> bool:
         """Whether a curve is in force."""
         return bool(self._follower.setpoint and self._follower.setpoint.curve)
+
+    @property
+    def astray(self) -> Collection[int]:
+        """The sources of frequency that the device had better not poll."""
+        return self._vote.astray
+
+    @property
+    def tick_s(self) -> float:
+        """How often the frequency is to be read and looked at."""
+        return _TICK_S
 
     def request_kw(self, readings_hz: Sequence[float], now_s: float) -> float:
         """What the site owes now. With no curve or no believable frequency, that is the setpoint's plain power."""

@@ -127,7 +127,8 @@ class AgentService:
     def _tick(self, new_step: bool = False) -> None:
         """Answer the frequency of this moment. Nothing here waits for a unit or the broker."""
         core, now_s = self._core, self._clock()
-        request_kw = self._response.due_kw(self._device.frequency_hz(urgent=True).tolist(), now_s, new_step)
+        readings_hz = self._device.frequency_hz(True, self._response.astray, self._response.tick_s)
+        request_kw = self._response.due_kw(readings_hz.tolist(), now_s, new_step)
         if request_kw is not None:
             core.observe(self._device.read(), now_s)
             hold_s = min(core.follower.expires_s - now_s, core.hold_s)

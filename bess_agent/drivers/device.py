@@ -1,5 +1,6 @@
 """The seam between the agent and its batteries."""
 
+from collections.abc import Collection
 from enum import IntEnum
 from typing import Protocol
 
@@ -65,10 +66,11 @@ class Device(Protocol):
         """`apply`, without waiting for the modules' answer. It may be called many times a step: the newest wins."""
         ...
 
-    def frequency_hz(self, urgent: bool = False) -> FloatArray:
+    def frequency_hz(self, urgent: bool = False, astray: Collection[int] = (), every_s: float = 0.0) -> FloatArray:
         """The latest frequency at each module, then at each meter. NaN where it is unknown or stale.
 
-        While it is asked for as `urgent`, a device keeps a few of the readings as fresh as it can, and gives only them.
+        While it is asked for as `urgent`, a device reads a few sources every `every_s`, and gives only their readings.
+        It prefers those that are not among the indexes `astray`.
         """
         ...
 

@@ -10,8 +10,12 @@ from typing import NamedTuple, Protocol
 from bess_agent.drivers.modbus.client import Client
 from bess_agent.drivers.modbus.registers import Values
 
-# A device may round a setpoint by this share of its rating, and still count as having kept it.
+# A device may round a setpoint by this share of its rating, and still count as having kept it: half of a whole percent.
 ROUNDING = 0.005
+# Power within this share of the rating from zero may be the unit's own draw, or five times the noise of a poor meter.
+AT_REST = 0.05
+# The slowest of the home storage systems that HTW Berlin measured settles in this time, its meter included.
+SLOWEST_RESPONSE_S = 14.0
 OPT_IN = "To drive it all the same, set allow_no_watchdog = true"
 
 
@@ -27,6 +31,7 @@ class Polls(NamedTuple):
     state: tuple[str, ...] = ()
     ratings: tuple[str, ...] = ()
     frequency: str = ""
+    setting: tuple[str, ...] = ()  # all that `held` needs, and all that a setting keeps
 
 
 class Sample(NamedTuple):
@@ -44,6 +49,14 @@ class Sample(NamedTuple):
     temperature_c: float = math.nan
     alarm: str = ""
     asleep: bool = False
+
+
+class Held(NamedTuple):
+    """The setting that a unit's registers hold, whoever wrote it. `registers` name those that carry its power."""
+
+    power_kw: float = math.nan  # 0 if remote control is not `enabled`, and NaN if it cannot be read back
+    enabled: bool = False
+    registers: tuple[str, ...] = ()
     timer_left_s: float = math.nan
 
 
@@ -66,6 +79,7 @@ class Watchdog(NamedTuple):
     after_s: float = math.inf  # with a timer, the shortest that it takes
     ends_at_zero: bool = True  # and not in rules of its own, such as self-consumption
     beat_s: float = math.inf  # how often it wants a heartbeat
+    fed_by_reads: bool = False  # so that it never ends while anything polls the unit
 
     def stops_after_s(self, timer_s: float) -> float:
         return max(timer_s, self.after_s) if self.timed else self.after_s
@@ -91,6 +105,11 @@ class Source(Protocol):
 class Dialect(Source, Protocol):
     """A battery module. `values` are the client's."""
 
+    @property
+    def ways(self) -> int:
+        """How many ways of writing a setting it knows."""
+        ...
+
     def lack(self, values: Values) -> str:
         """What keeps the unit from being driven, or an empty string."""
         ...
@@ -101,6 +120,8 @@ class Dialect(Source, Protocol):
 
     def sample(self, values: Values) -> Sample: ...
 
+    def held(self, values: Values) -> Held: ...
+
     def watchdog(self, values: Values) -> Watchdog: ...
 
     def setting(self, values: Values, power_kw: float, timer_s: int, starting: bool) -> Setting:
@@ -109,8 +130,8 @@ class Dialect(Source, Protocol):
 
     def heartbeat(self, count: int) -> list[tuple[str, float]]: ...
 
-    def vary(self, values: Values) -> bool:
-        """Turn to another way of writing a setting, because this one failed. False once all have been tried."""
+    def vary(self, values: Values) -> None:
+        """Turn to the next way of writing a setting, because this one failed."""
         ...
 
 

@@ -1,32 +1,37 @@
 """The Device for modules on Modbus TCP or RTU, be they SunSpec units or described by a register map."""
 
 import asyncio
+import math
 import threading
 import time
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 
 import numpy as np
 
 from bess_agent.drivers.address import Address
 from bess_agent.drivers.device import MEASUREMENT
+from bess_agent.drivers.frequency_sources import FrequencySources
 from bess_agent.drivers.modbus.line import Line
 from bess_agent.drivers.node import Node
 from bess_agent.drivers.timing import Timing
 from bess_agent.drivers.unit import Unit
 from bess_agent.drivers.wiring import wire
-from bess_agent.drivers.witnesses import Witnesses
 from bess_agent.drivers.writer import Command
 from common.fleet.fleet import Site
 from common.numerics.arrays import FloatArray, Records
 
+# The agent reports after `apply`, and that must reach the aggregator well within the step.
 _APPLY_WAIT_STEPS = 0.3
+# A site whose units answer at all has been read by then, so that its first telemetry shows no false fault.
 _FIRST_READING_WAIT_S = 3.0
+# Enough for a request to time out, for the connection to be made again, and for the final zero.
+_CLOSE_WAIT_TIMEOUTS = 3
 
 
 class HardwareDevice:
     """All traffic runs on one background thread.
 
-    It writes only what it is asked for, and only until that hold ends, so a standby agent can share the hardware.
+    It writes only what it is asked for, and a zero when that hold ends, so a standby agent can share the hardware.
     `step_s` and every hold are in seconds that pass `speed` times faster than real ones.
     """
 
@@ -42,7 +47,9 @@ class HardwareDevice:
         self._nodes = [*self._units, *meters]
         self._measured = np.zeros(len(self._units), MEASUREMENT)
         loop = self._loop = asyncio.new_event_loop()
-        self._witnesses = Witnesses(self._nodes, len(meters), timing, lambda n: loop.call_soon_threadsafe(n.watch.set))
+        self._sources = FrequencySources(
+            self._nodes, len(meters), timing, lambda node: loop.call_soon_threadsafe(node.watch.set)
+        )
         self._closing = asyncio.Event()
         self._thread = threading.Thread(target=self._run, name="modbus", daemon=True)
         self._thread.start()
@@ -56,20 +63,23 @@ class HardwareDevice:
 
     def apply(self, power_kw: FloatArray, hold_s: float, yielding: bool = False) -> None:
         """Send the powers, and wait up to 30% of a step for the units to take them and be measured once more."""
-        self._command(power_kw, hold_s, streamed=False)
+        self._command(power_kw, hold_s, False, yielding)
         self._await_answers(_APPLY_WAIT_STEPS * self._timing.step_s)
 
     def send(self, power_kw: FloatArray, hold_s: float, yielding: bool = False) -> None:
-        self._command(power_kw, hold_s, streamed=True)
+        self._command(power_kw, hold_s, True, yielding)
 
-    def frequency_hz(self, urgent: bool = False) -> FloatArray:
-        now_s = time.monotonic()
-        return np.array(self._witnesses.fresh_hz(now_s) if urgent else self._witnesses.latest_hz(now_s))
+    def frequency_hz(self, urgent: bool = False, astray: Collection[int] = (), every_s: float = 0.0) -> FloatArray:
+        now_s, every_s = time.monotonic(), every_s / self._timing.speed
+        return np.array(self._sources.fresh_hz(now_s, astray, every_s) if urgent else self._sources.latest_hz(now_s))
 
     def close(self) -> None:
         """Let the last command, which is usually the final zero, finish. Then disconnect."""
         if self._thread.is_alive():
-            self._await_answers(2 * self._timing.timeout_s)
+            deadline_s = time.monotonic() + _CLOSE_WAIT_TIMEOUTS * self._timing.timeout_s
+            self._await_answers(deadline_s - time.monotonic())
+            while any(unit.writer.stopping for unit in self._units) and time.monotonic() < deadline_s:
+                time.sleep(self._timing.timeout_s / 50)
             self._loop.call_soon_threadsafe(self._closing.set)
             self._thread.join(2 * self._timing.timeout_s + 1)
 
@@ -78,10 +88,13 @@ class HardwareDevice:
             self._lines[address.line_key] = address.open_line(self._timing.timeout_s)
         return self._lines[address.line_key]
 
-    def _command(self, power_kw: FloatArray, hold_s: float, streamed: bool) -> None:
-        expires_s = time.monotonic() + hold_s / self._timing.speed
+    def _command(self, power_kw: FloatArray, hold_s: float, streamed: bool, yielding: bool) -> None:
+        now_s = time.monotonic()
+        expires_s = now_s + hold_s / self._timing.speed
         for unit, unit_kw in zip(self._units, power_kw.tolist(), strict=True):
-            unit.writer.command = Command(unit_kw, expires_s, streamed)
+            unit.writer.command = Command(
+                unit_kw if math.isfinite(unit_kw) else 0.0, expires_s, streamed, yielding, now_s
+            )
         self._loop.call_soon_threadsafe(self._wake)
 
     def _await_answers(self, timeout_s: float) -> None:

@@ -11,13 +11,14 @@ from typing import Any, NamedTuple
 from bess_agent.drivers.address import Address
 from bess_agent.drivers.dialect import Source, Unfit
 from bess_agent.drivers.modbus.client import Client
-from bess_agent.drivers.modbus.line import Line
+from bess_agent.drivers.modbus.line import HEAD_START_S, Line
 from bess_agent.drivers.timing import Timing, wait_for
 
+# A unit that is lost is tried again within the same step. One that is unfit gets pauses that double from there, up to
+# the pace of its ratings.
 _RETRY_STEPS, _UNFIT_RETRY_STEPS = 0.5, 5
-# How often a watched frequency is read: in the agent's seconds, and at most in real ones.
-_WATCH_EVERY_S, _LEAST_WATCH_EVERY_S = 0.01, 0.005
-_LONGEST_YIELD_S = 0.2
+# However fast a rehearsal runs, frequency is read no more often than the scheduler of a small computer can bear.
+_LEAST_WATCH_EVERY_S = 0.005
 
 log = logging.getLogger(__name__)
 
@@ -37,7 +38,8 @@ class Node:
         self.online = self.unfit = False
         self.tried = threading.Event()  # set once the first attempt to read it has ended, well or badly
         self.frequency = Hertz()
-        self.watch_until_s = -math.inf
+        self.frequency_asked_s = math.inf  # since when a watched reading has been under way
+        self.watch_until_s, self.watch_every_s = -math.inf, 0.0
         self.watch = asyncio.Event()
         self._name, self._address, self._source, self._timing = name, address, source, timing
         self._problem = ""
@@ -48,30 +50,37 @@ class Node:
         while True:
             tried_s = time.monotonic()
             try:
-                await self._source.discover(client)
-                self.line.mark(self._address.unit, silent=False)
-                await self._begin(client)
-                self.online, self.unfit, failures = True, False, 0
-                self.tried.set()
-                await _until_one_fails(self._watch(client), *self._tasks(client))
+                await self._serve(client)
             except Unfit as error:
-                self.unfit, retry_s = True, _UNFIT_RETRY_STEPS * self._timing.step_s
                 self._report(f"cannot be used: {error}")
             # Whatever a device sends, the cure is to start again.
             except Exception as error:
                 self.line.mark(self._address.unit, silent=True)
-                self.unfit, retry_s = False, _RETRY_STEPS * self._timing.step_s
+                self.unfit = False
                 self._report("does not answer", f" ({str(error) or type(error).__name__})")
             finally:
-                client = client.renewed(was_in_service=self.online)
-                self.online, self.frequency = False, Hertz()
+                client, failures = client.renewed(was_in_service=self.online), 0 if self.online else failures
+                self.online, self.frequency, self.frequency_asked_s = False, Hertz(), math.inf
             self._ended()
             self.tried.set()
-            await asyncio.sleep(retry_s)
+            await asyncio.sleep(retry_s := _RETRY_STEPS * self._timing.step_s)
             # Only now is it known how long the others were held up. One that has just been lost is soon tried again.
-            rest_s = min(self.line.rest_s(tried_s), retry_s * 2.0 ** min(failures, 20))
+            longest_s = _UNFIT_RETRY_STEPS * self._timing.step_s if self.unfit else self.line.rest_s(tried_s)
+            await asyncio.sleep(min(longest_s, retry_s * 2.0 ** min(failures, 20)) - retry_s)
             failures += 1
-            await asyncio.sleep(0.0 if self.unfit else rest_s - retry_s)
+
+    async def _serve(self, client: Client) -> None:
+        try:
+            await self._source.discover(client)
+            self.line.mark(self._address.unit, silent=False)
+            await self._begin(client)
+            self.online, self.unfit = True, False
+            self.tried.set()
+            await _until_one_fails(self._watch(client), *self._tasks(client))
+        except Unfit:
+            self.unfit = True
+            await self._make_safe(client)
+            raise
 
     async def _begin(self, client: Client) -> None:
         await self._read_frequency(client, urgent=False)
@@ -82,6 +91,9 @@ class Node:
     def _tasks(self, client: Client) -> list[Coroutine[Any, Any, None]]:
         return [self._poll_frequency(client)]
 
+    async def _make_safe(self, client: Client) -> None:
+        """It answers, but has turned out to be unfit."""
+
     def _ended(self) -> None:
         """The connection is lost, or could not be made."""
 
@@ -91,16 +103,17 @@ class Node:
             await self._read_frequency(client, urgent=False)
 
     async def _watch(self, client: Client) -> None:
-        every_s = max(_WATCH_EVERY_S / self._timing.speed, _LEAST_WATCH_EVERY_S)
         while True:
             began_s = time.monotonic()
             if began_s >= self.watch_until_s or self._source.polls.frequency not in client.registers:
                 await wait_for(self.watch)
                 continue
+            self.frequency_asked_s = began_s
             await self._read_frequency(client, urgent=True)
+            self.frequency_asked_s, every_s = math.inf, max(self.watch_every_s, _LEAST_WATCH_EVERY_S)
             # On a slow line it leaves as much time to the setpoints as it takes.
             took_s = time.monotonic() - began_s
-            await asyncio.sleep(max(every_s - took_s, min(took_s - every_s, _LONGEST_YIELD_S)))
+            await asyncio.sleep(max(every_s - took_s, min(took_s - every_s, HEAD_START_S)))
 
     async def _read_frequency(self, client: Client, urgent: bool) -> None:
         await client.read([self._source.polls.frequency], urgent=urgent, rescale=not urgent)

@@ -82,7 +82,10 @@ class _Test:
     def _plan(self, step_kw: float, sample: Sample) -> list[float]:
         """There and back if it can go both ways, and otherwise there and half-way back."""
         module, limits = self._module, all_limits(self._module, sample)
-        if sample.timer_left_s > 0 or abs(sample.power_kw) > _AT_REST * module.power_kw:
+        if (
+            self._dialect.held(self._client.values).timer_left_s > 0
+            or abs(sample.power_kw) > _AT_REST * module.power_kw
+        ):
             raise Unfit("it is running, or another controller's setpoint is in force. Stop the site's agent first")
         room = {True: sample.soc > module.soc_min, False: sample.soc < module.soc_max}
         possible = [kw for kw in (step_kw, -step_kw) if limits.clamp(kw) == kw and room[kw > 0]]
@@ -120,7 +123,7 @@ class _Test:
                         "and word order of its setpoint and its power"
                     )
             sample = await self._poll()
-            if problem := sample.alarm or self._writer.distrust.why(time.monotonic()):
+            if problem := sample.alarm or self._writer.not_applied:
                 raise Unfit(f"asked for {asked_kw:g} kW, {problem}")
             fit = await asyncio.to_thread(fit_step, times_s, changes_kw)
             settled = times_s[-1] > fit.dead_time_s + 4 * fit.lag_s + _MARGIN_S
@@ -202,7 +205,7 @@ class _Test:
         if lack := self._dialect.lack(values):
             raise Unfit(lack)
         sample = self._dialect.sample(values)
-        self._writer.see(values, sample, began_s)
+        self._writer.update(values, sample, began_s)
         return sample
 
     async def _measure(self) -> Sample:

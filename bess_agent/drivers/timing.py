@@ -17,7 +17,7 @@ _STREAMING_GAP = 0.25
 _RATINGS_EVERY, _REVIEW_EVERY = 5, 2
 # The shares of the time between which a line should be at work, to have room for commands.
 _IDLE, _CROWDED = 0.35, 0.6
-_MOST_STRETCH = 5.0
+MOST_STRETCH = 5.0
 
 
 class Timing(NamedTuple):
@@ -79,7 +79,7 @@ class Pace:
             worked_s = self._line.worked_s()
             share = (worked_s - self._worked_s) / (now_s - self._reviewed_s)
             factor = 1.6 if share > _CROWDED else 0.8 if share < _IDLE else 1.0
-            self.stretch = min(max(self.stretch * factor, 1.0), _MOST_STRETCH)
+            self.stretch = min(max(self.stretch * factor, 1.0), MOST_STRETCH)
             self._reviewed_s, self._worked_s = now_s, worked_s
 
 

@@ -14,12 +14,8 @@ from bess_agent.drivers.modbus.client import Client
 from bess_agent.drivers.modbus.line import Line
 from bess_agent.drivers.node import Node
 from bess_agent.drivers.timing import Due, Pace, Timing, wait_for
-from bess_agent.drivers.trust import Sleep
 from bess_agent.drivers.writer import Command, Writer
 from common.battery.module import Module
-
-# A unit that loses a needed value is kept this long, so that it can still be sent a zero.
-_LACK_STEPS = 5
 
 
 class Measurement(NamedTuple):
@@ -54,30 +50,42 @@ class Unit(Node):
         super().__init__(module.name, address, line, dialect, timing)
         self.writer = Writer(module, dialect, timing)
         self._module, self._dialect = module, dialect
-        self._sleep = Sleep(module, timing)
         self._pace = Pace(line, timing.step_s, time.monotonic())
         self._latest, self._limits = _Latest(), Limits()
-        self._whole_s = -math.inf  # when it last lacked nothing
         self._unanswered: list[Command] = []
         self._commanded = asyncio.Event()
 
     def measurement(self, now_s: float) -> Measurement:
-        (latest, read_s), timing = self._latest, self._timing
-        if self.online and now_s - read_s <= timing.step_s + 2 * timing.timeout_s:
-            return latest._replace(frequency_hz=self.frequency.hz, age_s=max(now_s - read_s, 0.0) * timing.speed)
-        power_kw = latest.power_kw if now_s < self.writer.stops_s else 0.0
-        return Measurement(power_kw=power_kw, fault=Fault.ALARM if self.unfit else Fault.UNREACHABLE)
+        (latest, read_s), timing, in_force = self._latest, self._timing, self.writer.in_force
+        if self.online and not self.unfit and now_s - read_s <= timing.step_s + 2 * timing.timeout_s:
+            return latest._replace(
+                fault=latest.fault or (Fault.NOT_APPLIED if self.writer.not_applied else Fault.NONE),
+                frequency_hz=self.frequency.hz,
+                age_s=max(now_s - read_s, 0.0) * timing.speed,
+                setpoint_kw=in_force.shown_kw,
+                foreign_writes=in_force.foreign_writes,
+            )
+        setpoint_kw = in_force.worst_kw(now_s)
+        return Measurement(
+            power_kw=latest.power_kw if setpoint_kw else 0.0,
+            fault=Fault.ALARM if self.unfit else Fault.UNREACHABLE,
+            setpoint_kw=setpoint_kw,
+            foreign_writes=in_force.foreign_writes,
+        )
 
     async def _begin(self, client: Client) -> None:
-        self._whole_s = -math.inf
         await self._poll(client, Due(state=True, ratings=True))
         self._pace = Pace(self.line, self._timing.step_s, time.monotonic())
+
+    async def _make_safe(self, client: Client) -> None:
+        await self.writer.stop(client)
 
     def _tasks(self, client: Client) -> list[Coroutine[Any, Any, None]]:
         """Two tasks, so that a command waits for one request of a poll and not for all of them."""
         return [self.writer.run(client, self._served), self._keep_polling(client)]
 
     def _ended(self) -> None:
+        self.writer.disconnected()
         for command in filter(None, (self.writer.command, *self._unanswered)):
             command.answered.set()
         self._unanswered.clear()
@@ -104,48 +112,38 @@ class Unit(Node):
 
     async def _poll(self, client: Client, due: Due) -> None:
         polls, dialect, began_s = self._dialect.polls, self._dialect, time.monotonic()
-        with_dc = due.state or self._pace.stretch == 1
-        names = polls.power + polls.dc * with_dc + (*polls.state, polls.frequency) * due.state
+        unhurried = due.state or self._pace.stretch == 1
+        names = polls.power + (polls.dc + polls.setting) * unhurried + (*polls.state, polls.frequency) * due.state
         await client.read(names + polls.ratings * due.ratings, rescale=due.state)
         values, now_s = client.values, time.monotonic()
         if lack := dialect.lack(values):
-            if now_s > self._whole_s + _LACK_STEPS * self._timing.timeout_s:
-                raise Unfit(lack)
-            self.writer.allow_only_zero()
-            self._publish(Sample(self._latest.measurement.power_kw, alarm=lack), now_s)
-            return
-        self._whole_s, commanded_kw = now_s, self.writer.commanded_kw(now_s)
+            raise Unfit(lack)
         if due.state:
-            dialect.observe(values, commanded_kw)
+            dialect.observe(values, self.writer.commanded_kw(now_s))
         sample = dialect.sample(values)
         if due.state:
             self._limits = stated_limits(self._module, sample)
-            self._sleep.see(sample.asleep, bool(commanded_kw), now_s)
-            self.writer.see(values, sample, began_s)
+            self.writer.update(values, sample, began_s)
             self._note_frequency(client)
-        if not with_dc:
+        elif unhurried:
+            self.writer.read_setting(values, began_s)
+        else:
             sample = sample._replace(dc_voltage_v=math.nan, dc_current_a=math.nan)
         self._publish(sample, client.read_s.get(polls.power[0], now_s))
 
     def _publish(self, sample: Sample, read_s: float) -> None:
         """Make it visible to other threads in one assignment."""
-        now_s = time.monotonic()
-        if alarm := sample.alarm or self._sleep.distrust.why(now_s):
-            fault, problem = Fault.ALARM, f"has an alarm: {alarm}"
-        elif why := self.writer.distrust.why(now_s):
-            fault, problem = Fault.NOT_APPLIED, f"does not apply its setpoint: {why}"
-        else:
-            fault, problem = Fault.NONE, ""
         measurement = Measurement(
             soc=sample.soc,
             power_kw=sample.power_kw,
             discharge_limit_kw=self._limits.discharge_kw,
             charge_limit_kw=self._limits.charge_kw,
             energy_kwh=sample.energy_kwh,
-            fault=fault,
+            fault=Fault.ALARM if sample.alarm else Fault.NONE,
             dc_voltage_v=sample.dc_voltage_v,
             dc_current_a=sample.dc_current_a,
             temperature_c=sample.temperature_c,
         )
         self._latest = _Latest(measurement, read_s)
-        self._report(problem)
+        why = self.writer.not_applied
+        self._report(f"has an alarm: {sample.alarm}" if sample.alarm else why and f"does not apply its setpoint: {why}")

@@ -1,7 +1,7 @@
 """A simulated battery: a Device that follows the model of `common.battery.physics`."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 
 import numpy as np
 
@@ -47,7 +47,7 @@ class SimulatedBattery:
 
     send = apply
 
-    def frequency_hz(self, urgent: bool = False) -> FloatArray:
+    def frequency_hz(self, urgent: bool = False, astray: Collection[int] = (), every_s: float = 0.0) -> FloatArray:
         return self._measured["frequency_hz"]
 
     def close(self) -> None:

@@ -1,7 +1,7 @@
 """The seam for simulated batteries that are not the controller's own model, and the Device that drives one."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -57,7 +57,7 @@ class PlantDevice:
 
     send = apply
 
-    def frequency_hz(self, urgent: bool = False) -> FloatArray:
+    def frequency_hz(self, urgent: bool = False, astray: Collection[int] = (), every_s: float = 0.0) -> FloatArray:
         return self._measured["frequency_hz"]
 
     def close(self) -> None:

@@ -12,9 +12,9 @@ from common.bus import wire
 from common.bus.link import Link
 from common.bus.messages import FleetTelemetry
 from common.bus.topics import Topics
-from tests.hardware import vendor
-from tests.hardware.rig import MODULE, scaled_clock
-from tests.sunspec import peer
+from tests.drivers import vendor
+from tests.drivers.rig import MODULE, scaled_clock
+from tests.drivers.sunspec import peer
 from tests.support.programs import REGFLEET, wait_until
 from tests.support.proxy import Proxy
 

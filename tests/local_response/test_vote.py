@@ -66,3 +66,25 @@ def test_a_step_that_all_units_show_is_believed_at_once():
     vote = Vote()
     vote.count([50.0] * 3, 0.0)
     assert vote.count([49.5, 49.5, 50.0], TICK_S) == 49.5
+
+
+def test_a_source_that_keeps_disagreeing_is_astray_until_it_agrees_or_has_sat_out_a_minute():
+    def astray_after(seconds, *readings):
+        for _ in range(round(10 * seconds)):
+            vote.count(readings, next(clock))
+        return vote.astray
+
+    vote, clock = Vote(), (tick / 10 for tick in range(10_000))
+    assert astray_after(1.5, 50, 50.05, 50.001, math.nan) == set()
+    assert astray_after(1, 50, 50.05, 50.001, math.nan) == {1}
+    assert astray_after(0.1, 50, 50.002, 50.001, math.nan) == set()
+    assert astray_after(2.5, 50, 0.0, 50.001, math.nan) == {1}
+    assert astray_after(59, 50, math.nan, 50.001, 50) == {1}
+    assert astray_after(2, 50, math.nan, 50.001, 50) == set()
+
+
+def test_units_that_island_together_outvote_the_meter_and_an_island_far_off_is_no_grid():
+    vote = Vote()
+    counted = [vote.count([50.6, 50.6, 49.99], tick / 10) for tick in range(30)]
+    assert set(counted) == {50.6} and vote.astray == {2}
+    assert [vote.count([53.5] * 3, now_s) for now_s in (3.0, 4.1)] == [50.6, None]

@@ -7,7 +7,7 @@ import struct
 import time
 from collections.abc import Iterable, Mapping, Sequence
 
-from bess_agent.drivers.modbus.line import Line, NoAnswer
+from bess_agent.drivers.modbus.line import Line, NoAnswer, Wanted
 from bess_agent.drivers.modbus.registers import HOLDING, Register, Values
 
 MOST_READ, _SHORTEST_READ = 125, 4
@@ -78,12 +78,17 @@ class Client:
             if read_s >= self.read_s.get(name, 0.0):  # a quicker read may have overtaken this one
                 values[name], self.read_s[name] = number * registers[name].step(values), read_s
 
-    async def write(self, values: Sequence[tuple[str, float]], scales: Mapping[str, float]) -> None:
-        """Write in the order given. Neighbours share a request, which goes in the place of its last. Raises Refused."""
+    async def write(
+        self, values: Sequence[tuple[str, float]], scales: Mapping[str, float], wanted: Wanted = None
+    ) -> None:
+        """Write in the order given. Neighbours share a request, which goes in the place of its last.
+
+        Raises Refused, or Withdrawn once `wanted` says no.
+        """
         items = [(self.registers[name].address, self.registers[name].words(value, scales)) for name, value in values]
         if not self.joins_writes:
             for address, words in items:
-                await self._write_words(address, words)
+                await self._write_words(address, words, wanted)
             return
         runs: list[list[int]] = []
         for i in sorted(range(len(items)), key=items.__getitem__):
@@ -92,12 +97,12 @@ class Client:
             runs[-1].append(i)
         for run in sorted(runs, key=max):
             try:
-                await self._write_words(items[run[0]][0], [word for i in run for word in items[i][1]])
+                await self._write_words(items[run[0]][0], [word for i in run for word in items[i][1]], wanted)
             except Refused:  # some devices take only one value at a time
                 if len(run) == 1:
                     raise
                 for i in sorted(run):
-                    await self._write_words(*items[i])
+                    await self._write_words(*items[i], wanted)
                 self.joins_writes = False
 
     def _rescales(self, register: Register, always: bool) -> bool:
@@ -113,17 +118,17 @@ class Client:
             raise Refused(3)
         return list(struct.unpack_from(f">{count}H", answer, 2))
 
-    async def _write_words(self, address: int, words: Sequence[int]) -> None:
+    async def _write_words(self, address: int, words: Sequence[int], wanted: Wanted) -> None:
         count = len(words)
         if self.single_write == WRITE_ONE and count == 1:
-            await self._ask(struct.pack(">BHH", WRITE_ONE, address, words[0]), urgent=True)
+            await self._ask(struct.pack(">BHH", WRITE_ONE, address, words[0]), True, wanted)
             return
         try:
-            await self._ask(struct.pack(f">BHHB{count}H", WRITE_MANY, address, count, 2 * count, *words), urgent=True)
+            await self._ask(struct.pack(f">BHHB{count}H", WRITE_MANY, address, count, 2 * count, *words), True, wanted)
         except Refused as refusal:
             if refusal.code != _BAD_FUNCTION or count > 1:
                 raise
-            await self._ask(struct.pack(">BHH", WRITE_ONE, address, words[0]), urgent=True)
+            await self._ask(struct.pack(">BHH", WRITE_ONE, address, words[0]), True, wanted)
             self.single_write = WRITE_ONE
 
     def _plan(self, names: tuple[str, ...]) -> list[_Span]:
@@ -170,10 +175,10 @@ class Client:
                 start = register.address - first.address
                 raw[name] = register.raw(words[start : start + register.size]), now_s
 
-    async def _ask(self, pdu: bytes, urgent: bool) -> bytes:
+    async def _ask(self, pdu: bytes, urgent: bool, wanted: Wanted = None) -> bytes:
         deadline_s = time.monotonic() + self._line.timeout_s
         for attempt in itertools.count():
-            answer = await self._line.ask(self._unit, pdu, urgent)
+            answer = await self._line.ask(self._unit, pdu, urgent, wanted)
             if answer[0] == pdu[0]:
                 self._answered = True
                 break

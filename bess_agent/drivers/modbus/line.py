@@ -4,12 +4,13 @@ import asyncio
 import time
 from abc import ABC, abstractmethod
 from collections import deque
+from collections.abc import Callable
 from dataclasses import dataclass
 
 from bess_agent.drivers.modbus.registers import HOLDING, INPUT
 
 # An urgent request passes those that have waited less than this, so a stream of them cannot starve the rest.
-_HEAD_START_S = 0.25
+HEAD_START_S = 0.25
 # Retries of units that do not answer may hold up the others for this share of the time.
 _SHARE_OF_THE_SILENT = 0.125
 _LONGEST_REST_S = 60.0
@@ -26,17 +27,29 @@ class TooSlow(NoAnswer):
         super().__init__("too slow")
 
 
+class Withdrawn(Exception):
+    """A request was no longer wanted when its turn came, so it was not sent."""
+
+
+Wanted = Callable[[], bool] | None
+
+
 @dataclass(eq=False)
 class Request:
     unit: int
     pdu: bytes
     rank_s: float
     answer: asyncio.Future[bytes]
+    wanted: Wanted = None
     sent_s: float = 0.0
     tries: int = 0
     is_work: bool = True
 
-    def fail(self, error: NoAnswer) -> None:
+    @property
+    def withdrawn(self) -> bool:
+        return self.wanted is not None and not self.wanted()
+
+    def fail(self, error: NoAnswer | Withdrawn) -> None:
         if not self.answer.done():
             self.answer.set_exception(error)
 
@@ -55,10 +68,14 @@ class Line(ABC):
         self._working: set[Request] = set()
         self._worked_s = self._working_since_s = 0.0
 
-    async def ask(self, unit: int, pdu: bytes, urgent: bool = False) -> bytes:
-        """The unit's answer to a request, which may be a Modbus exception. Raises NoAnswer."""
+    async def ask(self, unit: int, pdu: bytes, urgent: bool = False, wanted: Wanted = None) -> bytes:
+        """The unit's answer to a request, which may be a Modbus exception. Raises NoAnswer.
+
+        `wanted` is asked each time before the request goes on the wire. If it says no, this raises Withdrawn.
+        """
         began_s = time.monotonic()
-        request = Request(unit, pdu, began_s - urgent * _HEAD_START_S, asyncio.get_running_loop().create_future())
+        future: asyncio.Future[bytes] = asyncio.get_running_loop().create_future()
+        request = Request(unit, pdu, began_s - urgent * HEAD_START_S, future, wanted)
         request.is_work = unit not in self._silent and not (urgent and pdu[0] in (HOLDING, INPUT))
         self._waiting.append(request)
         self._dispatch()
@@ -90,9 +107,13 @@ class Line(ABC):
         """Send what can be sent."""
 
     def _next(self) -> Request | None:
-        self._waiting = [request for request in self._waiting if not request.answer.done()]
-        ready = (request for request in self._waiting if request.unit not in self._busy)
-        return min(ready, key=lambda request: request.rank_s, default=None)
+        while True:
+            self._waiting = [request for request in self._waiting if not request.answer.done()]
+            ready = (request for request in self._waiting if request.unit not in self._busy)
+            first = min(ready, key=lambda request: request.rank_s, default=None)
+            if first is None or not first.withdrawn:
+                return first
+            first.fail(Withdrawn())
 
     def _begin(self, request: Request) -> None:
         self._waiting.remove(request)

@@ -78,6 +78,8 @@ class Register(NamedTuple):
 
     def toward_zero(self, value: float, values: Mapping[str, float]) -> float:
         """The value that the register can hold. Rounding to the nearest could cross a limit."""
+        if value == 0:
+            return 0.0
         step = self.step(values)
         raw = self._saturated(value / step)
         if not self.type.startswith("float") and not math.isnan(raw):
@@ -87,9 +89,9 @@ class Register(NamedTuple):
     def words(self, value: float, values: Mapping[str, float]) -> list[int]:
         """A value beyond the range saturates, so it can neither wrap nor read as missing."""
         kind = TYPES[self.type]
-        raw = value / self.step(values)
-        if raw == 0:  # most of a setting, and the same in every type
+        if value == 0:  # the same in every type, and at any scale, even one that cannot be read
             return [0] * kind.size
+        raw = value / self.step(values)
         raw = kind.missing if math.isnan(raw) else self._saturated(raw)
         packed = struct.pack(f">{kind.code}", raw if self.type.startswith("float") else round(raw))
         words = list(struct.unpack(f">{kind.size}H", packed))

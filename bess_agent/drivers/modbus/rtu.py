@@ -76,6 +76,8 @@ class SerialLine(Line):
             port = self._port = self._port or self._open_port()
             time.sleep(max(3.5 * self._character_s, _LEAST_GAP_S))
             port.reset_input_buffer()
+            if request.withdrawn:
+                return b""
             port.write(frame)
             deadline_s = time.monotonic() + (len(frame) + answer_bytes) * self._character_s + patience_s
             heard = b""

@@ -2,7 +2,7 @@
 
 import math
 
-from bess_agent.drivers.dialect import ROUNDING, Setting, Watchdog, around
+from bess_agent.drivers.dialect import ROUNDING, Held, Setting, Watchdog, around
 from bess_agent.drivers.modbus.registers import TYPES, Values
 from bess_agent.drivers.register_map import schema
 from bess_agent.drivers.register_map.file import RegisterMap
@@ -34,21 +34,43 @@ class MappedControls:
         self._checked = [name for name in self._checked if name not in self._enables]
         self.exponents = tuple(filter(None, (self._registers[name].exponent for name in self._setpoints)))
         self.polled = (*self._checked, *self._standing, *self.exponents)
-        self._enabled = self._retried = False
+        self._enabled = False
 
     def __str__(self) -> str:
         return " and ".join(f"register {table.address} in {table.unit}" for table in self._setpoints.values())
 
     def observe(self, values: Values) -> None:
         """A device that restarts, or whose watchdog trips, may fall out of remote control."""
-        for name, value in self._standing.items():
-            low, high = around(value)
-            self._enabled &= not (values[name] < low or values[name] > high)
+        self._enabled &= self._under_control(values)
 
-    def vary(self) -> bool:
+    def vary(self) -> None:
         """The one other way is to enable the device again."""
-        self._enabled, self._retried = False, not self._retried
-        return self._retried
+        self._enabled = False
+
+    def held(self, values: Values) -> Held:
+        carriers = (*self._setpoints, *(["direction"] if self._selector else []))
+        if not self._under_control(values):
+            return Held(0.0, False, carriers)
+        if not all(name in self._checked for name in carriers):
+            return Held()
+        size_kw = {name: values[name] * self._unit_kw(name) for name in self._setpoints}
+        if "setpoint" not in size_kw:
+            power_kw = size_kw["discharge_setpoint"] - size_kw["charge_setpoint"]
+        else:
+            power_kw = size_kw["setpoint"] * (
+                -1 if getattr(self._setpoints["setpoint"], "positive", "") == "charge" else 1
+            )
+        if selector := self._selector:
+            ways = {"discharge_setpoint": selector.discharge, "charge_setpoint": selector.charge}
+            way = next((name for name, code in ways.items() if values["direction"] == code), "")
+            power_kw = (
+                size_kw.get(way, size_kw.get("setpoint", 0.0)) * (-1 if way == "charge_setpoint" else 1) * bool(way)
+            )
+        return Held(power_kw + 0.0, True, carriers)
+
+    def _under_control(self, values: Values) -> bool:
+        ranges = ((values[name], *around(value)) for name, value in self._standing.items())
+        return not any(value < low or value > high for value, low, high in ranges)
 
     def most_kw(self, values: Values, discharging: bool) -> float:
         """What the setpoint's register can hold."""

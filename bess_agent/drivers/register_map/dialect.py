@@ -2,7 +2,7 @@
 
 import math
 
-from bess_agent.drivers.dialect import OPT_IN, Polls, Sample, Setting, Watchdog, first, lowest
+from bess_agent.drivers.dialect import OPT_IN, Held, Polls, Sample, Setting, Watchdog, first, lowest
 from bess_agent.drivers.modbus.client import Client
 from bess_agent.drivers.modbus.registers import Values
 from bess_agent.drivers.register_map import schema
@@ -16,7 +16,7 @@ from common.errors import InputError
 class _Mapped:
     def __init__(self, register_map: RegisterMap) -> None:
         self._map = register_map
-        self._readings = register_map.all(schema.Reading)
+        self._readings = register_map.all(schema.Quantity)
 
     async def discover(self, client: Client) -> None:
         header = self._map.header
@@ -61,6 +61,8 @@ class MappedMeter(_Mapped):
 class MappedBattery(_Mapped):
     """Raises InputError if the map is not enough to drive the module safely."""
 
+    ways = 2  # as it stands, and after enabling the device again
+
     def __init__(self, register_map: RegisterMap, module: Module) -> None:
         super().__init__(register_map)
         tables, name = register_map.tables, register_map.name
@@ -88,6 +90,7 @@ class MappedBattery(_Mapped):
             ),
             ratings=self._having("capacity", "temperature"),
             frequency="frequency",
+            setting=self._controls.polled,
         )
 
     async def discover(self, client: Client) -> None:
@@ -129,6 +132,9 @@ class MappedBattery(_Mapped):
             asleep=self._holds(values, "asleep"),
         )
 
+    def held(self, values: Values) -> Held:
+        return self._controls.held(values)
+
     def watchdog(self, values: Values) -> Watchdog:
         return self._controls.watchdog
 
@@ -138,8 +144,8 @@ class MappedBattery(_Mapped):
     def heartbeat(self, count: int) -> list[tuple[str, float]]:
         return self._controls.heartbeat(count)
 
-    def vary(self, values: Values) -> bool:
-        return self._controls.vary()
+    def vary(self, values: Values) -> None:
+        self._controls.vary()
 
     def _power_kw(self, values: Values) -> float:
         if "power" not in self._readings:

@@ -72,12 +72,12 @@ class Scaled(Place):
     scale_address: Address | None = None
 
 
-class Reading(Scaled, Readable):
+class Quantity(Scaled, Readable):
     type: TypeName
     offset: float = Field(0.0, ge=-1e12, le=1e12)
 
 
-class Power(Reading):
+class Power(Quantity):
     unit: Literal["W", "kW", "MW"]
 
 
@@ -85,32 +85,32 @@ class SignedPower(Power):
     positive: Direction = "discharge"
 
 
-class Limit(Reading):
+class Limit(Quantity):
     unit: Literal["W", "kW", "MW", "A"]
 
 
-class Share(Reading):
+class Share(Quantity):
     unit: Literal["%", "fraction"] = "%"
 
 
-class Energy(Reading):
+class Energy(Quantity):
     unit: Literal["Wh", "kWh", "MWh"]
 
 
-class Voltage(Reading):
+class Voltage(Quantity):
     unit: Literal["V", "mV", "kV"] = "V"
 
 
-class Current(Reading):
+class Current(Quantity):
     unit: Literal["A", "mA"] = "A"
     positive: Direction = "discharge"
 
 
-class Temperature(Reading):
+class Temperature(Quantity):
     unit: Literal["C", "K", "F"] = "C"
 
 
-class Frequency(Reading):
+class Frequency(Quantity):
     unit: Literal["Hz", "mHz"] = "Hz"
 
 

@@ -2,7 +2,7 @@
 
 import math
 
-from bess_agent.drivers.dialect import OPT_IN, Polls, Sample, Setting, Watchdog, first, lowest
+from bess_agent.drivers.dialect import OPT_IN, Held, Polls, Sample, Setting, Watchdog, first, lowest
 from bess_agent.drivers.modbus.client import Client
 from bess_agent.drivers.modbus.registers import Values
 from bess_agent.drivers.sunspec import status
@@ -12,7 +12,7 @@ from bess_agent.drivers.sunspec.models import DC_PORTS, STRINGS
 from bess_agent.drivers.sunspec.power import INVERTERS, BatteryPower
 from common.battery.module import Module
 
-# Each counts seconds, and starts again before it would read as not implemented.
+# SunSpec has each count seconds. It starts again before it would read as not implemented.
 _HEARTBEATS, _BEAT_S, _MOST_BEATS = ("715 ControllerHb", "802 CtrlHb"), 1.0, 60_000
 
 
@@ -35,6 +35,10 @@ class SunSpecBattery:
             return polls._replace(power=power.dc, state=polls.state + power.ac)
         return polls._replace(power=power.ac, state=polls.state + power.dc)
 
+    @property
+    def ways(self) -> int:
+        return len(self._ways)
+
     async def discover(self, client: Client) -> None:
         """Read every point once, and from then on only those that the unit implements and that we use."""
         chain = self._chain
@@ -43,7 +47,8 @@ class SunSpecBattery:
         powers += [
             f"{block} {name}" for block in chain.blocks(DC_PORTS) + chain.blocks(STRINGS) for name in ("PrtTyp", "DCW")
         ]
-        controls = (*SetpointControls.polled, *StorageControls.polled, *_HEARTBEATS, "124 WChaMax", "124 InOutWRte_SF")
+        controls = [name for kind in (SetpointControls, StorageControls) for name in kind.polled + kind.exponents]
+        controls += [*_HEARTBEATS, "124 WChaMax"]
         await client.read([*powers, *controls, *status.RATINGS, "802 WChaRteMax", "802 WDisChaRteMax"])
         values = client.values
         self._power.find(chain, values)
@@ -52,12 +57,13 @@ class SunSpecBattery:
         self._find_ways(values)
         self._find_sensors()
         inverter_state = (f"{self._inverter} St", f"{self._inverter} Evt1")
-        read_back = self._ways[0].polled if self._ways else ()
+        read_back, exponents = (self._controls.polled, self._controls.exponents) if self._ways else ((), ())
         self._polls = Polls(
             dc=self._voltages + self._currents,
-            state=chain.having(*status.STATE, *inverter_state, *read_back),
+            state=chain.having(*status.STATE, *inverter_state, *read_back, *exponents),
             ratings=chain.having(*status.RATINGS) + self._temperatures,
             frequency=await chain.frequency(client),
+            setting=chain.having(*read_back),
         )
 
     async def describe(self, client: Client) -> list[tuple[str, str]]:
@@ -106,8 +112,10 @@ class SunSpecBattery:
             temperature_c=first(*(values[name] for name in self._temperatures)),
             alarm=status.alarm(values, self._inverter),
             asleep=status.asleep(values, self._inverter),
-            timer_left_s=math.nan if by_storage_model else values["704 WSetRvrtRem"],
         )
+
+    def held(self, values: Values) -> Held:
+        return self._controls.held(values) if self._ways else Held()
 
     def watchdog(self, values: Values) -> Watchdog:
         return self._controls.watchdog(values)._replace(beat_s=_BEAT_S if self._heartbeats else math.inf)
@@ -118,9 +126,8 @@ class SunSpecBattery:
     def heartbeat(self, count: int) -> list[tuple[str, float]]:
         return [(name, count % _MOST_BEATS) for name in self._heartbeats]
 
-    def vary(self, values: Values) -> bool:
+    def vary(self, values: Values) -> None:
         self._way = (self._way + 1) % len(self._ways)
-        return self._way > 0
 
     @property
     def _controls(self) -> SetpointControls | StorageControls:

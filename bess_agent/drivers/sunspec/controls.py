@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping
 
-from bess_agent.drivers.dialect import ROUNDING, Setting, Watchdog, around
+from bess_agent.drivers.dialect import ROUNDING, Held, Setting, Watchdog, around, first
 from bess_agent.drivers.modbus.registers import Register, Values
 from bess_agent.drivers.sunspec import models
 
@@ -11,9 +11,10 @@ _BOTH_LIMITS, _FROM_THE_GRID = 3, 1  # values of 124 StorCtl_Mod and ChaGriSet
 
 
 class _Controls:
-    """`polled` are the points to read back."""
+    """`polled` are the points to read back, and `exponents` their scale factors."""
 
     polled: tuple[str, ...]
+    exponents: tuple[str, ...]
     timer: str
 
     def __init__(self, registers: Mapping[str, Register], rated_w: float) -> None:
@@ -37,7 +38,8 @@ class _Controls:
 class SetpointControls(_Controls):
     """Model 704, in watts or in percent. Some devices take no negative WSet, and charge only by WSetPct."""
 
-    polled = tuple(f"704 {name}" for name in models.POINTS[models.CONTROLS])
+    polled = tuple(f"704 {name}" for name in models.POINTS[models.CONTROLS] if not name.endswith("_SF"))
+    exponents = ("704 WSet_SF", "704 WSetPct_SF")
     timer = "704 WSetRvrtTms"
 
     def __init__(self, registers: Mapping[str, Register], rated_w: float, in_percent: bool) -> None:
@@ -52,6 +54,17 @@ class SetpointControls(_Controls):
             return not math.isnan(values["704 WSetPct_SF"]) and _full_scale_w(values, 1) > 0 < _full_scale_w(values, -1)
         return not math.isnan(values["704 WSet_SF"])
 
+    def held(self, values: Values) -> Held:
+        """Another writer may use the other form."""
+        mode = values["704 WSetMod"]
+        if self._in_percent if math.isnan(mode) else mode == models.PERCENT:
+            name, power_w = "704 WSetPct", values["704 WSetPct"] / 100 * _full_scale_w(values, values["704 WSetPct"])
+        else:
+            name, power_w = "704 WSet", values["704 WSet"]
+        enabled = values["704 WSetEna"] != 0
+        registers = (name, "704 WSetMod", "704 WSetEna")
+        return Held(power_w / 1000 if enabled else 0.0, enabled, registers, values["704 WSetRvrtRem"])
+
     def watchdog(self, values: Values) -> Watchdog:
         """The setpoint stays enabled after reversion, since a unit without one follows its own rules."""
         fallback = "704 WSetPctRvrt" if self._in_percent else "704 WSetRvrt"
@@ -61,7 +74,7 @@ class SetpointControls(_Controls):
     def setting(self, values: Values, power_w: float, timer_s: int) -> Setting:
         name, per_w = "704 WSet", 1.0
         if self._in_percent:
-            name, per_w = "704 WSetPct", 100 / _full_scale_w(values, power_w)
+            name, per_w = "704 WSetPct", 100 / first(_full_scale_w(values, power_w), self._rated_w)
             power_w = min(max(power_w, -100 / per_w), 100 / per_w)
         value = self._registers[name].toward_zero(power_w * per_w, values)
         wanted = {self.timer: timer_s, "704 WSetRvrt": 0, "704 WSetPctRvrt": 0, "704 WSetEnaRvrt": 1}
@@ -80,6 +93,7 @@ class StorageControls(_Controls):
         f"124 {name}"
         for name in ("StorCtl_Mod", "OutWRte", "InWRte", "InOutWRte_WinTms", "InOutWRte_RvrtTms", "ChaGriSet")
     )
+    exponents = ("124 InOutWRte_SF",)
     timer = "124 InOutWRte_RvrtTms"
 
     def __init__(self, registers: Mapping[str, Register], rated_w: float, allows_grid: bool) -> None:
@@ -91,6 +105,15 @@ class StorageControls(_Controls):
 
     def usable(self, values: Values) -> bool:
         return values["124 WChaMax"] >= 0 and not math.isnan(values["124 OutWRte"] + values["124 InWRte"])
+
+    def held(self, values: Values) -> Held:
+        """The power that its limits force. Its first bit enables the limit on charge, and its second on discharge."""
+        if math.isnan(mode := values["124 StorCtl_Mod"]):
+            return Held()
+        least = -values["124 InWRte"] if int(mode) & 1 else -100.0
+        most = values["124 OutWRte"] if int(mode) & 2 else 100.0
+        power_kw = min(max(0.0, least), most) / 100 * values["124 WChaMax"] / 1000
+        return Held(power_kw, mode == _BOTH_LIMITS, ("124 OutWRte", "124 InWRte", "124 StorCtl_Mod"))
 
     def watchdog(self, values: Values) -> Watchdog:
         return Watchdog(True, 0.0, ends_at_zero=False) if self.timed(values) else Watchdog()

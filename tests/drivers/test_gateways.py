@@ -9,8 +9,8 @@ import pytest
 
 from bess_agent.drivers.device import Fault
 from bess_agent.plants.sunspec.unit import SimulatedUnit
-from tests.hardware.gateway import Gateway
-from tests.hardware.rig import Driver, at, scaled_clock, until_true_kw, yard
+from tests.drivers.gateway import Gateway
+from tests.drivers.rig import Driver, at, scaled_clock, until_true_kw, yard
 from tests.support.programs import wait_until
 
 POWER_REGISTER, SOC_REGISTER = 40080, 40348

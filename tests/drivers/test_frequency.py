@@ -8,7 +8,7 @@ import pytest
 
 from bess_agent.sunspec.simulator import SunSpecSimulator
 from common.markets.frequency import make_frequency
-from tests.hardware.rig import SPEED, Driver, yard
+from tests.drivers.rig import SPEED, Driver, yard
 from tests.support.programs import wait_until
 
 
@@ -19,9 +19,9 @@ def grid_site(units, meters, step_s=2.0):
         yield simulator, driver.until_sound()
 
 
-def until_watched(driver, *expected_hz):
+def until_watched(driver, *expected_hz, astray=()):
     wanted = pytest.approx(expected_hz, abs=1e-4, nan_ok=True)
-    wait_until(lambda: driver.frequency_hz(urgent=True).tolist() == wanted, 20, f"{expected_hz} Hz")
+    wait_until(lambda: driver.frequency_hz(True, astray).tolist() == wanted, 20, f"{expected_hz} Hz")
 
 
 def test_every_unit_and_meter_gives_its_frequency():
@@ -41,13 +41,15 @@ def test_the_meter_and_two_units_are_watched_between_polls():
             until_watched(driver, hz, hz, math.nan, math.nan, hz)
 
 
-def test_a_source_that_dies_or_goes_astray_gives_way_to_another():
+def test_a_source_that_dies_or_is_named_astray_gives_way_to_another():
     with grid_site(4, 1) as (simulator, driver):
         until_watched(driver, 50, 50, math.nan, math.nan, 50)
         simulator.units["yard"][0].kill()
         until_watched(driver, math.nan, 50, 50, math.nan, 50)
         simulator.meters["yard"][0].frequency_error_hz = 0.2
-        until_watched(driver, math.nan, 50, 50, 50, math.nan)
+        until_watched(driver, math.nan, 50, 50, math.nan, 50.2)
+        until_watched(driver, math.nan, 50, 50, 50, math.nan, astray={4})
+        until_watched(driver, math.nan, 50, 50, math.nan, 50.2)
 
 
 def test_the_simulator_plays_a_recording_and_traces_units_that_take_their_time():

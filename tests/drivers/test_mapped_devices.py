@@ -11,8 +11,8 @@ import pytest
 from pymodbus import FramerType
 
 from bess_agent.drivers.device import Fault
-from tests.hardware.rig import Driver, at, scaled_clock, until_true_kw, yard
-from tests.hardware.vendor import HEARTBEAT, KINDS, REMOTE, Inverter, number, serving, write_map
+from tests.drivers.rig import Driver, at, scaled_clock, until_true_kw, yard
+from tests.drivers.vendor import HEARTBEAT, KINDS, REMOTE, Inverter, number, serving, write_map
 from tests.support.programs import wait_until
 
 

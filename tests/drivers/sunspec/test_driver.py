@@ -12,7 +12,7 @@ from bess_agent.drivers.device import Fault
 from bess_agent.drivers.hardware import HardwareDevice
 from bess_agent.sunspec.simulator import SunSpecSimulator
 from common.errors import InputError
-from tests.hardware.rig import LONG_HOLD_S, SPEED, Driver, until_true_kw, yard
+from tests.drivers.rig import LONG_HOLD_S, SPEED, Driver, until_true_kw, yard
 from tests.support.programs import free_port, wait_until
 
 
@@ -76,14 +76,14 @@ def test_a_standby_driver_sees_the_power_and_leaves_it_alone(rig):
     assert [unit.power_kw for unit in rig.units] == [10, 20, 30]
 
 
-@pytest.mark.parametrize("hold_s", [6.0, 0.9])
+@pytest.mark.parametrize("hold_s", [6.0, 4.1])
 def test_units_revert_by_themselves_when_the_agent_is_gone(make_rig, hold_s):
     rig = make_rig(step_s=100)
-    wait_until(lambda: rig.set(50, -50, 5, hold_s=hold_s) or all(unit.writes for unit in rig.units))
+    rig.set(50, -50, 5, hold_s=hold_s)
     rig.close()
     rig.until_true_kw(0, 0, 0)
     moved_kwh = (0.5 - rig.units[0].soc) * 200
-    assert 0 < moved_kwh < 1.1 * 50 * math.ceil(hold_s) * rig.units[0].writes / 3600
+    assert 0 < moved_kwh < 1.1 * 50 * math.ceil(hold_s) / 3600
 
 
 def test_each_apply_restarts_the_timer_although_the_power_is_the_same(rig):
@@ -183,29 +183,32 @@ def test_a_unit_that_returns_gets_the_setpoint_in_force_but_never_an_expired_one
         assert bool(rig.units[0].writes) == bool(expected_kw)
 
 
-def test_a_unit_that_drops_settings_stays_flagged_while_it_is_commanded_to_zero(rig):
-    rig.set(0, 0, 0)
-    wait_until(lambda: rig.units[1].writes)
+def test_a_unit_that_drops_a_setting_is_flagged_until_one_reads_back(rig):
+    rig.set(10, 10, 10)
+    rig.until_measured("setpoint_kw", 10, 10, 10)
     rig.units[1].drops_settings = True
     rig.set(30, 30, 30)
     rig.until_faults(Fault.NONE, Fault.NOT_APPLIED, Fault.NONE)
-    for _ in range(5):
-        rig.set(30, 0, 30)
-        time.sleep(0.2)
-        assert rig.column("fault")[1] != Fault.NONE
+    assert rig.step(30, 0, 30) == [Fault.NONE, Fault.NOT_APPLIED, Fault.NONE]
+    assert rig.column("setpoint_kw") == [30, 10, 30]
     rig.units[1].drops_settings = False
+    rig.set(30, 0, 30)
     rig.until_faults(Fault.NONE, Fault.NONE, Fault.NONE)
-    rig.set(30, 30, 30)
-    rig.until_true_kw(30, 30, 30)
+    assert rig.column("foreign_writes") == [0, 0, 0]
 
 
-def test_a_unit_that_never_reverts_is_flagged_and_stops_on_a_written_zero(rig):
+def test_a_unit_that_did_not_revert_while_out_of_reach_is_stopped_and_stays_refused(rig):
     rig.units[0].reverts = False
-    rig.set(20, 20, 20, hold_s=6)
+    rig.set(20, 20, 20, hold_s=10)
+    rig.until_measured("setpoint_kw", 20, 20, 20)
+    rig.units[0].cut_off()
+    time.sleep(3.0)
+    rig.units[0].revive()
     rig.until_faults(Fault.NOT_APPLIED, Fault.NONE, Fault.NONE)
-    rig.until_measured("power_kw", 20, 0, 0)
-    rig.set(0, 0, 0)
     rig.until_true_kw(0, 0, 0)
+    rig.set(20, 20, 20)
+    rig.until_true_kw(0, 20, 20)
+    assert rig.column("fault")[0] == Fault.NOT_APPLIED
 
 
 def test_units_that_start_after_the_driver_or_restart_are_found():

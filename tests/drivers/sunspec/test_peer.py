@@ -19,8 +19,8 @@ from bess_agent.plants.sunspec.unit import SimulatedUnit
 from bess_agent.sunspec.simulator import SunSpecSimulator
 from common.errors import InputError
 from common.fleet.fleet_file import load_fleet
-from tests.sunspec.peer import PEER, TIMER, PeerUnit, driving
-from tests.sunspec.test_driver import small_fleet
+from tests.drivers.sunspec.peer import PEER, TIMER, PeerUnit, driving
+from tests.drivers.sunspec.test_driver import small_fleet
 from tests.support.programs import REGFLEET, run_regfleet, wait_until
 
 

@@ -17,9 +17,9 @@ from bess_agent.drivers.wiring import wire
 from bess_agent.sunspec.simulator import SunSpecSimulator
 from common.errors import InputError
 from regfleet.cli.probe import command
-from tests.hardware import vendor
-from tests.hardware.rig import at, scaled_clock, yard
-from tests.sunspec import peer
+from tests.drivers import vendor
+from tests.drivers.rig import at, scaled_clock, yard
+from tests.drivers.sunspec import peer
 from tests.support.programs import REGFLEET, free_port, run_regfleet, wait_until
 
 

@@ -9,7 +9,7 @@ from sunspec2.device import Model, get_model_def
 
 from bess_agent.drivers.device import Fault
 from bess_agent.drivers.modbus.server import ModbusServer
-from tests.hardware.rig import Driver, at, yard
+from tests.drivers.rig import Driver, at, yard
 from tests.support.programs import wait_until
 
 TIMER = {"WSetEna": 0, "WSetRvrtTms": 0}

@@ -7,8 +7,8 @@ import pytest
 from bess_agent.drivers.register_map.file import load_register_map
 from bess_agent.drivers.wiring import wire
 from common.errors import InputError
-from tests.hardware.rig import at, yard
-from tests.hardware.vendor import EXAMPLE_MAP, write_map
+from tests.drivers.rig import at, yard
+from tests.drivers.vendor import EXAMPLE_MAP, write_map
 
 
 @pytest.mark.parametrize(

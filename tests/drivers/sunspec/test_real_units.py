@@ -9,8 +9,8 @@ from bess_agent.drivers.modbus.registers import Values
 from bess_agent.drivers.sunspec import models, status
 from bess_agent.drivers.sunspec.discovery import Chain
 from bess_agent.drivers.sunspec.power import BatteryPower
-from tests.hardware.rig import scaled_clock, until_true_kw, yard
-from tests.sunspec.peer import PEER, PeerUnit, StorageUnit, driving
+from tests.drivers.rig import scaled_clock, until_true_kw, yard
+from tests.drivers.sunspec.peer import PEER, PeerUnit, StorageUnit, driving
 from tests.support.programs import wait_until
 
 
@@ -170,15 +170,12 @@ def test_heartbeats_count_only_while_a_command_is_in_force():
         assert unit.written.count("CtrlHb") == beats
 
 
-def test_a_unit_that_stays_in_standby_is_set_aside_until_it_wakes(caplog):
+def test_standby_is_no_alarm():
     unit = PeerUnit(PEER | {701: {"W": 0, "W_SF": 0, "InvSt": 7}})
-    with driving(unit, wake_s=1.0) as driver:
-        assert driver.step(0) == [Fault.NONE]
+    with driving(unit) as driver:
         driver.set(20)
-        driver.until_faults(Fault.ALARM)
-        unit.models[701].InvSt.value = 3
-        driver.until_sound()
-    assert "standby" in caplog.text
+        driver.until_measured("setpoint_kw", 20)
+        assert driver.column("fault") == [Fault.NONE]
 
 
 def test_a_unit_s_points_reach_the_measurement():

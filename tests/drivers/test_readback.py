@@ -1,12 +1,12 @@
-"""The read-back of settings, and sleep, on a clock of our own."""
+"""The read-back of settings, on a clock of our own."""
 
 import pytest
 
 from bess_agent.drivers.dialect import Setting, around
 from bess_agent.drivers.modbus.registers import Values
+from bess_agent.drivers.readback import ReadBack
 from bess_agent.drivers.timing import Timing
-from bess_agent.drivers.trust import ReadBack, Sleep
-from tests.hardware.rig import yard
+from tests.drivers.rig import yard
 
 MODULE, TIMING = yard({}).sites[0].modules[0], Timing(2.0, 1.0)
 
@@ -22,7 +22,8 @@ def accusations(power_at, late_s, every_s=2.0, deaf_from_s=1e9):
             written += [(now_s, kw)] * (now_s < deaf_from_s)
         if tick % 20 == 17:
             shown = next(kw for at_s, kw in reversed(written) if at_s <= now_s - late_s)
-            found += [now_s] * bool(read_back.dropped(Values(P=shown), now_s))
+            read_back.update(Values(P=shown), now_s)
+            found += [now_s] * bool(read_back.dropped)
     return found
 
 
@@ -38,16 +39,3 @@ def test_a_setting_that_shows_late_is_not_dropped(late_s, every_s, power_at):
 @pytest.mark.parametrize(("late_s", "deaf_from_s", "within_s"), [(0, 0, 18), (0, 200, 6), (5, 200, 14)])
 def test_a_deaf_unit_is_found_the_sooner_the_prompter_it_has_been(late_s, deaf_from_s, within_s):
     assert deaf_from_s < accusations(lambda t: 10 + t, late_s, deaf_from_s=deaf_from_s)[0] <= deaf_from_s + within_s
-
-
-def test_sleep_is_a_fault_only_in_a_unit_that_is_asked_for_power():
-    sleep = Sleep(MODULE, TIMING)
-    for now_s in range(0, 1000, 2):
-        asked = now_s % 100 >= 80
-        sleep.see(asleep=now_s % 100 < 92, asked=asked, now_s=now_s)
-        assert not sleep.distrust.why(now_s)
-    for now_s in range(1000, 1024, 2):
-        sleep.see(asleep=True, asked=True, now_s=now_s)
-    assert "asleep" in sleep.distrust.why(now_s)
-    sleep.see(asleep=False, asked=False, now_s=1026)
-    assert not sleep.distrust.why(1026)

@@ -1,0 +1,76 @@
+"""Which setting is in force at a unit, and whose it is. No I/O and no clock: times are real seconds."""
+
+import math
+from typing import NamedTuple
+
+from bess_agent.drivers.dialect import Held, Setting
+from bess_agent.drivers.modbus.registers import Values
+from bess_agent.drivers.readback import WriteHistory
+from bess_agent.drivers.timing import Timing
+
+
+class _Lasting(NamedTuple):
+    power_kw: float
+    until_s: float
+
+
+class InForce:
+    """Other threads read `shown_kw`, `foreign_writes` and `worst_kw`.
+
+    `foreign_since_s` is when the setting that the unit holds was found to be another writer's, or infinite if it is
+    ours or nobody's. `inherited` says that it was there at the first contact, so that nobody was seen to write it.
+    """
+
+    def __init__(self, timing: Timing) -> None:
+        self.shown_kw = math.nan
+        self.foreign_writes = 0
+        self.foreign_since_s = math.inf
+        self.inherited = False
+        self._history = WriteHistory(timing)
+        self._shown = _Lasting(0.0, -math.inf)
+        self._written: tuple[_Lasting, ...] = ()  # the last that was acknowledged, and every attempt since
+
+    @property
+    def foreign(self) -> bool:
+        return self.foreign_since_s < math.inf
+
+    def worst_kw(self, now_s: float) -> float:
+        """The largest setting that a unit which no longer answers may still hold."""
+        lasting = (each.power_kw for each in (self._shown, *self._written) if now_s < each.until_s)
+        return max(lasting, key=abs, default=0.0)
+
+    def attempted(self, setting: Setting, now_s: float, until_s: float) -> None:
+        """A write may arrive although its answer does not."""
+        self._history.wrote(setting, now_s)
+        larger = (
+            each for each in self._written if abs(each.power_kw) > abs(setting.power_kw) or each.until_s > until_s
+        )
+        self._written = (*(each for each in larger if now_s < each.until_s), _Lasting(setting.power_kw, until_s))
+        self.foreign_since_s = math.inf
+
+    def acknowledged(self, setting: Setting, until_s: float) -> None:
+        self._written = (_Lasting(setting.power_kw, until_s),)
+        if self._shown.power_kw:  # a unit that dropped the new setting may have restarted the old one's timer
+            self._shown = self._shown._replace(until_s=max(until_s, self._shown.until_s))
+
+    def fed(self, until_s: float) -> None:
+        """The watchdog may have been fed, by a heartbeat or by any other request."""
+        self._written = tuple(each._replace(until_s=max(until_s, each.until_s)) for each in self._written)
+
+    def read(self, held: Held, values: Values, now_s: float, until_s: float, ours_runs: bool) -> bool:
+        """Take in what the registers hold, until `until_s` at the latest. Returns whether another has just written it.
+
+        Watchdogs and restarts leave a zero too. So a zero is another's only if the unit is still under remote control
+        and `ours_runs`: no watchdog can have ended our setting yet.
+        """
+        if math.isnan(held.power_kw):
+            return False
+        before_kw, self.shown_kw, self._shown = self.shown_kw, held.power_kw, _Lasting(held.power_kw, until_s)
+        explained = self._history.explains(values, held.registers)
+        if held.power_kw == before_kw:
+            return False
+        displaced = ours_runs and held.enabled and held.timer_left_s != 0
+        foreign = not explained and bool(held.power_kw or displaced)
+        self.foreign_writes += foreign
+        self.foreign_since_s, self.inherited = now_s if foreign else math.inf, math.isnan(before_kw)
+        return foreign
