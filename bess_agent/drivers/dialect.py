@@ -16,6 +16,8 @@ ROUNDING = 0.005
 AT_REST = 0.05
 # The slowest of the home storage systems that HTW Berlin measured settles in this time, its meter included.
 SLOWEST_RESPONSE_S = 14.0
+# Timers count whole seconds, so one may end this much early.
+TIMER_TICK_S = 1.0
 OPT_IN = "To drive it all the same, set allow_no_watchdog = true"
 
 
@@ -57,6 +59,7 @@ class Held(NamedTuple):
     power_kw: float = math.nan  # 0 if remote control is not `enabled`, and NaN if it cannot be read back
     enabled: bool = False
     registers: tuple[str, ...] = ()
+    timer_s: float = math.nan
     timer_left_s: float = math.nan
 
 

@@ -3,7 +3,7 @@
 import math
 from typing import NamedTuple
 
-from bess_agent.drivers.dialect import Held, Setting
+from bess_agent.drivers.dialect import TIMER_TICK_S, Held, Setting
 from bess_agent.drivers.modbus.registers import Values
 from bess_agent.drivers.readback import WriteHistory
 from bess_agent.drivers.timing import Timing
@@ -14,11 +14,32 @@ class _Lasting(NamedTuple):
     until_s: float
 
 
+class Countdown:
+    """A timer that can be read shows another writer who repeats a setting, unless our own reads restart it."""
+
+    def __init__(self, timing: Timing) -> None:
+        self._speed = timing.speed
+        self._ignores_reads = False
+        self._read_s, self._ends_s = -math.inf, math.inf  # the latest that the last reading lets it end
+
+    def renewed(self, held: Held, began_s: float, now_s: float, ours_ends_s: float) -> bool:
+        """Whether it will end later than both its last reading and our own writes can explain."""
+        if not held.timer_left_s >= 0:
+            return False
+        run_s = (held.timer_s - held.timer_left_s - TIMER_TICK_S) / self._speed
+        self._ignores_reads |= held.timer_left_s > 0 and run_s > now_s - self._read_s
+        earliest_s = began_s + (held.timer_left_s - TIMER_TICK_S) / self._speed
+        renewed = self._ignores_reads and held.timer_left_s > 0 and earliest_s > max(self._ends_s, ours_ends_s)
+        self._read_s, self._ends_s = began_s, now_s + (held.timer_left_s + TIMER_TICK_S) / self._speed
+        return renewed
+
+
 class InForce:
     """Other threads read `shown_kw`, `foreign_writes` and `worst_kw`.
 
     `foreign_since_s` is when the setting that the unit holds was found to be another writer's, or infinite if it is
-    ours or nobody's. `inherited` says that it was there at the first contact, so that nobody was seen to write it.
+    ours or nobody's. `inherited` says that it was there at the first contact, so that nobody was seen to write it,
+    and it is not counted.
     """
 
     def __init__(self, timing: Timing) -> None:
@@ -57,7 +78,7 @@ class InForce:
         """The watchdog may have been fed, by a heartbeat or by any other request."""
         self._written = tuple(each._replace(until_s=max(until_s, each.until_s)) for each in self._written)
 
-    def read(self, held: Held, values: Values, now_s: float, until_s: float, ours_runs: bool) -> bool:
+    def read(self, held: Held, values: Values, now_s: float, until_s: float, ours_runs: bool, renewed: bool) -> bool:
         """Take in what the registers hold, until `until_s` at the latest. Returns whether another has just written it.
 
         Watchdogs and restarts leave a zero too. So a zero is another's only if the unit is still under remote control
@@ -67,10 +88,11 @@ class InForce:
             return False
         before_kw, self.shown_kw, self._shown = self.shown_kw, held.power_kw, _Lasting(held.power_kw, until_s)
         explained = self._history.explains(values, held.registers)
-        if held.power_kw == before_kw:
+        renewed &= bool(held.power_kw)
+        if held.power_kw == before_kw and not renewed:
             return False
         displaced = ours_runs and held.enabled and held.timer_left_s != 0
-        foreign = not explained and bool(held.power_kw or displaced)
-        self.foreign_writes += foreign
+        foreign = renewed or (not explained and bool(held.power_kw or displaced))
+        self.foreign_writes += foreign and not math.isnan(before_kw)
         self.foreign_since_s, self.inherited = now_s if foreign else math.inf, math.isnan(before_kw)
         return foreign

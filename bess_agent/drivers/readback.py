@@ -37,6 +37,10 @@ class ReadBack:
         self._shown: list[float] = []
 
     @property
+    def lateness_s(self) -> float:
+        return self._late_s
+
+    @property
     def grace_s(self) -> float:
         return _MARGIN * self._late_s + self._timing.timeout_s
 

@@ -9,8 +9,8 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from bess_agent.drivers.dialect import AT_REST, OPT_IN, Dialect, Sample, Setting, Watchdog
-from bess_agent.drivers.in_force import InForce
+from bess_agent.drivers.dialect import AT_REST, OPT_IN, TIMER_TICK_S, Dialect, Sample, Setting, Watchdog
+from bess_agent.drivers.in_force import Countdown, InForce
 from bess_agent.drivers.limits import Limits, all_limits
 from bess_agent.drivers.modbus.client import Client, Refused
 from bess_agent.drivers.modbus.line import Withdrawn
@@ -21,8 +21,6 @@ from common.battery.module import Module
 
 # In the unit's seconds. The timer of a zero that has to be kept alive: it makes 288 writes a day, which flash bears.
 _IDLE_TIMER_S = 600
-# Timers count whole seconds, so one may end this much early.
-_TIMER_TICK_S = 1.0
 # One reading of power that lies off zero may be noise. This many in a row are not.
 _READINGS_OFF_ZERO = 2
 
@@ -62,6 +60,7 @@ class Writer:
         self.stops_s = -math.inf  # when the unit's watchdog ends our last setting
         self._module, self._dialect, self._timing = module, dialect, timing
         self._read_back = ReadBack(module, timing)
+        self._countdown, self._ours_ends_s = Countdown(timing), -math.inf
         self._values = Values()
         self._limits, self._watchdog = Limits(), Watchdog()
         self._last: _Acknowledged | None = None
@@ -108,8 +107,10 @@ class Writer:
         timer_s = held.timer_left_s if held.timer_left_s > 0 else last.timer_s if last else self._hold_s()
         until_s = self._ends_s(now_s, timer_s)
         ours_runs = last is not None and not (self._starting or tripped)
-        ours_runs &= now_s < self.stops_s - _TIMER_TICK_S / self._timing.speed
-        if self.in_force.read(held, values, now_s, until_s, ours_runs):
+        ours_runs &= now_s < self.stops_s - TIMER_TICK_S / self._timing.speed
+        ours_ends_s = self._ours_ends_s + self._read_back.lateness_s
+        renewed = self._countdown.renewed(held, read_s, now_s, ours_ends_s)
+        if self.in_force.read(held, values, now_s, until_s, ours_runs, renewed):
             self._starting, self._zero_holds = True, 0
         if math.isnan(held.power_kw):  # nothing tells whether this very read has fed the watchdog
             self.in_force.fed(until_s if self._running else -math.inf)
@@ -241,6 +242,7 @@ class Writer:
             # A poll may see it before it is acknowledged.
             self._read_back.wrote(setting, began_s)
             self.in_force.attempted(setting, began_s, self._ends_s(began_s + self._timing.timeout_s, timer_s))
+            self._may_restart_timer(timer_s)
             try:
                 await client.write(setting.writes, self._values, wanted)
             except Withdrawn:
@@ -287,6 +289,7 @@ class Writer:
     async def _beat(self, client: Client, command: Command) -> None:
         self._beat_at_s = time.monotonic() + self._watchdog.beat_s / self._timing.speed
         self._beats += 1
+        self._may_restart_timer(self._last.timer_s if self._last else self._hold_s())
         if not self._watchdog.timed:
             self.in_force.fed(self._ends_s(time.monotonic() + self._timing.timeout_s, 0))
         try:
@@ -302,6 +305,9 @@ class Writer:
         else:
             if not self._watchdog.timed:
                 self.stops_s = time.monotonic() + self._watchdog.after_s / self._timing.speed
+
+    def _may_restart_timer(self, timer_s: float) -> None:
+        self._ours_ends_s = time.monotonic() + self._timing.timeout_s + timer_s / self._timing.speed
 
     def _hold_s(self) -> float:
         """That of the latest command, in the unit's seconds."""

@@ -25,7 +25,7 @@ class Unit(SimulatedUnit):
 
     def __init__(self):
         super().__init__(yard({}).sites[0].modules[0], scaled_clock())
-        self.taken, self._past = [], [(-math.inf, super().read_registers(CONTROLS, 11))]
+        self.taken, self._past = [], [(-math.inf, SimulatedUnit.read_registers(self, CONTROLS, 11))]
 
     def read_registers(self, address, count):
         words = dict(enumerate(super().read_registers(address, count) or (), address))
@@ -94,6 +94,28 @@ def test_a_standby_sees_each_setting_of_another_and_writes_nothing(unit, driver)
     assert (driver.column("foreign_writes"), unit.taken) == ([3], [])
 
 
+def test_a_rival_who_only_renews_the_timer_of_our_setting_is_noticed(unit, driver):
+    run_at(driver, 20, hold_s=25)
+    time.sleep(1.0)
+    unit.rival_writes(20)
+    driver.until_measured("foreign_writes", 1)
+    time.sleep(1.6)
+    assert (unit.taken, unit.power_kw, driver.column("foreign_writes")) == ([20], 20, [1])
+
+
+def test_a_watchdog_that_our_polls_feed_is_no_rival_and_does_not_keep_a_setpoint_alive():
+    class FedByReads(Unit):
+        def read_registers(self, address, count):
+            words = super().read_registers(address, count)
+            SimulatedUnit.write_registers(self, CONTROLS + 1, [1])
+            return words
+
+    with driven(unit := FedByReads()) as driver:
+        run_at(driver, 20, hold_s=15)
+        driver.until_measured("setpoint_kw", 0)
+        assert (unit.taken, driver.column("foreign_writes")) == ([20, 0], [0])
+
+
 def test_a_rival_who_writes_between_the_settings_of_a_stream_is_noticed(unit, driver):
     for i in range(1, 9):
         driver.send(np.array([5.0 * i]), LONG_HOLD_S)
@@ -119,6 +141,9 @@ def test_a_restart_to_zero_is_not_foreign_but_a_zero_that_another_writes_is(unit
         unit.rival_writes(0, enabled=enabled)
         driver.until_measured("setpoint_kw", 0)
         assert driver.column("foreign_writes") == [enabled]
+    driver.apply(np.array([40.0]), LONG_HOLD_S, yielding=True)
+    driver.close()
+    assert unit.taken == [40, 40]
 
 
 @pytest.mark.parametrize("power_kw", [25.0, 0.0])
@@ -138,6 +163,7 @@ def test_a_yielding_zero_ends_the_setting_of_a_dead_predecessor_but_does_not_fig
     with driven(unit) as driver:
         driver.apply(np.zeros(1), 6.0, yielding=True)
         driver.until_measured("setpoint_kw", 0)
+        assert driver.column("foreign_writes") == [0]
         unit.rival_writes(50)
         driver.apply(np.zeros(1), 2.0, yielding=True)
         time.sleep(0.6)

@@ -63,7 +63,9 @@ class SetpointControls(_Controls):
             name, power_w = "704 WSet", values["704 WSet"]
         enabled = values["704 WSetEna"] != 0
         registers = (name, "704 WSetMod", "704 WSetEna")
-        return Held(power_w / 1000 if enabled else 0.0, enabled, registers, values["704 WSetRvrtRem"])
+        return Held(
+            power_w / 1000 if enabled else 0.0, enabled, registers, values[self.timer], values["704 WSetRvrtRem"]
+        )
 
     def watchdog(self, values: Values) -> Watchdog:
         """The setpoint stays enabled after reversion, since a unit without one follows its own rules."""
