@@ -3,19 +3,26 @@
 import math
 import re
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
+from common.files.headings import read_heading
+from common.files.problems import quoted
 from common.files.text import tidy, words
 
 _NUMBER = re.compile(
-    r"(?P<open>\()?(?P<sign>[-+])?\$?\s?(?P<inner>-)?(?P<digits>\d[\d., ']*?|[.,]\d+)(?P<exponent>[eE][-+]?\d{1,3})?"
-    r"(?P<after>-)?\s?(?P<unit>%|[$€£°]?(?:[^\W\d_]|/){0,12})(?(open)\))"
+    r"(?P<open>\()?(?P<sign>[-+])?(?P<money>[$€£]?)\s?(?P<inner>-)?(?P<digits>\d[\d., ']*?|[.,]\d+)"
+    r"(?P<exponent>[eE][-+]?\d{1,3})?(?P<after>-)?\s?(?P<unit>%|[$€£°]?(?:[^\W\d_]|/){0,12})(?(open)\))"
 )
 _PLAIN = re.compile(r"-?[0-9]{1,20}(?:\.[0-9]+)?")
 _GROUPED = re.compile(r"[1-9]\d{0,2}(?:[., ']\d{3})+")
 _DASHES = str.maketrans("−–‒’", "---'")
-_TOTALS = {"total", "totals", "subtotal", "grand", "sum", "summe", "average", "avg", "mean", "min", "max", "count"}
+_TOTALS = {
+    *("total", "totals", "subtotal", "grand", "sum", "average", "avg", "mean", "min", "max", "count"),
+    *("summe", "gesamt", "mittelwert", "durchschnitt"),
+}
+# The factor of each unit that a column takes, by its key as a heading. "" is for a number without one.
+Units = Mapping[str, float]
 
 
 class Quantity(NamedTuple):
@@ -47,7 +54,20 @@ def parse_quantity(cell: object, decimal_mark: str | None = ".") -> Quantity | N
         return None
     value = float(f"{re.sub(r'[^0-9]', '', whole) or 0}.{fraction}{match['exponent'] or ''}")
     negative = match["open"] or match["sign"] == "-" or match["inner"] or match["after"]
-    return Quantity(-value if negative else value, match["unit"]) if math.isfinite(value) else None
+    return Quantity(-value if negative else value, match["money"] + match["unit"]) if math.isfinite(value) else None
+
+
+def read_number(cell: object, units: Units, mark: str | None) -> float:
+    """A cell's number, times the factor of its unit. Raises ValueError with the rest of a sentence about the cell.
+
+    `mark` is the decimal mark: None if it is unknown, and "" if no number here can have a thousands mark.
+    """
+    if (quantity := parse_quantity(cell, mark if mark != "" else "," if "," in str(cell) else ".")) is None:
+        raise ValueError("but it must be a number")
+    if (factor := units.get(quantity.unit and read_heading(quantity.unit).key)) is None:
+        raise ValueError(f"but {quoted(quantity.unit)} is not a unit of this column")
+    # Exactly the number that would have been typed: 58.48% gives 0.5848.
+    return quantity.value if factor == 1 else float(f"{quantity.value * factor:.15g}")
 
 
 def decimal_mark(cells: Iterable[object], separator: str | None) -> str | None:

@@ -33,6 +33,12 @@ def listing(problems: Sequence[str], most: int = 100) -> str:
     return "\n".join([*problems[:most], *more])
 
 
+def some(names: Iterable[str], most: int = 20) -> str:
+    """The first names in a row, and how many more there are."""
+    names = list(names)
+    return ", ".join(names[:most]) + f" and {len(names) - most:,} more" * (len(names) > most)
+
+
 def did_you_mean(word: str, choices: Iterable[str]) -> str:
     close = difflib.get_close_matches(word.lower()[:60], list(choices), n=1)
     return f" Did you mean {close[0]}?" if close else ""

@@ -9,7 +9,7 @@ import re
 import zipfile
 import zlib
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path, PurePosixPath
@@ -18,7 +18,7 @@ from typing import IO, Any, TypeAlias
 from common.errors import InputError
 from common.files import workbook
 from common.files.formats import refuse_by_name
-from common.files.problems import quoted
+from common.files.problems import quoted, some
 from common.files.text import check_size, decode, open_limited, tidy
 
 # Text, or from a workbook also numbers, dates and times. An empty cell is "".
@@ -85,6 +85,21 @@ def column_letters(column: int) -> str:
 
 def is_blank(cell: object) -> bool:
     return isinstance(cell, str) and not tidy(cell)
+
+
+def shown(cell: object) -> str:
+    """A cell as a message quotes it."""
+    return "empty" if is_blank(cell) else quoted(f"{cell:.15g}" if isinstance(cell, float) else tidy(str(cell)))
+
+
+def row_text(row: Row) -> str:
+    return " ".join(tidy(str(cell)) for cell in row[:100] if not is_blank(cell))
+
+
+def left_out(remarks: Mapping[int, str]) -> list[str]:
+    """A note on titles, totals and the like, from their text by row."""
+    rows = some((f"{number} ({quoted(text)})" for number, text in sorted(remarks.items())), 10)
+    return [f"Rows that hold no data were left out: {rows}."] * bool(remarks)
 
 
 def filled_rows(table: Table) -> Iterator[tuple[int, Row]]:

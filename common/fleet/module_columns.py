@@ -4,21 +4,23 @@ import datetime as dt
 import difflib
 import functools
 import re
+from collections.abc import Callable, Iterable
 from typing import Annotated, Any, NamedTuple, get_args
 
 from pydantic import TypeAdapter
 
-from common.files.numbers import parse_quantity, percent
-from common.files.problems import FRACTIONS, quoted
+from common.files.headings import read_heading
+from common.files.numbers import read_number
+from common.files.problems import FRACTIONS
 from common.files.tables import Row
 from common.files.text import key, tidy, words
 from common.fleet.module_check import AnyKey
 
 _ALIASES = {
     "name": "module modulename id moduleid unit pack",
-    "chemistry": "chem technology cellchemistry celltype",
+    "chemistry": "chem technology cellchemistry celltype batterychemistry",
     "energy_kwh": "capacity energycapacity",
-    "current_a": "maxcurrent currentlimit",
+    "current_a": "maxcurrent currentlimit dccurrent currentdc maxdccurrent",
     "efficiency": "eff onewayefficiency dischargeefficiency",
     "cycle_life": "cycles lifecycles",
     "soc": "stateofcharge initialsoc startsoc startingsoc",
@@ -27,19 +29,23 @@ _ALIASES = {
     "aging_exponent": "ageingexponent",
     "replacement_usd_per_kwh": "replacementcost replacementprice",
     "state_of_health": "soh",
-    "standby_kw": "standbyloss standbypower standbyconsumption",
+    "standby_kw": "standbyloss standbypower standbyconsumption aux auxpower auxload auxiliarypower auxiliaryload",
     "ambient_c": "ambienttemperature ambienttemp",
     "wake_s": "waketime",
     "voltage_v": "dcvoltage voltagedc batteryvoltage packvoltage systemvoltage",
-    "round_trip_efficiency": "rte roundtrip roundtripeff efficiencyroundtrip rtefficiency",
+    "round_trip_efficiency": "rte roundtrip roundtripeff efficiencyroundtrip rtefficiency efficiencyacac "
+    "acacefficiency",
     "duration_h": "dischargeduration",
     "site": "sitename",
 }
 _FILLER_WORDS = {"rated", "nominal", "in"}
 _SHORT_WORDS = {"minimum": "min", "maximum": "max"}
+OTHER_MONEY = {"eur": "euros", "gbp": "pounds"}
 # By the unit that ends a field's name: the units that a heading or a cell may give, with their factors.
 _UNITS: dict[str, dict[str, float]] = {
-    "usd_per_kwh": {"usdperkwh": 1, "usdkwh": 1, "perkwh": 1, "kwh": 1, "usd": 1},
+    "usd_per_kwh": {
+        money + per: 1 for money in ("", "usd", *OTHER_MONEY) for per in ("perkwh", "kwh", "") if money + per
+    },
     "kw_per_kelvin": {"kwperkelvin": 1, "kwk": 1, "wk": 1e-3},
     "kw": {"kw": 1, "mw": 1e3, "w": 1e-3},
     "kwh": {"kwh": 1, "mwh": 1e3, "wh": 1e-3},
@@ -67,6 +73,7 @@ INCIDENTAL = {
     *("dead_time_s", "lag_s", "wake_s", "register_map", "allow_no_watchdog", "hybrid", "ambient_c"),
     *(name for name in AnyKey.model_fields if re.search("^(serial|calendar|cooling)_|wear|fade", name)),
 }
+_OWN, _ALIAS, _GERMAN = range(3)
 _THOUSANDS = re.compile(r"[1-9]\d{0,2}([.,])\d{3}(?:\s?cycles)?")
 
 
@@ -88,16 +95,25 @@ def units(field: str) -> dict[str, float]:
 
 
 def find_columns(row: Row) -> list[Column]:
-    """Headings that spell a field's own name come first, and push out its looser aliases: Name beats ID."""
+    """Headings that spell a field's own name come first, then aliases, then German ones: Name beats ID."""
     known = [(c, *_headings()[text]) for c, cell in enumerate(row) if (text := _heading_key(cell)) in _headings()]
-    own = {c for c, name, _ in known if _heading_key(row[c]).startswith(key(_stem_and_units(name)[0]))}
-    spelled = {name for c, name, _ in known if c in own}
-    return [Column(name, c, factor) for c, name, factor in known if c in own or name not in spelled]
+    ranks = {c: _rank(row[c], name) for c, name, _ in known}
+    best = {name: ranks[c] for c, name, _ in sorted(known, key=lambda column: -ranks[column[0]])}
+    # Among English headings, Standort may as well be a hall or a town.
+    if list(ranks.values()).count(_GERMAN) == 1 and best.get("site") == _GERMAN:
+        del best["site"]
+    return [Column(name, c, factor) for c, name, factor in known if ranks[c] == best.get(name)]
+
+
+def _rank(cell: object, field: str) -> int:
+    if any(word not in key(cell) for word in read_heading(cell).words if word not in ("usd", *OTHER_MONEY)):
+        return _GERMAN
+    return _OWN if _heading_key(cell).startswith(key(_stem_and_units(field)[0])) else _ALIAS
 
 
 def misspelt_field(heading: object, present: set[str]) -> str | None:
     absent = {text: name for text, (name, _) in _headings().items() if name not in present}
-    close = difflib.get_close_matches(_heading_key(heading)[:60], absent, n=1, cutoff=0.82)
+    close = difflib.get_close_matches(_heading_key(heading, words)[:60], absent, n=1, cutoff=0.82)
     return absent[close[0]] if close else None
 
 
@@ -137,15 +153,8 @@ def _number(cell: object, column: Column, mark: str | None) -> float:
     if grouping := thousands_mark(cell, column):
         mark = "," if grouping == "." else "."
     elif column.field in FRACTIONS and mark is None:
-        mark = "," if "," in str(cell) else "."
-    if (quantity := parse_quantity(cell, mark)) is None:
-        raise ValueError("but it must be a number")
-    if (unit := key(quantity.unit)) and unit not in units(column.field):
-        raise ValueError(f"but {quoted(quantity.unit)} is not a unit of this field")
-    factor = units(column.field)[unit] if unit else column.factor or 1
-    value = percent(quantity.value) if factor == 0.01 else quantity.value
-    if factor not in (1, 0.01):
-        value = float(f"{value * factor:.15g}")
+        mark = ""
+    value = read_number(cell, units(column.field) | {"": column.factor or 1}, mark)
     # Whole numbers stay whole, for the Modbus fields and for messages.
     return int(value) if value.is_integer() and abs(value) < 1e15 else value
 
@@ -185,5 +194,5 @@ def _headings() -> dict[str, tuple[str, float | None]]:
     return headings | {"kw": ("power_kw", 1), "kwh": ("energy_kwh", 1), "ah": ("capacity_ah", 1)}
 
 
-def _heading_key(cell: object) -> str:
-    return "".join(_SHORT_WORDS.get(word, word) for word in words(cell) if word not in _FILLER_WORDS)
+def _heading_key(cell: object, split: Callable[[object], Iterable[str]] = lambda cell: read_heading(cell).words) -> str:
+    return "".join(_SHORT_WORDS.get(word, word) for word in split(cell) if word not in _FILLER_WORDS)

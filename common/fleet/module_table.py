@@ -10,13 +10,15 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from common.errors import InputError
+from common.files.headings import read_heading, stated_units
 from common.files.numbers import decimal_mark, is_total, parse_quantity
-from common.files.problems import FRACTIONS, quoted
-from common.files.tables import Row, Table, column_letters, filled_rows, is_blank, open_tables
+from common.files.problems import FRACTIONS, quoted, some
+from common.files.tables import Row, Table, column_letters, filled_rows, is_blank, left_out, open_tables, row_text
 from common.files.text import MB, key, tidy, words
 from common.fleet.datasheet import derivable
 from common.fleet.module_columns import (
     INCIDENTAL,
+    OTHER_MONEY,
     Column,
     find_columns,
     fits,
@@ -53,11 +55,14 @@ class ModuleTable:
 def read_module_tables(path: Path, name: str) -> list[ModuleTable]:
     """Every sheet of the file that has a module table's headings. `name` is the file as messages call it."""
     with open_tables(path, MAX_TABLE_BYTES, name) as tables:
-        found = [module_table for table in tables if (module_table := _read(table))]
+        read = [(table, _read(table)) for table in tables]
+        others = [quoted(table.name) for table, modules in read if not modules and any(filled_rows(table))]
+    found = [modules for _, modules in read if modules]
     if not found:
         raise InputError(
             f"{name}: no row has the headings of a module table: name, and fields such as chemistry and power_kw."
         )
+    found[0].warnings += [f"{name}: these sheets are no module tables, and are ignored: {some(others)}."] * bool(others)
     return found
 
 
@@ -75,15 +80,23 @@ def _read(table: Table) -> ModuleTable | None:
         return None
     number, heading = top[counts.index(max(counts))]
     columns = find_columns(heading)
-    body, totals = _body(table, itertools.chain(top[counts.index(max(counts)) + 1 :], rows), heading, columns)
-    if body and (with_units := _with_units(columns, body[0][1])):
+    remarks = {above: row_text(row) for above, row in top if above < number}
+    body, totals = _body(table, itertools.chain(top[len(remarks) + 1 :], rows), heading, columns, remarks)
+    unit_row = body[0][1] if body and (with_units := _with_units(columns, body[0][1])) else []
+    if unit_row and with_units:
         columns, body = with_units, body[1:]
+    columns = [_with_stated_unit(column, remarks) for column in columns]
     mark = _decimal_mark(table, columns, body)
     columns = [_settle_percent(column, body) for column in columns]
     place = f"{table.place}: row {number}"
     columns, warnings = _without_misfits(place, heading, columns, body, mark)
     result = ModuleTable(table.place, table.name, {column.field for column in columns}, [], warnings)
     _check_headings(place, heading, columns, result)
+    result.warnings += [f"{table.place}: {note}" for note in left_out(remarks)]
+    result.warnings += _money_warnings(place, [heading, unit_row, *(row for _, row in body)], columns)
+    filled = {c for _, row in body for c, cell in enumerate(row) if cell != "" and not is_blank(cell)}
+    if unheaded := [column_letters(c) for c in sorted(filled) if c >= len(heading) or is_blank(heading[c])]:
+        result.warnings.append(f"{place}: these columns have no heading, and are ignored: {some(unheaded)}.")
     if totals:
         numbers = ", ".join(map(str, totals[:20]))
         result.warnings.append(f"{table.place}: these rows are labelled as totals, and are left out: {numbers}.")
@@ -99,9 +112,9 @@ def _read(table: Table) -> ModuleTable | None:
 
 
 def _body(
-    table: Table, rows: Iterator[tuple[int, Row]], heading: Row, columns: list[Column]
+    table: Table, rows: Iterator[tuple[int, Row]], heading: Row, columns: list[Column], remarks: dict[int, str]
 ) -> tuple[list[tuple[int, Row]], list[int]]:
-    """The rows below the headings, at full width, without totals and remarks. Then the numbers of the totals."""
+    """The rows below the headings, at full width, and the numbers of the totals. Adds to `remarks`."""
     places = {column.field: column.number for column in columns}
     body, totals = [], []
     for number, row in rows:
@@ -109,12 +122,12 @@ def _body(
         filled = [cell for column in columns if not is_blank(cell := row[column.number])]
         remark = len(filled) == 1 and re.match(r"#(?!\d)", str(filled[0]))
         if not filled or remark or row[: len(heading)] == heading:
-            continue
-        if _is_total(row, places):
+            remarks[number] = row_text(row)
+        elif _is_total(row, places):
             totals.append(number)
         else:
             body.append((number, row))
-        if len(body) > MAX_MODULES:
+        if max(len(body), len(remarks)) > MAX_MODULES:
             raise InputError(f"{table.place}: it has more than {MAX_MODULES:,} modules, the limit.")
     return body, totals
 
@@ -135,12 +148,31 @@ def _is_total(row: Row, places: dict[str, int]) -> bool:
 def _with_units(columns: list[Column], row: Row) -> list[Column] | None:
     """The columns with the units that this row gives them, if it is a row of units and not a module."""
     cells = {column: row[column.number] for column in columns if column.is_numeric}
-    factors = {column: units(column.field).get(key(cell)) for column, cell in cells.items()}
+    factors = {column: units(column.field).get(read_heading(cell).key) for column, cell in cells.items()}
     has_chemistry = any(column.field == "chemistry" and key(row[column.number]) for column in columns)
     is_text = any(key(cell) for cell in cells.values()) and not any(map(parse_quantity, cells.values()))
     if not is_text or (has_chemistry and not any(factors.values())):
         return None
     return [column._replace(factor=factors.get(column) or column.factor) for column in columns]
+
+
+def _with_stated_unit(column: Column, remarks: dict[int, str]) -> Column:
+    """A title such as `Power in MW, energy in MWh` holds for those two columns, if they name no unit."""
+    if column.factor is not None or column.field not in ("power_kw", "energy_kwh"):
+        return column
+    stated = stated_units(remarks.values(), units(column.field).keys() - {"w", "wh"})
+    return column._replace(factor=units(column.field)[stated.pop()]) if len(stated) == 1 else column
+
+
+def _money_warnings(place: str, rows: list[Row], columns: list[Column]) -> list[str]:
+    costs = [column for column in columns if "_usd" in column.field]
+    cells = {row[column.number] for column in costs for row in rows if row}
+    return [
+        f"{place}: its costs are in {money}, but regfleet counts and labels a fleet's costs in dollars. They are taken "
+        f"one for one, so give the other costs in {money} too, and no --exchange-rate."
+        for code, money in OTHER_MONEY.items()
+        if any(read_heading(cell).has(code) for cell in cells)
+    ]
 
 
 def _decimal_mark(table: Table, columns: list[Column], body: list[tuple[int, Row]]) -> str | None:
