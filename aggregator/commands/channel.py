@@ -1,10 +1,12 @@
 """Commands on their way: from the broker to the handler, and the orders back to the broker and the disk."""
 
 import logging
+import math
 import time
 from pathlib import Path
 
 from aggregator.commands.handler import CommandHandler, FleetState
+from aggregator.commands.merge import in_force, merged
 from aggregator.commands.replay_guard import ReplayGuard
 from aggregator.records import saved
 from aggregator.records.events import Event, printable
@@ -16,6 +18,7 @@ from common.errors import InputError
 from common.files import writing
 
 FILE = "orders.json"
+# Far more than people or a trading system send, and few enough that a flood cannot hold up a step.
 _MOST_PER_STEP = 200
 
 log = logging.getLogger(__name__)
@@ -33,18 +36,17 @@ class CommandChannel:
         self._path = folder and folder / FILE
         self._waiting: list[Command] = []
         self._replies: list[Reply] = []
-        self._taken, self._to_share = 0, False
+        self._taken, self._connected_s = 0, math.inf
         if self._path and (kept := saved.load(StandingOrders, self._path)):
-            self._adopt(kept, str(self._path))
-        self._saved = self._shared = handler.standing
+            self._merge(kept, str(self._path), witnessed=False)
+        self._saved, self._on_broker = handler.standing, StandingOrders()
 
     def receive(self, message: Incoming) -> None:
         """A message on the topic of commands or of orders."""
         if message.topic == self._topics.orders:
             other = wire.decode(StandingOrders, message.payload) if message.payload else StandingOrders()
-            if self._adopt(other, "the broker"):
-                self._shared = other
-            self._to_share = other.revision < self.handler.standing.revision
+            self._merge(other, "the broker", not message.retained and other.revision >= 1000 * self._connected_s)
+            self._on_broker = other
         elif message.retained:
             raise wire.BadMessage("unexpected", "a retained command")
         elif message.payload:
@@ -52,7 +54,7 @@ class CommandChannel:
 
     def reconnected(self) -> None:
         """A broker that has restarted has lost what it retained."""
-        self._to_share = True
+        self._on_broker, self._connected_s = StandingOrders(), time.time()
 
     def apply(self, now: FleetState | None) -> list[Event]:
         """With no situation this aggregator stands by, and the commands are left for their senders to send again."""
@@ -75,9 +77,9 @@ class CommandChannel:
     def confirm(self) -> None:
         """Keep the orders first, so that nothing is confirmed that a kill -9 could undo."""
         standing = self.handler.standing
-        if standing.revision and (self._to_share or standing is not self._shared):
+        if standing.revision and standing is not self._on_broker and standing != self._on_broker:
             self._link.publish(self._topics.orders, wire.encode(standing), retain=True)
-        self._shared, self._to_share = standing, False
+        self._on_broker = standing
         if self._path and standing is not self._saved:
             self._save(self._path, standing)
         for reply in self._replies:
@@ -103,12 +105,13 @@ class CommandChannel:
         except InputError as error:
             return Reply(command.id, "refused", str(error)[:1000])
 
-    def _adopt(self, other: StandingOrders, where: str) -> bool:
-        if adopted := self.handler.adopt(other):
-            bid = [f"a bid of {other.bid_kw:,.10g} kW"] if other.bid_kw is not None else []
-            orders = ["paused"] * other.paused + bid + [f"{printable(target)} is out" for target in other.out[:20]]
+    def _merge(self, other: StandingOrders, where: str, witnessed: bool) -> None:
+        before = self.handler.standing
+        now = self.handler.standing = merged(before, other, witnessed)
+        if in_force(now) != in_force(before):
+            bid = [f"a bid of {now.bid_kw:,.10g} kW"] if now.bid_kw is not None else []
+            orders = ["paused"] * now.paused + bid + [f"{printable(target)} is out" for target in now.out[:20]]
             log.info("Standing orders, from %s: %s.", where, ", ".join(orders) or "none")
-        return adopted
 
     def _save(self, path: Path, standing: StandingOrders) -> None:
         try:

@@ -2,15 +2,17 @@
 
 import math
 from collections.abc import Callable, Collection, Mapping, Sequence
-from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+from aggregator.commands.merge import BID, FORGOTTEN, OUT, PAUSED, changed
 from aggregator.orders import Orders
+from common.bus import wire
 from common.bus.commands import MAX_TARGETS, Command, StandingOrders
 from common.errors import InputError
 from common.files.problems import did_you_mean, quoted
 from common.markets.schedule import Schedule
 
+# A terawatt, which is beyond any grid and well within what a message can carry.
 MAX_BID_KW = 1e9
 
 
@@ -31,40 +33,38 @@ class CommandHandler:
         self.standing = StandingOrders()
         self._check_bid, self._label = check_bid, label
 
-    def adopt(self, other: StandingOrders) -> bool:
-        """Take another aggregator's orders, or saved ones, if they are the later."""
-        if later := other.revision > self.standing.revision:
-            self.standing = other
-        return later
-
     def apply(self, command: Command, now: FleetState, unix_s: float) -> str:
         """Returns what is now in force, in words. Raises InputError, and changes nothing, if it is refused."""
-        if command.action == "bid":
-            changes, text = self._bid(command.bid_kw, now)
-        elif command.action == "pause":
-            changes, text = {"paused": True}, "The fleet is paused."
+        action, target, before = command.action, command.target, self.standing
+        if action == "bid":
+            text = self._bid(command.bid_kw, now)
+            after = changed(before, BID, command.bid_kw is not None, unix_s, (now.time_s, command.bid_kw or 0.0))
+        elif action == "pause":
+            after, text = changed(before, PAUSED, True, unix_s), "The fleet is paused."
             if unheard := [site for site in now.sites if site not in now.heard]:
                 text += f" Not reached, and at zero once their setpoints expire: {_some(unheard)}."
-        elif command.action == "resume":
-            changes, text = {"paused": False}, "The fleet follows its bid."
-        elif command.action == "forget":
-            changes, text = self._forget(command.target, now)
+        elif action == "resume":
+            after, text = changed(before, PAUSED, False, unix_s), "The fleet follows its bid."
+        elif action == "forget":
+            text = self._forget(target, now)
+            after = _within_limits(changed(before, FORGOTTEN + target, True, unix_s))
         else:
-            changes, text = self._maintain(command.target, command.action == "take-out", now)
-        if max(len(changes.get("out", ())), len(changes.get("forgotten", ()))) > MAX_TARGETS:
-            raise InputError(f"At most {MAX_TARGETS:,} sites and modules can be out, and as many forgotten.")
-        self._change(unix_s, **changes)
-        return text + " The fleet is still paused." * (self.standing.paused and command.action in ("bid", "put-back"))
+            text = self._maintain(target, action == "take-out", now)
+            after = changed(before, OUT + target, action == "take-out", unix_s)
+            after = _within_limits(after) if action == "take-out" else after
+        self.standing = after
+        return text + " The fleet is still paused." * (after.paused and action in ("bid", "put-back"))
 
     def expire(self, now: FleetState, unix_s: float) -> list[str]:
         """Drop a bid whose period is over, and welcome forgotten sites that are heard again. Returns what it did."""
         standing, done = self.standing, []
         if standing.bid_kw is not None and now.time_s >= now.schedule.end_s(standing.bid_given_s):
-            self._change(unix_s, bid_kw=None)
+            self.standing = changed(standing, BID, False, None)
             done.append(f"The bid of {standing.bid_kw:,.10g} kW has ended with its period. The schedule holds again.")
-        if back := [name for name in standing.forgotten if name in now.heard]:
-            self._change(unix_s, forgotten=[name for name in standing.forgotten if name not in back])
-            done += [f"Site {name} was forgotten, but is heard again." for name in back]
+        for name in standing.forgotten:
+            if name in now.heard:
+                self.standing = changed(self.standing, FORGOTTEN + name, False, unix_s)
+                done.append(f"Site {name} was forgotten, but is heard again.")
         return done
 
     def orders(self, schedule: Schedule) -> Orders:
@@ -76,32 +76,26 @@ class CommandHandler:
         sites_out = frozenset(target for target in standing.out if "/" not in target)
         return Orders(schedule, standing.paused, sites_out, modules_out)
 
-    def _change(self, unix_s: float, **changes: Any) -> None:
-        # Counting from the time of day lets these orders win over older ones that this aggregator never saw.
-        revision = max(self.standing.revision + 1, round(unix_s * 1000))
-        self.standing = replace(self.standing, revision=revision, **changes)
-
-    def _bid(self, bid_kw: float | None, now: FleetState) -> tuple[dict[str, Any], str]:
+    def _bid(self, bid_kw: float | None, now: FleetState) -> str:
         period = now.schedule.at(now.time_s)
         if bid_kw is None:
-            return {"bid_kw": None}, f"The bid is the schedule's again: {period.bid_kw:,.10g} kW of {period.product}."
+            return f"The bid is the schedule's again: {period.bid_kw:,.10g} kW of {period.product}."
         if bid_kw > MAX_BID_KW:
             raise InputError(f"The bid is {bid_kw:g} kW, but it must be at most 1e9.")
         warning = self._check_bid(bid_kw, period.product)
         end_s = now.schedule.end_s(now.time_s)
         until = "it is changed" if end_s == math.inf else f"the schedule's next period, at {self._label(end_s)}"
-        text = f"The bid is {bid_kw:,.10g} kW of {period.product} until {until}. {warning}".strip()
-        return {"bid_kw": bid_kw, "bid_given_s": now.time_s}, text
+        return f"The bid is {bid_kw:,.10g} kW of {period.product} until {until}. {warning}".strip()
 
-    def _forget(self, site: str, now: FleetState) -> tuple[dict[str, Any], str]:
+    def _forget(self, site: str, now: FleetState) -> str:
         if site not in self.standing.forgotten:
             _require_site(site, now)
         if site in now.heard:
             raise InputError(f"Site {site} is still reporting. Stop its agent first, or take it out.")
         # What is out stays out: the site may come back while somebody is working on it.
-        return {"forgotten": sorted({*self.standing.forgotten, site})}, f"Site {site} is forgotten."
+        return f"Site {site} is forgotten."
 
-    def _maintain(self, target: str, out: bool, now: FleetState) -> tuple[dict[str, Any], str]:
+    def _maintain(self, target: str, out: bool, now: FleetState) -> str:
         site, slash, module = target.partition("/")
         if target not in self.standing.out:
             _require_site(site, now)
@@ -109,13 +103,22 @@ class CommandHandler:
                 raise InputError(f"Site {site} has not named its modules yet. Take out the whole site.")
             if slash and module not in now.modules[site]:
                 raise InputError(f"Site {site} has no module {quoted(module)}.{_hint(module, now.modules[site])}")
-        targets = sorted({*self.standing.out, target} if out else {*self.standing.out} - {target})
+        others = [other for other in self.standing.out if other != target]
         text = f"{'Module' if slash else 'Site'} {target} is {'out for maintenance' if out else 'in service'}."
         if out and site not in now.heard:
             text += f" Site {site} cannot be reached, and will be told when it is."
-        if not out and (still := [t for t in targets if t == site or (not slash and t.startswith(f"{site}/"))]):
+        if not out and (still := [t for t in others if t == site or (not slash and t.startswith(f"{site}/"))]):
             text += f" Still out: {_some(still)}."
-        return {"out": targets}, text
+        return text
+
+
+def _within_limits(orders: StandingOrders) -> StandingOrders:
+    """Half of a message is left free, for what another aggregator's orders may add."""
+    if max(len(orders.out), len(orders.forgotten)) > MAX_TARGETS:
+        raise InputError(f"At most {MAX_TARGETS:,} sites and modules can be out, and as many forgotten.")
+    if len(wire.encode(orders)) > wire.MAX_PAYLOAD_BYTES / 2:
+        raise InputError("The names of what is out fill a message. Put modules back, and take out their whole sites.")
+    return orders
 
 
 def _require_site(site: str, now: FleetState) -> None:

@@ -16,7 +16,6 @@ MAX_TARGETS = 5000
 # SITE or SITE/MODULE
 Target = Annotated[str, Field(strict=True, max_length=129)]
 Sender = Annotated[str, Field(strict=True, min_length=1, max_length=64)]
-Targets = Annotated[list[Target], Field(max_length=MAX_TARGETS)]
 
 
 @dataclass
@@ -51,14 +50,16 @@ class Reply:
 
 @dataclass(frozen=True)
 class StandingOrders:
-    """What the commands so far add up to. Of two such, the one with the higher `revision` holds.
+    """What the commands so far add up to. Two copies are merged item by item (`aggregator.commands.merge`).
 
-    `bid_kw` replaces the bid of the period that was in force at `bid_given_s`, in seconds since 1970.
+    `bid_kw` replaces the bid of the period that was in force at `bid_given_s`, in seconds since 1970. `changed` has the
+    revision at which each item was last set or ended. It is None from the second release, which dates only the whole.
     """
 
     revision: Count = 0
     paused: Flag = False
     bid_kw: Amount | None = None
     bid_given_s: Number = 0.0
-    out: Targets = field(default_factory=list)
-    forgotten: Targets = field(default_factory=list)
+    out: list[Target] = field(default_factory=list)
+    forgotten: list[Target] = field(default_factory=list)
+    changed: dict[Annotated[str, Field(strict=True, max_length=160)], Count] | None = None

@@ -238,3 +238,51 @@ def test_certificates_that_expire_soonest_are_published(rig):
         rig.send(pack(boot="x", online=True, certificate_expires_s=1e9), "sites/stranger/status")
         yield
         assert rig.step["certificates_expire_s"] == {"sites/north": 2e9}
+
+
+@pytest.mark.parametrize("standby", ["this release", "the second release"])
+def test_a_saved_pause_outlasts_a_bid_to_a_standby_that_never_heard_of_it(rig, standby):
+    @rig.play(*KEPT)
+    def _():
+        yield
+        yield from rig.ask("take-out", target="north/a")
+        yield from rig.ask("pause")
+
+    rig.retained.clear()  # the broker is lost too
+
+    @rig.play(*HALF, "--out", "standby")
+    def _():
+        yield
+        yield from rig.ask("bid", bid_kw=300)
+
+    topic = "regfleet/aggregator/orders"
+    if standby == "the second release":
+        rig.retained[topic] = pack(revision=msgpack.unpackb(rig.retained[topic])["revision"], bid_kw=300.0)
+
+    for folder in ("log", "standby"):
+
+        @rig.play(*HALF, "--out", folder)
+        def _():
+            assert [rig.step[key] for key in ("step", "paused", "out", "bid_kw")] == [0, True, ["north/a"], 300]
+            assert powers_kw(rig) == [0, 0]
+            yield
+
+        saved = json.loads((rig.folder / folder / "orders.json").read_text())
+        assert (saved["paused"], saved["out"], saved["bid_kw"]) == (True, ["north/a"], 300)
+
+
+def test_a_resume_outlasts_the_return_of_an_aggregator_that_saved_the_pause(rig):
+    @rig.play(*KEPT)
+    def _():
+        yield
+        yield from rig.ask("pause")
+
+    @rig.play(*HALF, "--out", "standby")
+    def _():
+        yield
+        yield from rig.ask("resume")
+
+    @rig.play(*KEPT)
+    def _():
+        yield
+        assert (rig.step["paused"], powers_kw(rig)) == (False, [250, 250])
