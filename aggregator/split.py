@@ -8,7 +8,7 @@ import numpy as np
 from common.bus.messages import Capability, Telemetry
 from common.fleet.settings import SplitName
 from common.numerics.arrays import FloatArray, Records
-from common.numerics.jit import borrowed, kernel, kernel_inline
+from common.numerics.jit import kernel, kernel_inline
 from common.numerics.sharing import PARTY, share
 
 # Offers are cleared to within this price, in $/kWh. What is tied within it is filled site by site.
@@ -70,7 +70,7 @@ def _split_offers(terms: FloatArray, book: FloatArray, request_kw: float) -> Non
     sizes = np.empty(count, np.int64)
     for i, p in enumerate(parties):
         p.low_kw, p.high_kw, sizes[i] = terms[i], terms[count + i], int(terms[2 * count + i])
-    _clear(parties, borrowed(book), sizes, abs(request_kw))
+    _clear(parties, book, sizes, abs(request_kw))
     for i, p in enumerate(parties):
         terms[i] = math.copysign(p.power_kw, request_kw)
 

@@ -23,7 +23,7 @@ MOST_POINTS = MAX_CURVE_POINTS // 2 - 2 * (len(_SHARES) + len(_NEAR_HZ))
 _JUMP_HZ = 1e-7
 
 # What a site can do in one direction. `offer_bytes` is the length of its part of the book.
-_TERMS = np.dtype(float_fields("low_kw", "high_kw", "weight", "offer_bytes"))
+_TERMS = np.dtype((np.record, float_fields("low_kw", "high_kw", "weight", "offer_bytes")))
 
 
 class FleetCurve(NamedTuple):

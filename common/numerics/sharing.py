@@ -7,7 +7,7 @@ from common.numerics.jit import kernel, kernel_inline
 from common.numerics.roots import MOST_STEPS, next_guess
 
 # A party runs between `low_kw` and `high_kw`, or not at all. All are magnitudes.
-PARTY = np.dtype([*float_fields("weight", "low_kw", "high_kw", "power_kw"), ("on", "<i8")])
+PARTY = np.dtype((np.record, [*float_fields("weight", "low_kw", "high_kw", "power_kw"), ("on", "<i8")]))
 
 
 @kernel
