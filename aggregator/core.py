@@ -3,7 +3,8 @@
 import functools
 import math
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from typing import TypeVar
 
 from aggregator.curves.dispatch import CurveDispatch
 from aggregator.orders import Orders
@@ -23,8 +24,10 @@ from common.markets.schedule import Schedule
 
 __all__ = ["AggregatorCore", "Row"]
 
-# A mismatch below this share of the bid is rounding.
+# A mismatch below this share of the bid is the rounding of a sum of float64.
 _NEGLIGIBLE = 1e-8
+
+Share = TypeVar("Share")
 
 
 class AggregatorCore:
@@ -47,6 +50,7 @@ class AggregatorCore:
         self.boot, self.settings, self.bid_kw, self.step_s = boot, settings, bid_kw, step_s
         self.sites = {name: SiteRecord(name, boot, step_s) for name in names}
         self.retired: dict[str, SiteRecord] = {}  # forgotten, but what they booked still counts
+        self.modules: dict[str, Sequence[str]] = {}  # their names, for the sites of which they are known
         self.orders = Orders(Schedule.constant(bid_kw, settings.product))
         self.step = -1
         self.plan = EnergyPlan(settings, step_s)
@@ -90,7 +94,7 @@ class AggregatorCore:
         return "" if leader == self.boot else leader
 
     def begin_step(self, signal: float, time_s: float, now_s: float) -> dict[str, Setpoint]:
-        """The setpoint for every site that can be reached. A product that answers frequency ignores `signal`."""
+        """The setpoints of the step. A product that answers frequency ignores `signal`."""
         self.step += 1
         orders, roles, plan = self.orders, self._roles, self.plan
         self._began_s, self._time_s, self._signal, self._paused = now_s, time_s, signal, orders.paused
@@ -98,23 +102,21 @@ class AggregatorCore:
         roles.assign(orders, self._is_local(orders.schedule.at(time_s).product), now_s)
         self.announce = plan.advance(time_s, orders.schedule, roles.frequency_hz, self._tradable)
         self.bid_kw = plan.bid_kw
-        for site in roles.stopped:
-            self._command(site, 0.0)
         for site in roles.rejoining:
             # Asked for what it delivers anyway, it can answer and rejoin without moving the fleet.
             held = roles.held.get(site.name)
             self._command(site, *((held.baseline_kw, held.curve) if held else (roles.flat_kw[site.name], b"")))
         if orders.paused:
-            for site in roles.sharing + roles.no_frequency:
-                self._command(site, 0.0)
+            self._stop(roles.sharing + roles.no_frequency, now_s)
         elif plan.curve:
             self._by_curve.sell(plan.curve, self.bid_kw, plan.power_kw)
             self._send_curves()
         else:
             self._send_powers()
         for name, modules in orders.modules_out.items():
-            if name in self._setpoints:
-                self._setpoints[name].modules_out = modules
+            if (setpoint := self._setpoints.get(name)) and not setpoint.stop:
+                setpoint.modules_out = modules
+        self._stop(roles.stopped, now_s)
         roles.note(self.step, self._setpoints)
         return self._setpoints
 
@@ -171,13 +173,11 @@ class AggregatorCore:
             views[site.name] = self._roles.annotated(site.name, site.view(power_kw, site.name in estimated, now_s))
         return views
 
-    def stop(self) -> dict[str, Setpoint]:
-        """A last setpoint of zero for every site that has ever been heard."""
+    def stop(self, now_s: float) -> dict[str, Setpoint]:
+        """A last stop for every site."""
         self.step += 1
         self._setpoints = {}
-        for site in self.sites.values():
-            if site.telemetry:
-                self._command(site, 0.0).modules_out = self.orders.modules_out.get(site.name, ())
+        self._stop(self.sites.values(), now_s)
         return self._setpoints
 
     def close(self) -> None:
@@ -193,7 +193,16 @@ class AggregatorCore:
         setpoint = self._setpoints[site.name] = site.command(self.step, power_kw, [], self._lifetime_s)
         if curve:
             setpoint.curve, setpoint.autonomy_s = curve, self.settings.autonomy_s
+            setpoint.allowed_delay_s = self.plan.product.allowed_delay_s
         return setpoint
+
+    def _stop(self, sites: Iterable[SiteRecord], now_s: float) -> None:
+        orders = self.orders
+        for site in sites:
+            stop = self._setpoints[site.name] = site.stop(self.step, self._lifetime_s, now_s)
+            stop.modules_out = orders.modules_out.get(site.name, ())
+            if orders.paused or site.name in orders.sites_out or stop.modules_out:
+                site.earlier_agent.adapt(stop, site.telemetry, self.modules.get(site.name, ()))
 
     def _send_powers(self) -> None:
         roles, baseline_kw = self._roles, self.plan.power_kw
@@ -201,9 +210,10 @@ class AggregatorCore:
         dispatched, ahead = self._by_signal.look_ahead(self._signal)
         self._dispatched_kw = dispatched * self.bid_kw + baseline_kw
         request_kw = self._dispatched_kw - others_kw
-        caps_kw = self._caps_kw([request_kw]) if roles.capped else None
-        powers_kw = self._by_signal.split(request_kw, roles.offers, caps_kw)
-        self._sent_kw = sum(powers_kw)
+        counted_kw, powers_kw = self._split(
+            functools.partial(self._by_signal.split, request_kw, roles.offers), [request_kw]
+        )
+        self._sent_kw = sum(counted_kw)
         forecasts_kw = [ahead] * len(powers_kw)
         if ahead:
             forecasts_kw = site_forecasts(
@@ -225,17 +235,31 @@ class AggregatorCore:
             for site, power_kw in zip(roles.no_frequency, baselines_kw, strict=True):
                 roles.flat_kw[site.name] = self._command(site, power_kw, dispatch.flat(power_kw)).power_kw
         if roles.sharing:
-            flat_kw, caps_kw = sum(roles.flat_kw.values()), self._caps_kw([1.0, -1.0])
-            shares = dispatch.split(roles.offers, roles.lines, flat_kw, roles.frequency_hz, caps_kw)
-            for site, curve, power_kw in zip(roles.sharing, *shares, strict=True):
-                self._command(site, power_kw, curve)
+            flat_kw = sum(roles.flat_kw.values())
 
-    def _caps_kw(self, requests_kw: Sequence[float]) -> list[float] | None:
-        """For each request in turn, every sharing site's cap. None if no site is held below its limit."""
-        sites = self._roles.capped
-        if not (self.settings.reshare and any(s.cap_sign * kw > 0 for s in sites for kw in requests_kw)):
-            return None
-        return [site.cap_kw(request_kw) for request_kw in requests_kw for site in self._roles.sharing]
+            def split(caps_kw: Sequence[float] | None) -> list[tuple[float, bytes]]:
+                shares = dispatch.split(roles.offers, roles.lines, flat_kw, roles.frequency_hz, caps_kw)
+                return list(zip(shares.baselines_kw, shares.curves, strict=True))
+
+            for site, share in zip(roles.sharing, self._split(split, [1.0, -1.0])[1], strict=True):
+                self._command(site, *share)
+
+    def _split(
+        self, split: Callable[[Sequence[float] | None], list[Share]], requests_kw: Sequence[float]
+    ) -> tuple[list[Share], list[Share]]:
+        """What each sharing site is counted on for, and what it is asked. A derated one is asked for a little more.
+
+        `split` takes every site's limit for each of the requests in turn, or None.
+        """
+        roles = self._roles
+        if not (roles.derated and self.settings.reshare):
+            shares = split(None)
+            return shares, shares
+        sites = list(zip(roles.sharing, roles.offers, strict=True))
+        counted = split([site.delivery.limit_kw(kw) for kw in requests_kw for site, _ in sites])
+        tried = split([site.delivery.trial_kw(kw, offer) for kw in requests_kw for site, offer in sites])
+        both = zip(roles.sharing, counted, tried, strict=True)
+        return counted, [trial if site.delivery.derated_sign else share for site, share, trial in both]
 
     def _explain(self, target_kw: float, delivered_kw: float, frequency_hz: float) -> dict[str, float]:
         roles = self._roles

@@ -10,10 +10,11 @@ from common.markets.energy.rule import Needs
 from common.markets.product import Product
 from common.numerics.arrays import FloatArray
 
+# The longest that a trade must be fixed ahead, so a warning leaves time for one.
 AHEAD_S = 3600.0
 # For a product that states no energy. RegD has mostly turned after five minutes.
 DEFAULT_MINUTES = 5.0
-_MOST_MINUTES = 1e6
+_MOST_MINUTES = 1e6  # stands for "for ever", since a message cannot carry infinity
 
 
 def needs_of(product: Product, bid_kw: float, minutes: float) -> Needs:

@@ -10,8 +10,8 @@ from common.markets.schedule import Schedule
 class Orders:
     """`schedule` already holds any bid that an operator gave.
 
-    While `paused`, every site is sent zero and the basepoint is not followed, but the bid stands: it was sold.
-    A site in `sites_out` is sent zero and is not missed. `modules_out` has the names of modules by their site.
+    While `paused`, every site is sent a stop and the basepoint is not followed, but the bid stands: it was sold.
+    A site in `sites_out` is sent a stop and is not missed. `modules_out` has the names of modules by their site.
     """
 
     schedule: Schedule

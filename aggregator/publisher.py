@@ -15,7 +15,7 @@ from common.bus.topics import Topics
 from common.markets.catalog import product_named
 from common.markets.clock import DAY_S, zone_name
 
-_MOST_PERIODS = 48
+_MOST_PERIODS = 48  # a day of half-hours, the shortest period that any product is sold in
 
 
 def will(topics: Topics, boot: str) -> tuple[str, bytes]:

@@ -32,6 +32,7 @@ from common.fleet.fleet import Fleet
 
 # Every agent reports within this many steps, so by then another aggregator's sites have shown themselves.
 _LISTEN_STEPS = 1.3
+# A standby says that it is there this often, and is missed after two. That is 20 s, as for MQTT's own keepalive.
 _GREET_EVERY_STEPS = 5
 
 log = logging.getLogger(__name__)
@@ -69,7 +70,7 @@ class AggregatorService:
             self._link, topics, core.boot, source, period_s=period_s, hold_minutes=config.hold_minutes
         )
         self._registry = SiteRegistry(core, config.fleet, config.admit_unlisted)
-        self._keeper = Keeper(core, source, config.journal, self._registry.modules)
+        self._keeper = Keeper(core, source, config.journal, core.modules)
         handler = CommandHandler(functools.partial(check_bid, core, config.fleet, config.hold_minutes), source.label)
         self._guard = ReplayGuard(period_s, lambda: clock() / clock.speed)
         folder = config.journal.folder if config.journal else None
@@ -85,7 +86,7 @@ class AggregatorService:
         self._processor_s = time.thread_time()
 
     def run(self, stop: Callable[[], bool]) -> None:
-        """Serve until `stop()` or the end of a replay, and then send the sites to zero."""
+        """Serve until `stop()` or the end of a replay, and then stop the sites."""
         step_s, tick, crashed = self._core.step_s, 0, True
         origin_s = self._clock() + _LISTEN_STEPS * step_s
         try:
@@ -184,7 +185,7 @@ class AggregatorService:
     def _take_orders(self, time_s: float, now_s: float) -> list[Event]:
         core, registry, handler = self._core, self._registry, self._commands.handler
         schedule = self._schedule.schedule(time_s)
-        events = self._commands.apply(FleetState(time_s, schedule, core.sites, registry.heard(now_s), registry.modules))
+        events = self._commands.apply(FleetState(time_s, schedule, core.sites, registry.heard(now_s), core.modules))
         for name in registry.forget(handler.standing.forgotten, now_s):
             self._link.publish(self._topics.status(name), b"", retain=True)
         if self._ordered_from != (handler.standing, schedule):
@@ -237,7 +238,7 @@ class AggregatorService:
         core, now_s = self._core, self._clock()
         ended = self._end_step(now_s)
         if self._sample and zero:
-            self._send(core.stop())
+            self._send(core.stop(now_s))
         if ended:
             # A site that has had no time to answer would stand in the log as an outage.
             if self._registry.heard(now_s).isdisjoint(ended[0].estimated):

@@ -10,6 +10,7 @@ import numpy as np
 from common.markets.clock import DAY_S, UTC, Zone, format_instant, format_time
 from common.markets.timeline import Timeline
 
+# Two values in a row may be lost. It is also the default life of a setpoint.
 _STALE_STEPS = 3
 
 

@@ -6,7 +6,8 @@ from collections.abc import Sequence
 from common.bus.messages import Telemetry
 from common.markets.energy.rule import Store
 
-# For a site that does not say what it holds at the meter.
+# For an agent of the first release, which does not say what it holds at the meter. It is on the low side of a
+# battery with its inverter, one way.
 _ASSUMED_EFFICIENCY = 0.9
 
 

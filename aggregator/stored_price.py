@@ -15,6 +15,7 @@ _MEMORY_H = 3.0  # over which the signal's lean is averaged
 _AHEAD_H = 2.0  # for which that lean is expected to last
 # The room that would then be left, in hours of the bid, from which the chance is 0 and below which it is 1.
 _SAFE_H, _CERTAIN_H = 0.45, 0.1
+# The chance moves from 0 to 1 in 21 minutes at the full bid, so the price is never more than 3% behind.
 _REVIEW_S = 30.0
 
 

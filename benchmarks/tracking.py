@@ -46,7 +46,7 @@ class Accusations(InProcess):
     def publish(self, core, row, scorecard):
         for name, site in core.sites.items():
             self.steps[name] += (np.frombuffer(site.telemetry.modules, MODULE_STATE)["flags"] != 0) | bool(
-                site.cap_sign
+                site.delivery.derated_sign
             )
 
 

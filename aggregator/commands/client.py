@@ -13,6 +13,7 @@ from common.bus.messages import FleetTelemetry, new_boot
 from common.bus.topics import Topics
 from common.errors import RunError
 
+# As docs/protocol.md asks of every sender.
 _REPEAT_AFTER_S = 1.0
 
 

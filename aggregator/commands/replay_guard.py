@@ -6,6 +6,7 @@ from collections.abc import Callable
 
 from common.bus.commands import GRACE_S, Command, Reply
 
+# Replies that are kept for repeats, beyond those of commands that have not lapsed. They take a few megabytes.
 _REMEMBERED = 10_000
 
 

@@ -16,7 +16,7 @@ from common.numerics.arrays import FloatArray
 
 # A site stops following once it has left two setpoints unanswered, so the one that it holds is among these.
 _REMEMBERED_STEPS = 4
-_NOTHING_KW = 1e-3
+_NOTHING_KW = 1e-3  # a watt: less is what rounding leaves when curves are taken from their sum
 
 
 class Line(NamedTuple):

@@ -14,7 +14,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-ORDER = 5
+ORDER = 5  # the published strategy's (docs/strategies.md)
 # Autoregressive coefficients of the signal's differences, the latest difference first.
 Coefficients = tuple[float, ...]
 HOLD: Coefficients = (0.0,) * ORDER

@@ -4,10 +4,10 @@ from collections import deque
 
 from aggregator.forecast import arima
 
-_HISTORY_S = 3600
-_FIRST_FIT_STEPS = 60
-_MAX_HISTORY_STEPS = 36_000
-_FITS_PER_HISTORY = 4
+_HISTORY_S = 3600  # many of RegD's swings, and still the signal of the present time of day
+_FIRST_FIT_STEPS = 60  # a dozen values for each of the five coefficients
+_MAX_HISTORY_STEPS = 36_000  # that hour at the shortest step, 0.1 s
+_FITS_PER_HISTORY = 4  # a fit costs as much as many steps, and changes little until a quarter of its data is new
 
 
 class Forecaster:

@@ -3,13 +3,15 @@
 import logging
 import math
 
-from aggregator.sites.delivery import TOLERANCE, Delivery
+from aggregator.sites.delivery import Delivery
 from aggregator.sites.sent import SentSetpoints
+from aggregator.sites.stop import EarlierAgent, Standstill
 from aggregator.sites.totals import RunningTotals
-from common.bus.messages import Setpoint, SiteView, Telemetry, Totals
+from common.bus.messages import ANY_BOOT, Setpoint, SiteView, Telemetry, Totals
 
 # In steps. Telemetry is about one step old when it is used, and two if the last one was lost.
 _FRESH_STEPS = 1.5
+# A second agent reports every step, so it is taken to be gone when two of its reports in a row have not come.
 _TWIN_STEPS = 3
 
 log = logging.getLogger(__name__)
@@ -24,13 +26,10 @@ class SiteRecord:
         self.offline = True  # its will or its goodbye has come, or it was never heard
         self.restarts = 0
         self.setpoint_kw = 0.0  # the last one sent, or under a curve what that last asked of the site
-        self.cap_sign = 0.0  # the direction in which it delivers less than it is asked
+        self.delivery, self.earlier_agent = Delivery(step_s), EarlierAgent()
+        self._standstill: Standstill | None = None  # while it is being sent stops
         self._step_s, self._twin_until_s = step_s, -math.inf
-        self._sent, self._delivery, self._totals = (
-            SentSetpoints(aggregator_boot, step_s),
-            Delivery(step_s),
-            RunningTotals(),
-        )
+        self._sent, self._totals = SentSetpoints(aggregator_boot, step_s), RunningTotals()
 
     def hear(self, telemetry: Telemetry, now_s: float) -> bool:
         """Take a telemetry, unless it is out of date or comes from a second agent."""
@@ -43,6 +42,10 @@ class SiteRecord:
             return False
         else:
             self._greet(telemetry)
+        if held and telemetry.stopped is None:
+            self.earlier_agent.restore(telemetry, held)
+        if self._standstill:
+            self._standstill.check(telemetry, now_s)
         self.telemetry, self.offline = telemetry, False
         self.received_s, self.fresh_until_s = now_s, now_s + _FRESH_STEPS * self._step_s
         if "stopping" in telemetry.reasons:
@@ -68,34 +71,37 @@ class SiteRecord:
             return self.telemetry.power_kw if middle_s < self.received_s + self.telemetry.expires_in_s else 0.0
         if middle_s >= self._sent.expires_s or (self.telemetry and "stopping" in self.telemetry.reasons):
             return 0.0
-        return self._delivery.likely_kw(self.setpoint_kw)
+        return math.copysign(min(abs(self.setpoint_kw), self.delivery.limit_kw(self.setpoint_kw)), self.setpoint_kw)
 
     def command(self, step: int, power_kw: float, forecast_kw: list[float], lifetime_s: float) -> Setpoint:
         assert self.telemetry is not None
-        sent = self._sent
+        sent, self._standstill = self._sent, None
         sent.previous_step, sent.step, sent.expires_s = sent.step, step, self.received_s + lifetime_s
-        self._delivery.asked_kw.appendleft(power_kw)
         self.setpoint_kw, boot, echo = power_kw, self.telemetry.agent_boot, self.telemetry.number
-        return Setpoint(sent.aggregator_boot, boot, step, power_kw, forecast_kw, lifetime_s, echo)
+        return Setpoint(sent.aggregator_boot, boot, step, power_kw, forecast_kw, lifetime_s, echo, stop=False)
 
-    def judge(self) -> None:
-        """Cap a site that delivers less than it is asked. Call it once a step, while the site follows."""
-        telemetry, delivery = self.telemetry, self._delivery
-        assert telemetry is not None
-        if not (delivery.is_good and abs(self.setpoint_kw - telemetry.power_kw) <= TOLERANCE * telemetry.rated_kw):
-            delivery.judge(telemetry, self.setpoint_kw, telemetry.step == self._sent.step >= 0)
-            self.cap_sign = delivery.cap_sign
-
-    def cap_kw(self, request_kw: float) -> float:
-        return self._delivery.cap_kw(request_kw, self.telemetry.rated_kw) if self.telemetry else math.inf
+    def stop(self, step: int, lifetime_s: float, now_s: float) -> Setpoint:
+        """A stop, whether or not the site is heard."""
+        telemetry, standstill = self.telemetry, self._standstill or Standstill(self._step_s, now_s)
+        if now_s < self.fresh_until_s:
+            setpoint = self.command(step, 0.0, [], lifetime_s)
+        else:
+            # It may not arrive, so the site is still counted as before. An earlier agent refuses it once its echo is
+            # too old, but it drops its curve if it sees a setpoint for another boot.
+            setpoint = Setpoint(self._sent.aggregator_boot, ANY_BOOT, step, 0.0, [], lifetime_s, 0)
+            if telemetry and now_s < self.received_s + lifetime_s:
+                setpoint.agent_boot, setpoint.echo = telemetry.agent_boot, telemetry.number
+        setpoint.stop, self._standstill = True, standstill
+        return setpoint
 
     def view(self, power_kw: float, estimated: bool, now_s: float) -> SiteView:
         if self.telemetry is None or now_s >= self.fresh_until_s:
             setpoint_kw = self.setpoint_kw if power_kw else 0.0
             return SiteView("offline" if self.offline else "silent", setpoint_kw, power_kw, estimated, [])
         own = {
+            "not_stopped": self._standstill is not None and self._standstill.is_broken(now_s),
             "not_following": not self.follows(now_s),
-            "under_delivering": bool(self.cap_sign),
+            "under_delivering": bool(self.delivery.derated_sign),
             "two_agents": now_s < self._twin_until_s,
         }
         reasons = list(dict.fromkeys([code for code, holds in own.items() if holds] + self.telemetry.reasons))[:32]

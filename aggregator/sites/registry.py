@@ -2,7 +2,7 @@
 
 import heapq
 import re
-from collections.abc import Collection, Sequence
+from collections.abc import Collection
 
 from aggregator.core import AggregatorCore
 from aggregator.sites.record import SiteRecord
@@ -10,15 +10,15 @@ from common.bus import wire
 from common.bus.messages import Status
 from common.fleet.fleet import Fleet
 
+# The views of this many sites fit in one fleet telemetry.
 MAX_SITES = 5000
+# Enough to see that a batch is due, and few enough for a status line.
 _SOONEST_CERTIFICATES = 5
 
 
 class SiteRegistry:
     def __init__(self, core: AggregatorCore, fleet: Fleet, admit_unlisted: bool) -> None:
-        self.modules: dict[str, Sequence[str]] = {
-            site.name: [module.name for module in site.modules] for site in fleet.sites if site.modules
-        }
+        core.modules |= {site.name: [module.name for module in site.modules] for site in fleet.sites if site.modules}
         self._core, self._admit_unlisted = core, admit_unlisted
         self._listed = {site.name for site in fleet.sites}
         self._expires_s: dict[str, float] = {}
@@ -35,12 +35,12 @@ class SiteRegistry:
 
     def hear_status(self, name: str, payload: bytes) -> None:
         # An unlisted site's status comes before the telemetry that admits it.
-        expected = self._admit_unlisted and len(self.modules) + len(self._expires_s) < 4 * MAX_SITES
+        expected = self._admit_unlisted and len(self._core.modules) + len(self._expires_s) < 4 * MAX_SITES
         if not (expected or name in self._listed or name in self._core.sites):
             return
         status = wire.decode(Status, payload)
         if status.modules:
-            self.modules[name] = status.modules
+            self._core.modules[name] = status.modules
         if status.certificate_expires_s is not None:
             self._expires_s[name] = status.certificate_expires_s
         elif status.online:

@@ -10,14 +10,14 @@ from aggregator.sites.record import SiteRecord
 from common.bus.curve import power_at
 from common.bus.messages import Setpoint, SiteView, Telemetry
 
-_MOST_REASONS = 32
+_MOST_REASONS = 32  # the protocol's limit
 
 
 class SiteRoles:
-    """`assign` sorts the sites that can be reached into four lists.
+    """`assign` sorts the sites into four lists.
 
-    `sharing` sites split the target. `no_frequency` ones hold a baseline. `stopped` ones are sent zero. `rejoining`
-    ones report, but have not answered their last setpoints.
+    `sharing` sites split the target. `no_frequency` ones hold a baseline. `stopped` ones are sent a stop, even if
+    they are not heard. `rejoining` ones report, but have not answered their last setpoints.
     """
 
     def __init__(self, sites: Mapping[str, SiteRecord], boot: str, step_s: float) -> None:
@@ -25,7 +25,7 @@ class SiteRoles:
         self.no_frequency: list[SiteRecord] = []
         self.stopped: list[SiteRecord] = []
         self.rejoining: list[SiteRecord] = []
-        self.capped: list[SiteRecord] = []  # the sharing sites that deliver less than they are asked
+        self.derated: list[SiteRecord] = []  # the sharing sites that deliver less than they are asked
         self.offers: list[Telemetry] = []  # of the sharing sites
         self.frequency_hz = math.nan  # as last reported
         # What the sites without a share deliver: powers that do not depend on frequency, and curves.
@@ -59,17 +59,18 @@ class SiteRoles:
         self.sharing, self.no_frequency, self.stopped, self.rejoining = followers, [], [], []
         if local or orders.sites_out or orders.modules_out:
             self._sort_followers(followers, orders)
-        self.offers, self.capped = [], []
+        self.offers, self.derated = [], []
         for site in self.sharing:
             assert site.telemetry is not None
             self.offers.append(site.telemetry)
-            site.judge()
-            if site.cap_sign:
-                self.capped.append(site)
+            site.delivery.check(site.telemetry, site.setpoint_kw)
+            if site.delivery.derated_sign:
+                self.derated.append(site)
         for site in absent:
-            rests = self._must_stop(site, orders) or orders.paused
-            if now_s < site.fresh_until_s:
-                (self.stopped if rests else self.rejoining).append(site)
+            if self._must_stop(site, orders) or orders.paused:
+                self.stopped.append(site)
+            elif now_s < site.fresh_until_s:
+                self.rejoining.append(site)
 
     def counted(self) -> list[Telemetry]:
         """The sites whose energy serves the product: those that share it, and those that go on by themselves."""
@@ -122,7 +123,7 @@ class SiteRoles:
 
     def annotated(self, name: str, view: SiteView) -> SiteView:
         reason = self._reasons.get(name) or ("autonomous" if name in self.held and view.estimated else "")
-        if reason == "site_out":  # whatever is wrong with it is being seen to
+        if reason == "site_out" and "not_stopped" not in view.reasons:  # whatever else is wrong is being seen to
             view.health, view.reasons = "ok" if view.health == "degraded" else view.health, [reason]
         elif reason:
             view.health = "degraded" if view.health == "ok" else view.health

@@ -21,7 +21,10 @@ class SentSetpoints:
 
         Unless it shows a setpoint that is still in force, the site must answer a new one before it gets a share.
         """
-        if telemetry.aggregator_boot == self.aggregator_boot and telemetry.expires_in_s > 0:
+        ours = telemetry.aggregator_boot == self.aggregator_boot
+        if ours and telemetry.step > self.step:  # it answers a stop that was sent into the silence
+            self.step = telemetry.step
+        elif ours and telemetry.expires_in_s > 0:
             return now_s < self.expires_s - max(self.step - telemetry.step, 0) * self._step_s
         if self.step >= 0:
             self.previous_step = self.step = self.step + 1

@@ -73,6 +73,7 @@ class Setpoint:
     modules_out: Annotated[tuple[Text, ...], Field(max_length=MAX_SITE_MODULES)] = ()  # for maintenance, by name
     stored_usd_per_kwh: Number = 0.0  # what one more kWh in the cells is worth. Negative if the fleet is likely to fill
     stop: Flag | None = None
+    allowed_delay_s: Amount | None = None  # with a curve: how late the product lets the answer begin, if it says
 
 
 @dataclass

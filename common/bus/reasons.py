@@ -59,6 +59,7 @@ EXPLANATIONS = {
     "offline": "the agent is offline",
     "no_setpoint": "no valid setpoint: the site is at zero",
     "not_following": "the site reports, but does not answer its setpoints",
+    "not_stopped": "the site was told to stop, but its modules still run",
     "under_delivering": "the site delivers less than it offers",
     "stale_signal": "no fresh signal: the fleet is at its basepoint",
     "no_frequency": "no believable frequency: the site is at its baseline",

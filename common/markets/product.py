@@ -62,6 +62,7 @@ class Product:
     # The request: a curve, or else the operator's signal. `lag_s` is the lag allowed, if less than a step may matter.
     curve: Curve | None = None
     lag_s: float | None = None
+    allowed_delay_s: float | None = None  # how late the answer to frequency may begin, if the market says
     grid: Literal["continental", "gb"] = "continental"  # whose frequency stands in where there is no recording
     needs = Needs()
     bid_step_kw = 0.0  # what bids are multiples of, if the market says

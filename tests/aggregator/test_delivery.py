@@ -25,7 +25,7 @@ class Bench:
             site.name: LockStepAgent(site, fleet.settings, 2.0, "one", lambda own: RealisticPlant(own, 0, [traits] * 2))
             for site in fleet.sites
         }
-        self.most_kw, self.now_s, self.capped_steps, self._states_response = math.inf, 0.0, 0, states_response
+        self.most_kw, self.now_s, self.derated_steps, self._states_response = math.inf, 0.0, 0, states_response
         for name, agent in self.agents.items():
             self._hear(name, agent.latest)
 
@@ -38,7 +38,7 @@ class Bench:
             for name, setpoint in setpoints.items():
                 self._hear(name, self.agents[name].answer(setpoint))
             delivered_kw.append(self.core.end_step().delivered_kw)
-            self.capped_steps += any(site.cap_sign for site in self.core.sites.values())
+            self.derated_steps += any(site.delivery.derated_sign for site in self.core.sites.values())
         return np.array(delivered_kw)
 
     def _hear(self, name, telemetry):
@@ -53,10 +53,10 @@ class Bench:
 @pytest.mark.parametrize(
     "traits", [SLOW, Traits(dead_time_s=5), Traits(ramp_share_per_s=0.09), Traits(meter_noise_share=0.01)]
 )
-def test_a_slow_or_noisy_site_is_never_capped(traits, states_response):
+def test_a_slow_or_noisy_site_is_never_derated(traits, states_response):
     bench = Bench(traits, states_response)
     bench.run([*[1.0] * 20, *[-1.0] * 20, *wander(0, 200, 1), *[0.5] * 60])
-    assert bench.capped_steps == 0
+    assert bench.derated_steps == 0
 
 
 @pytest.mark.parametrize("states_response", [True, False])
@@ -79,4 +79,4 @@ def test_a_site_with_a_module_out_is_sound():
     bench.run([0.9] * 20)
     bench.agents["s0"].core.ledger.take_out({"m0"})
     assert bench.run([0.9] * 30) == pytest.approx(360, abs=0.06 * 360)
-    assert (bench.view().health, bench.view().reasons, bench.capped_steps) == ("ok", ["module_out"], 0)
+    assert (bench.view().health, bench.view().reasons, bench.derated_steps) == ("ok", ["module_out"], 0)

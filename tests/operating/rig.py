@@ -4,6 +4,7 @@ The sites are written from docs/protocol.md, and share no code with the agent.
 """
 
 import collections
+import functools
 import itertools
 import signal
 
@@ -28,23 +29,25 @@ class Site:
     def __init__(self, name):
         self.name, self.alive, self.share, self.limit_kw, self.meter_kwh = name, True, 1.0, 900.0, (700.0, 700.0)
         self.setpoint, self.frequency_hz, self._numbers = {}, 50.0, itertools.count()
+        self.stray_kw, self.received, self.reports = 0.0, [], {"stopped": False}  # `reports` overrides its telemetry
 
     @property
     def power_kw(self):
         if curve := self.setpoint.get("curve"):
             return float(np.interp(self.frequency_hz, *np.frombuffer(curve).reshape(-1, 3).T[:2]))
-        return self.share * self.setpoint.get("power_kw", 0.0)
+        return self.share * self.setpoint.get("power_kw", 0.0) + self.stray_kw
 
     def telemetry(self):
         number, offer = next(self._numbers), np.array([0.0, 0.01, self.limit_kw, 0.02]).tobytes()
         able = {"limit_kw": self.limit_kw, "power_limit_kw": self.limit_kw, "least_kw": 0.0, "offer": offer}
         discharge, charge = (able | {"room_kwh": kwh, "meter_kwh": kwh} for kwh in self.meter_kwh)
-        return pack(
+        fields = functools.partial(
+            pack,
             agent_boot=self.name,
             number=number,
             aggregator_boot=self.setpoint.get("aggregator_boot", ""),
             step=self.setpoint.get("step", -1),
-            setpoint_kw=self.power_kw / self.share,
+            setpoint_kw=(self.power_kw - self.stray_kw) / self.share,
             expires_in_s=self.setpoint.get("lifetime_s", 0.0),
             power_kw=self.power_kw,
             rated_kw=1000.0,
@@ -59,6 +62,7 @@ class Site:
             frequency_hz=self.frequency_hz,
             autonomy_s=900.0,
         )
+        return fields(**self.reports)
 
 
 class Rig:
@@ -146,6 +150,8 @@ class Rig:
         name, _, kind = topic.removeprefix("regfleet/sites/").partition("/")
         if retain:
             self.retained[topic] = payload
+        if kind == "setpoint":
+            self.sites[name].received.append(msgpack.unpackb(payload))
         if kind == "setpoint" and (site := self.sites[name]).alive:
             site.setpoint = msgpack.unpackb(payload)
             self.send(site.telemetry(), f"sites/{name}/telemetry")

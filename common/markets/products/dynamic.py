@@ -89,7 +89,7 @@ class Dynamic(Product):
         self.price_names = tuple(contract.name for contract in self.contracts)
         # One meter cannot tell the services of a stack apart, so the strictest of them judges the error.
         self.tolerance = Tolerance(*map(min, zip(*(contract.tolerance for contract in self.contracts), strict=True)))
-        self.lag_s = self.tolerance.lag_s
+        self.lag_s = self.allowed_delay_s = self.tolerance.lag_s
         low, high = ([each for each in self.contracts if each.sign == sign] for sign in (1, -1))
         self.needs = Needs(
             discharge_kw=self.curve.most_discharge,

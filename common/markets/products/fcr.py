@@ -54,7 +54,7 @@ def line(steer: int = 0) -> Curve:
 class Fcr(ReserveProduct):
     title = "FCR (Continental Europe)"
     currency, zone = "EUR", "Europe/Berlin"
-    bid_step_kw = 1000.0
+    bid_step_kw, allowed_delay_s = 1000.0, 2.0
     price_names = ("fcr",)
 
     def __init__(self, name: str, settings: ProductSettings) -> None:
