@@ -66,6 +66,7 @@ class Product:
     grid: Literal["continental", "gb"] = "continental"  # whose frequency stands in where there is no recording
     needs = Needs()
     bid_step_kw = 0.0  # what bids are multiples of, if the market says
+    least_bid_kw = 0.0  # the smallest award, where that is no such multiple
     period_s: float = HOUR_S
     period_name = "hour"
     score_name: str | None = None

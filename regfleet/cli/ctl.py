@@ -24,6 +24,8 @@ from regfleet.cli.unused_options import warn_unused
 
 _TAKES = {"bid": "KW", "take-out": "SITE[/MODULE]", "put-back": "SITE[/MODULE]", "forget": "SITE"}
 _BID = re.compile(r"(\d+(?:\.\d*)?(?:e\+?\d)?|\.\d+)\s*([km]w)?", re.ASCII)
+# In MW the reading with thousands would be a gigawatt or more, which no fleet has.
+_THOUSANDS_OR_DECIMALS = re.compile(r"[1-9]\d{0,2}\.\d{3}")
 _WARN_DAYS = 30
 
 
@@ -99,6 +101,12 @@ def _bid_kw(text: str) -> float | None:
     if not (match := _BID.fullmatch(text.strip().lower())) or (bid_kw := _in_kw(match)) > 1e9:
         raise InputError(
             f"The bid is {quoted(text)}, but it must be from 0 to 1e9 kW, such as 1500 or 1.5MW, or the word schedule."
+        )
+    if _THOUSANDS_OR_DECIMALS.fullmatch(match[1]) and match[2] != "mw":
+        thousands, decimals = match[1].replace(".", ""), f"{bid_kw:g}" if match[1][-1] == "0" else f"{match[1]}0"
+        raise InputError(
+            f"The bid is {quoted(text)}, which can be read in two ways. "
+            f"Write {thousands} if the point marks thousands, or {decimals} if it marks decimals."
         )
     return bid_kw
 

@@ -2,10 +2,14 @@
 
 import csv
 import json
+from unittest import mock
 
 import msgpack
 import pytest
+from click.testing import CliRunner
 
+from common.bus.commands import Reply
+from regfleet.cli import main
 from tests.operating.rig import pack
 
 HALF = ("--signal", "half.csv")
@@ -286,3 +290,49 @@ def test_a_resume_outlasts_the_return_of_an_aggregator_that_saved_the_pause(rig)
     def _():
         yield
         assert (rig.step["paused"], powers_kw(rig)) == (False, [250, 250])
+
+
+@pytest.mark.parametrize(
+    ("product", "bid_kw", "rule"),
+    [
+        ("fcr", 1.5, "in multiples of 1,000 kW"),
+        ("dc-low", 1200, "in multiples of 1,000 kW"),
+        ("regd", 1.5, "from 100 kW"),
+        ("pjm", 99, "from 100 kW"),
+        ("fcr", 1000, None),
+        ("fcr", 0, None),
+        ("regd", 150, None),
+        ("regd", 0, None),
+    ],
+)
+def test_a_bid_that_the_market_cannot_have_awarded_is_applied_with_a_warning(rig, product, bid_kw, rule):
+    @rig.play("--product", product)
+    def _():
+        yield
+        text = (yield from rig.ask("bid", bid_kw=bid_kw))["text"]
+        assert f"is sold {rule}, so the market cannot" in text if rule else "Warning" not in text, text
+        assert rig.step["bid_kw"] == bid_kw
+
+
+@pytest.mark.parametrize(
+    ("typed", "answer"),
+    [
+        ("1.500", "Write 1500 if the point marks thousands, or 1.5 if"),
+        ("12.345 kW", "Write 12345 if the point marks thousands, or 12.3450 if"),
+        ("1,500", "such as 1500 or 1.5MW"),
+        ("1.500.000", "such as 1500 or 1.5MW"),
+        ("1.5", 1.5),
+        ("12.3450", 12.345),
+        ("0.500", 0.5),
+        ("1500.000", 1500),
+        ("1.500MW", 1500),
+    ],
+)
+def test_ctl_refuses_a_bid_that_can_be_read_in_two_ways(typed, answer, monkeypatch):
+    operator = mock.Mock(**{"command.return_value": Reply("id", "applied", "Done.", True)})
+    monkeypatch.setattr("regfleet.cli.ctl.Operator", lambda *_: operator)
+    done = CliRunner().invoke(main, ["ctl", "bid", typed, "--broker", "mqtt://127.0.0.1:1"])
+    if isinstance(answer, str):
+        assert (done.exit_code, answer in done.stderr, operator.command.called) == (2, True, False), done.output
+    else:
+        operator.command.assert_called_once_with("bid", "", answer)

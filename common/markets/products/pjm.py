@@ -22,6 +22,7 @@ class Regulation(Product):
     """What PJM's rules of 2013 and of 2025 share."""
 
     currency, zone = "USD", "America/New_York"
+    least_bid_kw = 100.0
     needs = Needs(discharge_kw=1.0, charge_kw=1.0)
     qualifying_score = 0.75
     price_names = ("capability", "performance")
