@@ -17,7 +17,8 @@ class Gateway:
 
     connections, surplus = 99, "refuse"
     deaf_s = byte_s = dead_wait_s = 0.0
-    longest_read, busy_every, refuses_in_silence, numbers_answers = 125, 0, False, True
+    longest_read, busy_every, refuses_in_silence = 125, 0, False
+    id_factor, id_offset = 1, 0  # what it makes of a transaction id
 
     def __init__(self, units, **habits):
         vars(self).update(habits)
@@ -59,7 +60,8 @@ class Gateway:
                     request = await reader.readexactly(length - 1)
                     if time.monotonic() - opened_s >= self.deaf_s and (answer := await self._ask(unit_id, request)):
                         writer.write(
-                            struct.pack(">HHHB", number * self.numbers_answers, 0, len(answer) + 1, unit_id) + answer
+                            struct.pack(">HHHB", number * self.id_factor + self.id_offset, 0, len(answer) + 1, unit_id)
+                            + answer
                         )
             finally:
                 self._clients.remove(writer)

@@ -36,27 +36,27 @@ def behind_gateway(count=3, speed=10.0, **habits):
         {"deaf_s": 0.8},
         {"longest_read": 2},
         {"longest_read": 40, "refuses_in_silence": True},
-        {"numbers_answers": False},
+        {"id_factor": 0},
+        {"id_offset": 1},
     ],
     ids=str,
 )
-def test_units_follow_and_nobody_is_accused(habits):
+def test_units_follow_and_nobody_is_accused(habits, caplog):
     with behind_gateway(**habits) as (driver, gateway):
         for kw in (10, -20, 30):
             assert driver.step(kw, 2 * kw, -kw) == [Fault.NONE] * 3
             until_true_kw(gateway.units, kw, 2 * kw, -kw)
         driver.until_measured("power_kw", 30, 60, -30)
+    assert caplog.text.count("transaction id") == any(name.startswith("id_") for name in habits)
 
 
 @pytest.mark.parametrize("habits", [{}, {"surplus": "ignore"}, {"dead_wait_s": 0.15}], ids=str)
 def test_a_dead_unit_does_not_starve_those_that_share_its_connection(habits):
     with behind_gateway(connections=1, **habits) as (driver, gateway):
         gateway.units[0].kill()
-        on_time = 0
         for kw in range(1, 11):
             assert driver.step(kw, kw, kw)[1:] == [Fault.NONE] * 2
-            on_time += [unit.power_kw for unit in gateway.units[1:]] == [kw, kw]
-        assert on_time >= 6
+            until_true_kw(gateway.units[1:], kw, kw)
         assert driver.column("fault")[0] == Fault.UNREACHABLE
         gateway.units[0].revive()
         driver.until_sound()

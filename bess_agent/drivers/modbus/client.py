@@ -8,13 +8,14 @@ import time
 from collections.abc import Iterable, Mapping, Sequence
 
 from bess_agent.drivers.modbus.line import Line, NoAnswer, Wanted
-from bess_agent.drivers.modbus.registers import HOLDING, Register, Values
+from bess_agent.drivers.modbus.registers import HOLDING, WRITE_MANY, WRITE_ONE, Register, Values
 
+# The most registers that Modbus allows in a read, and those of the longest type.
 MOST_READ, _SHORTEST_READ = 125, 4
-WRITE_ONE, WRITE_MANY = 6, 16
 _BAD_FUNCTION, _FAILURE = 1, 4
 _BUSY_CODES = (5, 6)
 _GATEWAY_CODES = (10, 11)  # a gateway gives them in the name of a unit that it cannot reach
+# The pause doubles from here, so the value only sets how many tries a long wait takes.
 _FIRST_BUSY_PAUSE_S = 0.005
 # On a serial line a request of its own takes as long as ten more registers, and a unit needs time to turn round.
 WIDEST_GAP = 12
@@ -180,6 +181,8 @@ class Client:
         for attempt in itertools.count():
             answer = await self._line.ask(self._unit, pdu, urgent, wanted)
             if answer[0] == pdu[0]:
+                if pdu[0] in (WRITE_ONE, WRITE_MANY) and answer[1:3] != pdu[1:3]:
+                    raise NoAnswer("it acknowledges a write to another register")
                 self._answered = True
                 break
             if answer[0] != pdu[0] | 0x80 or len(answer) < 2:

@@ -9,9 +9,14 @@ from dataclasses import dataclass
 
 from bess_agent.drivers.modbus.registers import HOLDING, INPUT
 
-# An urgent request passes those that have waited less than this, so a stream of them cannot starve the rest.
+# A request is overdue once it has taken this many times the longest that its unit has taken of late.
+USUAL_TIMES = 3
+_MEMORY = 1 - 1 / 50  # "of late" is about 50 answers
+# An urgent request passes those that have waited less than this, so a stream of them cannot starve the rest. It is the
+# time that five setpoints take at 9600 baud.
 HEAD_START_S = 0.25
-# Retries of units that do not answer may hold up the others for this share of the time.
+# Retries of units that do not answer may hold up the others for this share of the time, which is what is left of a step
+# after the polls. Even so, a unit that has come back is found within a minute.
 _SHARE_OF_THE_SILENT = 0.125
 _LONGEST_REST_S = 60.0
 
@@ -60,6 +65,7 @@ class Line(ABC):
     def __init__(self, timeout_s: float) -> None:
         self.timeout_s = timeout_s
         self.units: set[int] = set()
+        self.gaps_s: dict[int, float] = {}  # the least time from a unit's answer to its next request
         self._waiting: list[Request] = []
         self._busy: set[int] = set()
         self._silent: set[int] = set()
@@ -75,14 +81,17 @@ class Line(ABC):
         """
         began_s = time.monotonic()
         future: asyncio.Future[bytes] = asyncio.get_running_loop().create_future()
-        request = Request(unit, pdu, began_s - urgent * HEAD_START_S, future, wanted)
+        request = Request(unit, pdu, began_s - urgent * (HEAD_START_S + 2 * self.gap_s(unit)), future, wanted)
         request.is_work = unit not in self._silent and not (urgent and pdu[0] in (HOLDING, INPUT))
         self._waiting.append(request)
         self._dispatch()
         answer = await request.answer
-        if unit not in self._silent:
+        if unit not in self._silent and not self.gap_s(unit):
             self._note_delay(began_s)
         return answer
+
+    def gap_s(self, unit: int) -> float:
+        return self.gaps_s.get(unit, 0.0)
 
     def worked_s(self) -> float:
         """For how long a request has been under way, in all. Urgent reads pace themselves, and are left out."""
@@ -114,6 +123,8 @@ class Line(ABC):
             if first is None or not first.withdrawn:
                 return first
             first.fail(Withdrawn())
+            # Its sender gets a moment to use the turn, which may not come again for long.
+            self._rest(first.unit, min(self.gap_s(first.unit), HEAD_START_S) / 10)
 
     def _begin(self, request: Request) -> None:
         self._waiting.remove(request)
@@ -124,14 +135,33 @@ class Line(ABC):
             self._working.add(request)
 
     def _end(self, request: Request) -> None:
-        self._busy.discard(request.unit)
+        self._rest(request.unit, self.gap_s(request.unit))
         self._worked_s, self._working_since_s = self.worked_s(), time.monotonic()
         self._working.discard(request)
+
+    def _rest(self, unit: int, seconds: float) -> None:
+        """The unit gets no request for this long."""
+
+        def release() -> None:
+            self._busy.discard(unit)
+            self._dispatch()
+
+        if seconds:
+            self._busy.add(unit)
+            asyncio.get_running_loop().call_later(seconds, release)
+        else:
+            self._busy.discard(unit)
+
+    def _put_back(self, request: Request) -> None:
+        """It had its turn, but was not sent."""
+        self._end(request)
+        request.tries -= 1
+        self._waiting.append(request)
 
     def _answered(self, request: Request, pdu: bytes) -> None:
         self._end(request)
         took_s = time.monotonic() - request.sent_s
-        self._answer_s[request.unit] = max(took_s, 0.98 * self._answer_s.get(request.unit, 0.0))
+        self._answer_s[request.unit] = max(took_s, _MEMORY * self._answer_s.get(request.unit, 0.0))
         if not request.answer.done():
             request.answer.set_result(pdu)
 

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 # The functions that read each table.
 HOLDING, INPUT = 3, 4
+WRITE_ONE, WRITE_MANY = 6, 16
 
 
 class Values(dict[str, float]):

@@ -1,23 +1,26 @@
-"""Modbus RTU on a serial port. One request is on the line at a time, and a thread waits for its answer."""
+"""Modbus RTU on a serial port. One request is on the line at a time, and a thread waits for its answer.
+
+pymodbus frames the messages. Its client is not used, because it takes a late frame for the next request's answer.
+"""
 
 import asyncio
 import time
 from concurrent.futures import ThreadPoolExecutor
 
 import serial
-from pymodbus.framer import FramerRTU
-from pymodbus.pdu import DecodePDU
 
-from bess_agent.drivers.modbus.line import Line, NoAnswer, Request, TooSlow
-from bess_agent.drivers.modbus.registers import HOLDING, INPUT
+from bess_agent.drivers.modbus.line import USUAL_TIMES, Line, NoAnswer, Request, TooSlow, Withdrawn
+from bess_agent.drivers.modbus.rtu_frames import Pairing, encode, shapes_of
 
-# Waiting for a unit holds up the whole line, so it gets three times what it usually takes, within these bounds.
+# Waiting for a unit holds up the whole line, so it gets a few times what it usually takes, within these bounds. The
+# Modbus serial line guide puts a unit's time to process a request at up to 0.2 s, and a master's timeout at 1 s.
 _LEAST_PATIENCE_S, _MOST_PATIENCE_S = 0.2, 1.0
-# Frames are set apart by 3.5 characters of silence, and by at least this.
+# The same guide sets frames apart by 3.5 characters of silence, and by at least this.
 _LEAST_GAP_S = 0.00175
+# A little more than the 16 ms for which a USB adapter may hold bytes back.
 _READ_WAIT_S = 0.02
-_MOST_BUFFERED = 600
-_FRAMER = FramerRTU(DecodePDU(is_server=False))
+# The longest request's echo, and three of the longest frames.
+_MOST_BUFFERED = 4 * 256
 
 
 class SerialLine(Line):
@@ -31,6 +34,7 @@ class SerialLine(Line):
         self._thread = ThreadPoolExecutor(1, "serial")
         self._serving: asyncio.Task[None] | None = None
         self._misses: dict[int, int] = {}
+        self._pairing = Pairing(_MOST_PATIENCE_S)
 
     async def close(self) -> None:
         self._fail_all("closed")
@@ -45,51 +49,65 @@ class SerialLine(Line):
             self._serving = asyncio.create_task(self._serve())
 
     async def _serve(self) -> None:
-        loop = asyncio.get_running_loop()
         while request := self._next():
+            unit, misses = request.unit, self._misses.get(request.unit, 0)
+            separator = self._pairing.separator(unit, request.pdu, time.monotonic(), misses)
             self._begin(request)
             try:
-                pdu = await loop.run_in_executor(self._thread, self._exchange, request, self._patience_s(request.unit))
+                pdu = await asyncio.get_running_loop().run_in_executor(
+                    self._thread, self._exchange, request, separator or request.pdu, self._patience_s(unit)
+                )
             except OSError as error:
                 self._lost(request, NoAnswer(str(error)), again=False)
                 self._fail_all(str(error))
                 continue
-            self._misses[request.unit] = 0 if pdu else self._misses.get(request.unit, 0) + 1
-            if pdu:
+            except Withdrawn:
+                self._put_back(request)
+                continue
+            cleared = pdu and not (separator and self._pairing.separator(unit, request.pdu, time.monotonic(), misses))
+            self._misses[unit] = 0 if cleared else misses + 1
+            if not pdu:  # noise garbles a frame now and then
+                self._lost(request, TooSlow(), again=unit not in self._silent)
+            elif not separator:
                 self._answered(request, pdu)
-            else:  # noise garbles a frame now and then
-                self._lost(request, TooSlow(), again=request.unit not in self._silent)
+            elif cleared or time.monotonic() - request.rank_s < self.timeout_s + self.gap_s(unit):
+                self._put_back(request)
+            else:
+                self._lost(request, NoAnswer("its answers cannot be told apart"), again=False)
 
     def _patience_s(self, unit: int) -> float:
         """Every fourth miss gets the longest, in case the unit has only become slow."""
         most_s = min(_MOST_PATIENCE_S, self.timeout_s)
         if unit not in self._answer_s or self._misses.get(unit, 0) % 4 == 3:
             return most_s
-        return min(max(3 * self._answer_s[unit], _LEAST_PATIENCE_S), most_s)
+        return min(max(USUAL_TIMES * self._answer_s[unit], _LEAST_PATIENCE_S), most_s)
 
-    def _exchange(self, request: Request, patience_s: float) -> bytes:
+    def _exchange(self, request: Request, pdu: bytes, patience_s: float) -> bytes:
         """The answer, or nothing. Raises OSError if the port fails, as when a USB adapter is pulled."""
-        frame = _FRAMER.encode(request.pdu, request.unit, 0)
-        reads = request.pdu[0] in (HOLDING, INPUT)
-        answer_bytes = 5 + 2 * int.from_bytes(request.pdu[3:5]) if reads else 8
+        unit = request.unit
+        frame = encode(unit, pdu)
         try:
             port = self._port = self._port or self._open_port()
             time.sleep(max(3.5 * self._character_s, _LEAST_GAP_S))
             port.reset_input_buffer()
             if request.withdrawn:
-                return b""
+                raise Withdrawn
+            self._pairing.sent(unit, pdu, time.monotonic())
             port.write(frame)
-            deadline_s = time.monotonic() + (len(frame) + answer_bytes) * self._character_s + patience_s
+            deadline_s = time.monotonic() + (len(frame) + shapes_of(unit, pdu)[0].size) * self._character_s + patience_s
             heard = b""
-            while time.monotonic() < deadline_s:
-                heard = (heard + port.read(max(port.in_waiting, 1)))[-_MOST_BUFFERED:]
-                if pdu := _find_answer(heard, request, answer_bytes):
-                    return pdu
+            while True:
+                # After a stall of our own, what has come meanwhile is still looked at.
+                over = time.monotonic() >= deadline_s
+                heard = (heard + port.read(max(port.in_waiting, not over)))[-_MOST_BUFFERED:]
+                if (answer := self._pairing.answer(unit, pdu, heard, time.monotonic(), over)) or over:
+                    return answer
+        except Withdrawn:
+            raise
         # pyserial lets termios's errors through, which are no OSError.
         except Exception as error:
             self._close_port()
             raise OSError(f"the port cannot be used: {getattr(error, 'strerror', None) or error}") from None
-        return b""
 
     def _open_port(self) -> serial.Serial:
         # Two masters would garble each other's frames, so a second agent is locked out.
@@ -107,16 +125,5 @@ class SerialLine(Line):
     def _close_port(self) -> None:
         port, self._port = self._port, None
         if port:
+            self._pairing.forget_adapter()
             port.close()
-
-
-def _find_answer(heard: bytes, request: Request, answer_bytes: int) -> bytes:
-    """Pass over what may come first: noise, a late answer of another unit, or an adapter's echo of the request."""
-    function = request.pdu[0]
-    for code, size in ((function, answer_bytes), (function | 0x80, 5)):
-        start = -1
-        while 0 <= (start := heard.find(bytes([request.unit, code]), start + 1)) <= len(heard) - size:
-            frame = heard[start : start + size]
-            if _FRAMER.check_CRC(frame[:-2], int.from_bytes(frame[-2:])):
-                return frame[1:-2]
-    return b""

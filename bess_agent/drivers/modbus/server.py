@@ -9,7 +9,6 @@ import socket
 import socketserver
 import struct
 import threading
-import time
 from collections.abc import Mapping
 from typing import Protocol
 
@@ -69,11 +68,19 @@ class _Handler(socketserver.StreamRequestHandler):
             return False
         unit = self.server.units.get(unit_id)
         if unit and unit.delay_s:
-            time.sleep(unit.delay_s)
+            timer = threading.Timer(unit.delay_s, self._answer, (transaction, unit_id, request))
+            timer.daemon = True
+            timer.start()
+        else:
+            self._answer(transaction, unit_id, request)
+        return True
+
+    def _answer(self, transaction: int, unit_id: int, request: bytes) -> None:
+        unit = self.server.units.get(unit_id)
         if unit is None or unit.answers:
             answer = answer_for(unit, request) if unit else _refusal(request, _NO_SUCH_UNIT)
-            self.wfile.write(_HEADER.pack(transaction, 0, len(answer) + 1, unit_id) + answer)
-        return True
+            with contextlib.suppress(OSError):
+                self.connection.sendall(_HEADER.pack(transaction, 0, len(answer) + 1, unit_id) + answer)
 
 
 def answer_for(unit: Registers, request: bytes) -> bytes:
