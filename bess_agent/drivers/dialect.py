@@ -105,6 +105,10 @@ class Source(Protocol):
     def frequency_hz(self, values: Values) -> float: ...
 
 
+class PowerMeter(Source, Protocol):
+    def import_kw(self, values: Values) -> float: ...
+
+
 class Dialect(Source, Protocol):
     """A battery module. `values` are the client's."""
 

@@ -9,6 +9,7 @@ from collections.abc import Collection, Iterable
 import numpy as np
 
 from bess_agent.drivers.address import Address
+from bess_agent.drivers.connection import ConnectionNode
 from bess_agent.drivers.device import MEASUREMENT
 from bess_agent.drivers.frequency_sources import FrequencySources
 from bess_agent.drivers.modbus.line import Line
@@ -41,14 +42,19 @@ class HardwareDevice:
         wiring = wire(site)
         wiring.require_libraries()
         timing = self._timing = Timing(step_s / speed, speed)
-        self._lines: dict[tuple[str, int], Line] = {}
+        self._lines: dict[tuple[str, int, int], Line] = {}
         self._units = [Unit(module, at, self._line(at), dialect, timing) for module, at, dialect in wiring.modules]
         meters = [Node(meter.name, at, self._line(at), source, timing) for meter, at, source in wiring.meters]
         self._nodes = [*self._units, *meters]
+        self._connection = None
+        if wiring.connection:
+            meter, at, power_meter = wiring.connection
+            self._connection = ConnectionNode(meter.name, at, self._line(at), power_meter, timing)
+            self._nodes.append(self._connection)
         self._measured = np.zeros(len(self._units), MEASUREMENT)
         loop = self._loop = asyncio.new_event_loop()
         self._sources = FrequencySources(
-            self._nodes, len(meters), timing, lambda node: loop.call_soon_threadsafe(node.watch.set)
+            [*self._units, *meters], len(meters), timing, lambda node: loop.call_soon_threadsafe(node.watch.set)
         )
         self._closing = asyncio.Event()
         self._thread = threading.Thread(target=self._run, name="modbus", daemon=True)
@@ -72,6 +78,10 @@ class HardwareDevice:
     def frequency_hz(self, urgent: bool = False, astray: Collection[int] = (), every_s: float = 0.0) -> FloatArray:
         now_s, every_s = time.monotonic(), every_s / self._timing.speed
         return np.array(self._sources.fresh_hz(now_s, astray, every_s) if urgent else self._sources.latest_hz(now_s))
+
+    def connection(self) -> tuple[float, float]:
+        """The connection meter's import in kW, and that reading's age in seconds. NaN if none is believable."""
+        return self._connection.reading(time.monotonic()) if self._connection else (math.nan, math.inf)
 
     def close(self) -> None:
         """Let the last command, which is usually the final zero, finish. Then disconnect."""

@@ -45,6 +45,10 @@ class Node:
         self._problem = ""
         line.units.add(address.unit)
 
+    @property
+    def _gap_s(self) -> float:
+        return self.line.gap_s(self._address.unit)
+
     async def run(self) -> None:
         client, failures = Client(self.line, self._address.unit), 0
         while True:

@@ -2,26 +2,28 @@
 
 import importlib
 import logging
+from collections.abc import Callable, Iterable
 from functools import cache
 from pathlib import Path
 from typing import Generic, NamedTuple, TypeVar
 
 from bess_agent.drivers.address import Address, address_of
-from bess_agent.drivers.dialect import Dialect, Source
+from bess_agent.drivers.dialect import Dialect, PowerMeter, Source
 from bess_agent.drivers.register_map.dialect import MappedBattery, MappedMeter
-from bess_agent.drivers.register_map.file import load_register_map
+from bess_agent.drivers.register_map.file import find_register_map
 from bess_agent.drivers.sunspec.battery import SunSpecBattery
 from bess_agent.drivers.sunspec.discovery import SunSpecMeter
+from common.battery.address import ModbusKeys
 from common.battery.module import Module
 from common.errors import InputError
 from common.files.problems import listing, quoted
 from common.fleet.fleet import Site
-from common.fleet.meter import Meter
+from common.fleet.meter import ConnectionMeter, Meter
 
 _MOST_PROBLEMS_SHOWN = 10
 
-Entry = TypeVar("Entry", Module, Meter)
-Speech = TypeVar("Speech", Dialect, Source)
+Entry = TypeVar("Entry", bound=Module | ModbusKeys)
+Speech = TypeVar("Speech", bound=Source)
 
 
 class Wired(NamedTuple, Generic[Entry, Speech]):
@@ -33,10 +35,12 @@ class Wired(NamedTuple, Generic[Entry, Speech]):
 class Wiring(NamedTuple):
     modules: list[Wired[Module, Dialect]]
     meters: list[Wired[Meter, Source]]
+    connection: Wired[ConnectionMeter, PowerMeter] | None = None
 
     def require_libraries(self) -> None:
         """Raises InputError."""
-        serial = any(address.serial_format for _, address, _ in (*self.modules, *self.meters))
+        wired = (*self.modules, *self.meters, self.connection)
+        serial = any(each.address.serial_format for each in wired if each)
         for module, package in {"pymodbus.client": "pymodbus", **({"serial": "pyserial"} if serial else {})}.items():
             try:
                 importlib.import_module(module)
@@ -50,48 +54,78 @@ class Wiring(NamedTuple):
 
 def wire(site: Site) -> Wiring:
     """Raises InputError with everything that is wrong."""
-    load = cache(lambda name: load_register_map(Path(name)))
-    wiring, problems, taken = Wiring([], []), dict[str, str](), _Taken()
-    entries: list[Module | Meter] = [*site.modules, *site.meters]
-    for entry in entries:
+    wirer = _Wirer(_Taken().address)
+    wiring = wirer.site(site)
+    if wirer.problems:
+        raise InputError(listing(list(wirer.problems.values()), _MOST_PROBLEMS_SHOWN))
+    return wiring
+
+
+def map_problems(sites: Iterable[Site]) -> list[str]:
+    """What is wrong with the register maps, each for its own use. Addresses may be missing, as in a simulation."""
+    wirer = _Wirer(lambda *_: Address("", 0, "", 0))
+    for site in sites:
+        wirer.site(site)
+    return list(wirer.problems.values())
+
+
+class _Wirer:
+    def __init__(self, address: Callable[[Module | ModbusKeys, str], Address]) -> None:
+        self.problems: dict[str, str] = {}
+        self._address, self._load = address, cache(find_register_map)
+
+    def site(self, site: Site) -> Wiring:
+        modules = [self._wired(site, "module", each.name, each, self._dialect) for each in site.modules]
+        meters = [self._wired(site, "meter", each.name, each, self._frequency_meter) for each in site.meters]
+        meter = site.connection_meter
+        connection = self._wired(site, "connection_meter", meter.name, meter, self._power_meter) if meter else None
+        return Wiring(list(filter(None, modules)), list(filter(None, meters)), connection)
+
+    def _wired(
+        self, site: Site, kind: str, name: str, entry: Entry, speech: Callable[[Entry], Speech]
+    ) -> Wired[Entry, Speech] | None:
         try:
-            address = address_of(entry)
-            taken.add(entry, address)
-            if isinstance(entry, Module):
-                dialect = (
-                    MappedBattery(load(entry.register_map), entry) if entry.register_map else SunSpecBattery(entry)
-                )
-                wiring.modules.append(Wired(entry, address, dialect))
-            else:
-                source = MappedMeter(load(entry.register_map)) if entry.register_map else SunSpecMeter()
-                wiring.meters.append(Wired(entry, address, source))
+            return Wired(entry, self._address(entry, name), speech(entry))
         except InputError as error:
-            place = f"site {quoted(site.name)}, {type(entry).__name__.lower()} {quoted(entry.name)}"
+            place = f"site {quoted(site.name)}, {kind} {quoted(name)}"
             for line in str(error).splitlines():
                 # What is wrong with a map is said once, and not for each module that uses it.
                 shared = entry.register_map and Path(entry.register_map).name in line
-                problems.setdefault(line if shared else place + line, f"{place}: {line}")
-    if problems:
-        raise InputError(listing(list(problems.values()), _MOST_PROBLEMS_SHOWN))
-    return wiring
+                self.problems.setdefault(line if shared else place + line, f"{place}: {line}")
+            return None
+
+    def _dialect(self, module: Module) -> Dialect:
+        return MappedBattery(self._load(module.register_map), module) if module.register_map else SunSpecBattery(module)
+
+    def _frequency_meter(self, meter: Meter) -> Source:
+        return MappedMeter(self._load(meter.register_map), "frequency") if meter.register_map else SunSpecMeter()
+
+    def _power_meter(self, meter: ConnectionMeter) -> PowerMeter:
+        if meter.register_map and meter.positive:
+            raise InputError("positive is only for a SunSpec meter. Give the sign in the map's power.")
+        return (
+            MappedMeter(self._load(meter.register_map), "power") if meter.register_map else SunSpecMeter(meter.positive)
+        )
 
 
 class _Taken:
     def __init__(self) -> None:
-        self._lines: dict[tuple[str, int], tuple[str, Address]] = {}
-        self._units: dict[tuple[tuple[str, int], int, str | None], str] = {}
+        self._lines: dict[object, tuple[str, Address]] = {}
+        self._units: dict[object, str] = {}
 
-    def add(self, entry: Module | Meter, address: Address) -> None:
-        """One unit id may hold several batteries, each with a map of its own."""
-        name, other = self._lines.setdefault(address.line_key, (entry.name, address))
+    def address(self, entry: Module | ModbusKeys, name: str) -> Address:
+        """One unit id may hold several batteries, each with a map of its own. One meter may serve both purposes."""
+        address = address_of(entry)
+        first, other = self._lines.setdefault(address.line_key, (name, address))
         if (other.number, other.serial_format) != (address.number, address.serial_format):
             raise InputError(
-                f"it shares {address.place} with {quoted(name)}, but not its serial_baud and serial_format."
+                f"it shares {address.place} with {quoted(first)}, but not its serial_baud and serial_format."
             )
-        key = (address.line_key, address.unit, entry.register_map)
+        key = (address.line_key[:2], address.unit, entry.register_map, isinstance(entry, ConnectionMeter))
         if key in self._units:
             raise InputError(
                 f"{address}, is also the address of {quoted(self._units[key])}. "
                 "Give each its own modbus_host, modbus_port or modbus_unit."
             )
-        self._units[key] = entry.name
+        self._units[key] = name
+        return address

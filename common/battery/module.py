@@ -5,6 +5,7 @@ from typing import Annotated, Any, Literal, NamedTuple
 
 from pydantic import BaseModel, ConfigDict, Field, field_validator
 
+from common.battery.address import ModbusKeys
 from common.battery.laws import DEFAULTS, PUBLISHED, Law
 from common.errors import InputError
 
@@ -98,6 +99,9 @@ class ModuleEntry(BaseModel):
     serial_format: Literal["8N1", "8N2", "8E1", "8O1"] = "8N1"
     allow_no_watchdog: bool = False
     hybrid: bool | None = None
+    modbus_connections: int = Field(1, ge=1, le=256)
+    battery: ModbusKeys | None = None
+    max_cycles_per_day: float | None = Field(None, gt=0, le=1000)
 
     @field_validator("chemistry", mode="before")
     @classmethod
@@ -179,6 +183,9 @@ class Module:
     allow_no_watchdog: bool
     hybrid: bool | None
     stated: tuple[str, ...] = ()
+    modbus_connections: int = 1
+    battery: ModbusKeys | None = None
+    max_cycles_per_day: float | None = None
 
     def states(self, key: str) -> bool:
         """Whether the user gave `aging_exponent` or `state_of_health`, in the fleet file or by changing the module."""
@@ -218,6 +225,8 @@ def derive(entry: ModuleEntry) -> Module:
     values = dict(vars(entry))
     values["stated"] = tuple(key for key in _TELLING if key in entry.model_fields_set and values[key] is not None)
 
+    values["battery"] = entry.battery and _beside(entry.battery, entry)
+
     def settle(**defaults: float) -> None:
         values.update({key: value for key, value in defaults.items() if values[key] is None})
 
@@ -242,6 +251,14 @@ def derive(entry: ModuleEntry) -> Module:
     if problems := _contradictions(module, best_efficiency=1 - converter_loss_w / cell_w):
         raise InputError("\n".join(problems))
     return module
+
+
+def _beside(battery: ModbusKeys, entry: ModuleEntry) -> ModbusKeys:
+    """A BMS that is given no host or serial port of its own is on the module's line."""
+    if battery.modbus_host or battery.serial_port:
+        return battery
+    line = ModbusKeys.model_fields.keys() - battery.model_fields_set - {"register_map", "modbus_unit"}
+    return battery.model_copy(update={key: getattr(entry, key) for key in line})
 
 
 def law_of(module: Module, model: str) -> Law:

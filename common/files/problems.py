@@ -2,7 +2,7 @@
 
 import difflib
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
+from typing import Any, get_args
 
 from pydantic import BaseModel, ValidationError
 
@@ -49,9 +49,20 @@ def describe(error: ValidationError, model: type[BaseModel]) -> list[str]:
     return [_sentence(problem, model) for problem in error.errors()]
 
 
+def _table_of(model: type[BaseModel], field: str) -> type[BaseModel] | None:
+    """The model of a field that is a table of keys itself."""
+    annotation = model.model_fields[field].annotation if field in model.model_fields else None
+    kinds = (annotation, *get_args(annotation))
+    return next((kind for kind in kinds if isinstance(kind, type) and issubclass(kind, BaseModel)), None)
+
+
 def _sentence(problem: Mapping[str, Any], model: type[BaseModel]) -> str:
     kind, value = problem["type"], problem["input"]
     field = str(problem["loc"][0]) if problem["loc"] else "the entry"
+    if len(problem["loc"]) > 1 and (inner := _table_of(model, field)):
+        return f"{field}: {_sentence({**problem, 'loc': problem['loc'][1:]}, inner)}"
+    if kind in ("model_type", "dict_type"):
+        return f"{field} is {quoted(value)}, but it must be a table of keys."
     if kind == "missing":
         return f"{field} is missing."
     if kind == "extra_forbidden":

@@ -7,16 +7,25 @@ from typing import Any
 from common.battery.module import Module
 from common.errors import InputError
 from common.files.problems import did_you_mean, quoted
-from common.fleet.meter import Meter
+from common.fleet.meter import ConnectionMeter, Meter
 from common.fleet.settings import Settings
 
 
 @dataclass(frozen=True)
 class Site:
+    """`max_power_kw` caps the batteries alone. The other two limits are those of the grid connection, which they share.
+
+    `load` is the path of a file with the other power behind that connection, for a simulation.
+    """
+
     name: str
     modules: tuple[Module, ...]
     max_power_kw: float | None = None
     meters: tuple[Meter, ...] = ()
+    max_import_kw: float | None = None
+    max_export_kw: float | None = None
+    connection_meter: ConnectionMeter | None = None
+    load: str | None = None
 
 
 @dataclass(frozen=True)

@@ -1,20 +1,20 @@
-"""A meter from which a site reads the grid's frequency."""
+"""The meters of a site: for the grid's frequency, and for the power through its grid connection."""
 
 from typing import Literal
 
-from pydantic import BaseModel, ConfigDict, Field
+from pydantic import Field
+
+from common.battery.address import ModbusKeys
 
 
-class Meter(BaseModel):
-    """It speaks SunSpec unless it has a register map. Its address has the same keys as a module's."""
-
-    model_config = ConfigDict(extra="forbid", strict=True, frozen=True)
+class Meter(ModbusKeys):
+    """A meter of frequency."""
 
     name: str = Field(min_length=1, max_length=64)
-    register_map: str | None = Field(None, min_length=1, max_length=4096)
-    modbus_host: str | None = Field(None, min_length=1, max_length=253)
-    modbus_port: int = Field(502, ge=1, le=65535)
-    modbus_unit: int = Field(1, ge=0, le=255)
-    serial_port: str | None = Field(None, min_length=1, max_length=253)
-    serial_baud: int = Field(9600, ge=300, le=4_000_000)
-    serial_format: Literal["8N1", "8N2", "8E1", "8O1"] = "8N1"
+
+
+class ConnectionMeter(ModbusKeys):
+    """`positive` is for a SunSpec meter, whose makers disagree on the sign. A map states its own."""
+
+    name: str = Field("connection", min_length=1, max_length=64)
+    positive: Literal["import", "export"] | None = None

@@ -32,6 +32,7 @@ _ALIASES = {
     "standby_kw": "standbyloss standbypower standbyconsumption aux auxpower auxload auxiliarypower auxiliaryload",
     "ambient_c": "ambienttemperature ambienttemp",
     "wake_s": "waketime",
+    "max_cycles_per_day": "cyclesperday maxcyclesday cyclesday",
     "voltage_v": "dcvoltage voltagedc batteryvoltage packvoltage systemvoltage",
     "round_trip_efficiency": "rte roundtrip roundtripeff efficiencyroundtrip rtefficiency efficiencyacac "
     "acacefficiency",
@@ -71,6 +72,7 @@ _TRUTHS |= dict.fromkeys(("false", "no", "n", "0", "falsch", "nein"), False)
 INCIDENTAL = {
     *("voltage_v", "capacity_ah", "c_rate", "duration_h", "round_trip_efficiency", "standby_kw", "state_of_health"),
     *("dead_time_s", "lag_s", "wake_s", "register_map", "allow_no_watchdog", "hybrid", "ambient_c"),
+    *("max_cycles_per_day", "modbus_connections"),
     *(name for name in AnyKey.model_fields if re.search("^(serial|calendar|cooling)_|wear|fade", name)),
 }
 _OWN, _ALIAS, _GERMAN = range(3)
@@ -186,8 +188,11 @@ def _stem_and_units(field: str) -> tuple[str, dict[str, float]]:
 def _headings() -> dict[str, tuple[str, float | None]]:
     """Every heading that is understood, as a key, with its field and the factor of the unit that it names."""
     headings: dict[str, tuple[str, float | None]] = {}
+    # `battery` is a table of keys, which no cell can hold.
     # A bare Capacity is in kWh, so capacity_ah comes first and yields it.
-    for name in sorted([*AnyKey.model_fields, "site"], key=lambda name: name != "capacity_ah"):
+    for name in sorted(
+        [*(name for name in AnyKey.model_fields if name != "battery"), "site"], key=lambda name: name != "capacity_ah"
+    ):
         stem, taken = _stem_and_units(name)
         for start in [key(stem), *_ALIASES.get(name, "").split()]:
             headings |= {start: (name, None)} | {start + unit: (name, factor) for unit, factor in taken.items()}

@@ -11,13 +11,13 @@ from typing import Any, NamedTuple, TypeVar
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_validator
 
-from common.battery.module import Module, Positive
+from common.battery.module import Module, NotNegative, Positive
 from common.errors import InputError
 from common.files.problems import describe, quoted
 from common.files.text import has_stray_bytes, tidy
 from common.fleet.datasheet import derivable
 from common.fleet.fleet import Site
-from common.fleet.meter import Meter
+from common.fleet.meter import ConnectionMeter, Meter
 from common.fleet.module_check import REQUIRED, check_defaults, check_module
 from common.fleet.module_table import MAX_MODULES, ModuleRow, ModuleTable, read_module_tables, site_key
 from common.fleet.plausibility import doubts
@@ -41,6 +41,10 @@ class _SiteEntry(BaseModel):
 
     name: str
     max_power_kw: Positive | None = None
+    max_import_kw: NotNegative | None = None
+    max_export_kw: NotNegative | None = None
+    connection_meter: dict[str, Any] | None = None
+    load: str | None = Field(None, min_length=1, max_length=4096)
     defaults: dict[str, Any] = Field(default_factory=dict)
     modules: Any = None
     meters: list[Any] = Field(default_factory=list, max_length=MAX_METERS)
@@ -69,8 +73,16 @@ def _path(folder: Path, name: str) -> Path:
 
 
 def _located(values: dict[str, Any], folder: Path) -> dict[str, Any]:
-    """With the path of its register map counted from the folder of the file that names it."""
+    """With the path of each register map counted from the folder of the file that names it.
+
+    A plain word that names no file there is left as it is, since it stands for a shipped map.
+    """
+    if isinstance(battery := values.get("battery"), dict):
+        tidied = {tidy(k): tidy(v) if isinstance(v, str) else v for k, v in battery.items()}
+        values = values | {"battery": _located(tidied, folder)}
     if not isinstance(name := values.get("register_map"), str) or not tidy(name):
+        return values
+    if SITE_NAME.fullmatch(tidy(name)) and not os.path.isfile(_path(folder, name)):  # noqa: PTH113
         return values
     return values | {"register_map": str(_path(folder, name).absolute())}
 
@@ -140,9 +152,23 @@ class SiteReader:
         modules = [self._module(item, defaults) for item in self.distinct(items, "module")]
         listed = self.distinct(list(self.inline(table.get("meters"), f"{place}, ", "meter")), "meter")
         meters = [self.validated(Meter, item.values, f"{item.place}: ") for item in listed]
+        connection_meter = None
+        if isinstance(keys := table.get("connection_meter"), dict):
+            connection_meter = self.validated(
+                ConnectionMeter, _located(keys, self.folder), f"{place}, connection_meter: "
+            )
         if entry is None:
             return None
-        return Site(entry.name, tuple(filter(None, modules)), entry.max_power_kw, tuple(filter(None, meters)))
+        return Site(
+            entry.name,
+            tuple(filter(None, modules)),
+            entry.max_power_kw,
+            tuple(filter(None, meters)),
+            entry.max_import_kw,
+            entry.max_export_kw,
+            connection_meter,
+            entry.load and str(_path(self.folder, entry.load).absolute()),
+        )
 
     def inline(self, items: Any, within: str, kind: str) -> Iterator[_Item]:
         for number, item in enumerate(items if isinstance(items, list) else [], 1):

@@ -2,7 +2,6 @@
 
 import json
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Any
 
 import click
@@ -64,24 +63,24 @@ def command(fleet: str, sites: tuple[str, ...], as_json: bool) -> None:
 
 
 def _check_register_maps(sites: Sequence[Site]) -> None:
-    modules = [module.register_map for site in sites for module in site.modules]
-    meters = [meter.register_map for site in sites for meter in site.meters]
-    problems = []
-    for path in dict.fromkeys(filter(None, modules + meters)):
-        from bess_agent.drivers.register_map.file import load_register_map
+    from bess_agent.drivers.wiring import map_problems
 
-        try:
-            load_register_map(Path(path))
-        except InputError as error:
-            problems.append(str(error))
-    if problems:
+    if problems := map_problems(sites):
         raise InputError(listing(problems))
 
 
 def _site_values(site: Site) -> dict[str, Any]:
     modules = [{name: getattr(module, name) for name in ModuleEntry.model_fields} for module in site.modules]
     meters = [meter.model_dump() for meter in site.meters]
-    return {"name": site.name, "modules": modules, "max_power_kw": site.max_power_kw, "meters": meters}
+    for module in modules:
+        module["battery"] = module["battery"] and module["battery"].model_dump()
+    return {
+        "name": site.name,
+        "modules": modules,
+        "meters": meters,
+        "connection_meter": site.connection_meter and site.connection_meter.model_dump(),
+        **{name: getattr(site, name) for name in ("max_power_kw", "max_import_kw", "max_export_kw", "load")},
+    }
 
 
 def count(number: int, noun: str) -> str:
@@ -103,6 +102,8 @@ def _site_line(site: Site) -> str:
         f"Site {site.name}: {count(len(site.modules), 'module')}, {_power_kw(site):,.0f} kW, "
         f"{energy_kwh:,.0f} kWh of which {usable_kwh:,.0f} usable."
     )
+    for way, limit_kw in (("import", site.max_import_kw), ("export", site.max_export_kw)):
+        line += "" if limit_kw is None else f" Its connection may {way} {limit_kw:,.10g} kW."
     if site.meters:
         line += f" Frequency meters: {', '.join(meter.name for meter in site.meters)}."
     if outside := [module.name for module in site.modules if not module.soc_min <= module.soc <= module.soc_max]:

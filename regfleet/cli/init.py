@@ -48,7 +48,7 @@ modules = [
   {{ name = "nmc1", energy_kwh = 125, soc = 0.5 }},
   {{ name = "nmc2", energy_kwh = 110, soc = 0.6, cycle_life = 2200 }},
 ]
-"""
+"""  # noqa: E501
 
 
 @click.command()

@@ -22,7 +22,7 @@ class Gateway:
 
     def __init__(self, units, **habits):
         vars(self).update(habits)
-        self.units, self.requests, self._clients = units, [], []
+        self.units, self.requests, self.clients = units, [], []
         self._loop = asyncio.new_event_loop()
         self._line = asyncio.Lock()
         self._server = self._loop.run_until_complete(asyncio.start_server(self._serve, "127.0.0.1", 0))
@@ -43,7 +43,7 @@ class Gateway:
         self._loop.close()
 
     async def _serve(self, reader, writer):
-        opened_s, full = time.monotonic(), len(self._clients) >= self.connections
+        opened_s, full = time.monotonic(), len(self.clients) >= self.connections
         with (
             contextlib.closing(writer),
             contextlib.suppress(asyncio.IncompleteReadError, OSError, asyncio.CancelledError),
@@ -52,8 +52,8 @@ class Gateway:
                 await reader.read() if self.surplus == "ignore" else None
                 return
             if full:
-                self._clients[0].transport.abort()
-            self._clients.append(writer)
+                self.clients[0].transport.abort()
+            self.clients.append(writer)
             try:
                 while True:
                     number, _, length, unit_id = struct.unpack(">HHHB", await reader.readexactly(7))
@@ -64,7 +64,7 @@ class Gateway:
                             + answer
                         )
             finally:
-                self._clients.remove(writer)
+                self.clients.remove(writer)
 
     async def _ask(self, unit_id, request):
         function, address, count = struct.unpack_from(">BHH", request)

@@ -17,10 +17,10 @@ POWER_REGISTER, SOC_REGISTER = 40080, 40348
 
 
 @contextlib.contextmanager
-def behind_gateway(count=3, speed=10.0, **habits):
+def behind_gateway(count=3, speed=10.0, module=None, **habits):
     units = [SimulatedUnit(module, scaled_clock(speed)) for module in yard(*[{}] * count).sites[0].modules]
     with contextlib.closing(Gateway(units, **habits)) as gateway:
-        site = yard(*(at(gateway.port, i + 1) for i in range(count))).sites[0]
+        site = yard(*(at(gateway.port, i + 1, **module or {}) for i in range(count))).sites[0]
         with Driver(site, speed=speed) as driver:
             yield driver.until_sound(), gateway
 
@@ -60,6 +60,14 @@ def test_a_dead_unit_does_not_starve_those_that_share_its_connection(habits):
         assert driver.column("fault")[0] == Fault.UNREACHABLE
         gateway.units[0].revive()
         driver.until_sound()
+
+
+def test_units_are_spread_over_as_many_connections_as_the_fleet_file_says():
+    for connections in (1, 3):
+        with behind_gateway(count=4, module={"modbus_connections": connections}) as (driver, gateway):
+            driver.set(1, 2, 3, 4)
+            until_true_kw(gateway.units, 1, 2, 3, 4)
+            assert len(gateway.clients) == connections
 
 
 def test_a_slow_line_keeps_power_fresh_and_reads_the_rest_less_often():

@@ -42,7 +42,7 @@ class _Mapped:
         """In kW, kWh, V, A, °C, Hz or as a fraction, with positive for discharge. NaN if there is none."""
         if (table := self._readings.get(name)) is None:
             return math.nan
-        sign = -1 if getattr(table, "positive", "") == "charge" else 1
+        sign = -1 if getattr(table, "positive", "") in ("charge", "import") else 1
         return sign * in_our_unit(values[name] + table.offset, getattr(table, "unit", ""))
 
     def _having(self, *names: str) -> tuple[str, ...]:
@@ -50,12 +50,19 @@ class _Mapped:
 
 
 class MappedMeter(_Mapped):
-    polls = Polls(frequency="frequency")
+    """Raises InputError if the map lacks what the meter is `needed` for: its frequency or its power."""
 
-    def __init__(self, register_map: RegisterMap) -> None:
+    def __init__(self, register_map: RegisterMap, needed: str) -> None:
         super().__init__(register_map)
-        if "frequency" not in register_map.tables:
-            raise InputError(f"{register_map.name}: [frequency] is missing. A meter's map needs it.")
+        self.polls = Polls(self._having("power"), frequency="frequency")
+        table = register_map.tables.get(needed)
+        if table is None:
+            raise InputError(f"{register_map.name}: [{needed}] is missing. This meter's map needs it.")
+        if isinstance(table, schema.SignedPower) and table.positive not in ("import", "export"):
+            raise InputError(f'{register_map.name}: power: a meter must say positive = "import" or "export".')
+
+    def import_kw(self, values: Values) -> float:
+        return -self._read(values, "power")
 
 
 class MappedBattery(_Mapped):

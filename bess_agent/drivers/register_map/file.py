@@ -1,8 +1,9 @@
 """Read a register map from TOML, and report everything that is wrong with it at once."""
 
 import itertools
+import re
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -16,6 +17,7 @@ from common.files.problems import describe, did_you_mean, listing, quoted
 from common.files.text import MB, key, tidy
 from common.files.toml_file import parse_toml, read_text
 
+SHIPPED = Path(__file__).parent / "shipped"
 _MOST_IN_A_LIST = 64
 _LAST_ADDRESS = 0xFFFF
 _WRITTEN = (schema.Setpoint, schema.Selector, schema.Enable, schema.Heartbeat, schema.Timer)
@@ -38,6 +40,20 @@ class RegisterMap:
 
     def all(self, kind: type[Kind]) -> dict[str, Kind]:
         return {name: table for name, table in self.tables.items() if isinstance(table, kind)}
+
+
+def shipped_names() -> list[str]:
+    return sorted(path.stem for path in SHIPPED.glob("*.toml"))
+
+
+def find_register_map(name: str) -> RegisterMap:
+    """By its path, or by a plain word for a shipped one. Raises InputError."""
+    if not re.fullmatch(r"[\w-]+", name):
+        return load_register_map(Path(name))
+    if (word := name.lower().replace("_", "-")) not in shipped_names():
+        hint = did_you_mean(word, shipped_names()) or " `regfleet maps` lists those."
+        raise InputError(f"{name}: no such file, and no shipped map.{hint}")
+    return replace(load_register_map(SHIPPED / f"{word}.toml"), name=word)
 
 
 def load_register_map(path: Path) -> RegisterMap:
@@ -149,7 +165,7 @@ def _contradictions(tables: dict[str, Table]) -> Iterator[str]:
                     f"{whole}: type is {signed.type}, which has no sign. "
                     f"Use {signed.type[1:]}, add [{unsigning}], or give {' and '.join(halves)}."
                 )
-        elif isinstance(signed, schema.SignedPower | schema.SignedSetpoint) and signed.positive == "charge":
+        elif isinstance(signed, schema.SignedPower | schema.SignedSetpoint) and signed.positive in ("charge", "import"):
             yield f"{whole}: positive has no meaning beside [{unsigning}]. Leave it out."
 
 

@@ -82,7 +82,7 @@ class Power(Quantity):
 
 
 class SignedPower(Power):
-    positive: Direction = "discharge"
+    positive: Literal["discharge", "charge", "import", "export"] = "discharge"
 
 
 class Limit(Quantity):

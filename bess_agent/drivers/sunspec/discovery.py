@@ -1,5 +1,6 @@
 """Find a device's SunSpec models. A point's register is then named like `701 W`, or `714.0 DCW` in a repeated block."""
 
+import math
 import struct
 from collections import deque
 from collections.abc import Mapping
@@ -11,7 +12,9 @@ from bess_agent.drivers.modbus.registers import Register, Values
 from bess_agent.drivers.sunspec import models
 from bess_agent.drivers.sunspec.models import BLOCKS, COMMON, POINTS, STRINGS
 
+# Several times what any device has. They end the walk through one that sends nonsense.
 _MOST_MODELS, _MOST_BLOCKS = 200, 16
+_METERS = (211, 212, 213, 214, 201, 202, 203, 204)
 _WITH_FREQUENCY = (211, 212, 213, 214, 701, 111, 112, 113, 201, 202, 203, 204, 101, 102, 103)
 
 
@@ -86,18 +89,23 @@ class Chain:
 
 
 class SunSpecMeter:
-    def __init__(self) -> None:
+    def __init__(self, positive: str | None = None) -> None:
         self.polls, self._chain = Polls(), Chain()
+        self._sign = -1 if positive == "export" else 1
 
     async def discover(self, client: Client) -> None:
         await self._chain.walk(client)
-        self.polls = Polls(frequency=await self._chain.frequency(client))
+        power = self._chain.having(*(f"{model} W" for model in _METERS))[:1]
+        self.polls = Polls(power, frequency=await self._chain.frequency(client))
 
     async def describe(self, client: Client) -> list[tuple[str, str]]:
         return await self._chain.describe(client)
 
     def frequency_hz(self, values: Values) -> float:
         return values[self.polls.frequency]
+
+    def import_kw(self, values: Values) -> float:
+        return self._sign * values[self.polls.power[0]] / 1000 if self.polls.power else math.nan
 
 
 async def _find_models(client: Client, base: int) -> dict[int, tuple[int, int]]:

@@ -54,7 +54,7 @@ _INVERTER = {
     **_scale_factors(W_SF=15, Hz_SF=17, DCA_SF=28, DCV_SF=30, Tmp_SF=37),
 }
 _FLOAT_INVERTER = {**_floats(W=22, Hz=24, DCA=34, DCV=36, TmpCab=40), "St": _unsigned(48), "Evt1": _bits(50)}
-_METER = {"Hz": _signed(16, "Hz_SF"), **_scale_factors(Hz_SF=17)}
+_METER = {"Hz": _signed(16, "Hz_SF"), "W": _signed(18, "W_SF"), **_scale_factors(Hz_SF=17, W_SF=22)}
 
 POINTS: dict[int, dict[str, Register]] = {
     **dict.fromkeys((101, 102, 103), _INVERTER),
@@ -83,7 +83,7 @@ POINTS: dict[int, dict[str, Register]] = {
     },
     STRINGS: _scale_factors(DCW_SF=4),
     **dict.fromkeys((201, 202, 203, 204), _METER),
-    **dict.fromkeys((211, 212, 213, 214), _floats(Hz=26)),
+    **dict.fromkeys((211, 212, 213, 214), _floats(Hz=26, W=28)),
     MEASUREMENTS: {
         "St": _unsigned(3),
         "InvSt": _unsigned(4),

@@ -28,7 +28,8 @@ class SunSpecSimulator:
 
     Each site gets a port, counting up from `port` (0: any free ones). Its modules and then its meters are units 1, 2, 3
     and so on. `units[site]` and `meters[site]` list them, `grid` is the frequency that they all see, and `fleet` is the
-    same fleet with their addresses. With `response_s`, every unit follows its setpoint exactly that late.
+    same fleet with their addresses. With `response_s`, every unit follows its setpoint exactly that late. A connection
+    meter comes last, and shows `load_kw[site]` less the site's power.
     """
 
     def __init__(
@@ -45,6 +46,7 @@ class SunSpecSimulator:
         served = {name: fleet.site(name) for name in sites or [site.name for site in fleet.sites]}
         self.units: dict[str, list[SimulatedUnit]] = {}
         self.meters: dict[str, list[SimulatedMeter]] = {}
+        self.load_kw = dict.fromkeys(served, 0.0)
         self._servers: list[ModbusServer] = []
         self._host, self._first_port, self._speed, self._began_s = host, port, speed, time.monotonic()
         self._realistic, self._response_s = plant == "realistic", response_s
@@ -66,6 +68,10 @@ class SunSpecSimulator:
         """The true power of one site, or of all, at this moment."""
         return sum(unit.power_kw for name, units in self.units.items() if site in (None, name) for unit in units)
 
+    def import_kw(self, site: str) -> float:
+        """The true power through a site's grid connection."""
+        return self.load_kw[site] - self.power_kw(site)
+
     def watch(self, every_s: float = 0.02) -> Trace:
         """Record the true power and the frequency from now on, every so many real seconds, until the trace's `stop`."""
         return Trace(self.units, self.grid, self.clock, every_s)
@@ -76,7 +82,9 @@ class SunSpecSimulator:
         top = {"format": FORMAT, "bid_kw": fleet.bid_kw} | fleet.settings.model_dump(exclude_defaults=True)
         lines = _pairs(top)
         for site in fleet.sites:
-            lines += ["", "[[sites]]", *_pairs({"name": site.name, "max_power_kw": site.max_power_kw}), "modules = ["]
+            keys = {name: getattr(site, name) for name in ("name", "max_power_kw", "max_import_kw", "max_export_kw")}
+            keys["connection_meter"] = site.connection_meter and site.connection_meter.model_dump(exclude_defaults=True)
+            lines += ["", "[[sites]]", *_pairs(keys | {"load": site.load}), "modules = ["]
             lines += [f"  {_toml(_entry(module))}," for module in site.modules] + ["]"]
             lines += _pairs({"meters": [meter.model_dump(exclude_defaults=True) for meter in site.meters] or None})
         try:
@@ -100,6 +108,8 @@ class SunSpecSimulator:
         meters = [SimulatedMeter(meter.name, self.grid) for meter in site.meters]
         self.units[site.name], self.meters[site.name] = units, meters
         devices: list[Registers] = [*units, *meters]
+        if site.connection_meter:
+            devices.append(SimulatedMeter("connection", self.grid, lambda: self.import_kw(site.name)))
         # A wildcard is an address to listen on, but not one to connect to.
         host = {"0.0.0.0": "127.0.0.1", "::": "::1"}.get(self._host, self._host)
         addresses = []
@@ -122,9 +132,11 @@ class SunSpecSimulator:
 def _moved(site: Site, addresses: Sequence[dict[str, Any]]) -> Site:
     """The site with its modules and then its meters at these addresses, or at none."""
     given = iter(addresses)
-    modules = tuple(replace(module, **_NOWHERE | next(given, {})) for module in site.modules)
+    modules = tuple(replace(module, battery=None, **_NOWHERE | next(given, {})) for module in site.modules)
     meters = tuple(meter.model_copy(update=_NOWHERE | next(given, {})) for meter in site.meters)
-    return replace(site, modules=modules, meters=meters)
+    connection = site.connection_meter
+    connection = connection and connection.model_copy(update=_NOWHERE | {"positive": None} | next(given, {}))
+    return replace(site, modules=modules, meters=meters, connection_meter=connection)
 
 
 def _entry(module: Module) -> dict[str, Any]:

@@ -36,19 +36,22 @@ class Grid:
 
 
 class SimulatedMeter:
-    """A meter with model 213, of which it implements only the frequency."""
+    """A meter with model 213, of which it implements only the frequency and the power. Import is positive."""
 
-    def __init__(self, name: str, grid: Grid) -> None:
+    def __init__(self, name: str, grid: Grid, import_kw: Callable[[], float] = lambda: math.nan) -> None:
         self.answers = True
         self.delay_s = 0.0
         self.frequency_error_hz = 0.0
-        self._grid, self._lock = grid, threading.Lock()
+        self._grid, self._import_kw, self._lock = grid, import_kw, threading.Lock()
         # Model 203 holds Hz in 16 signed bits, so it could resolve no more than 10 mHz.
         self._image = Image("simulated meter", name, {METER: {}})
 
     def read_registers(self, address: int, count: int) -> list[int] | None:
         with self._lock:
-            return self._image.read(address, count, lambda *_: self._grid.hz + self.frequency_error_hz)
+            return self._image.read(address, count, self._point)
+
+    def _point(self, model: int, name: str) -> float:
+        return self._grid.hz + self.frequency_error_hz if name == "Hz" else 1000 * self._import_kw()
 
     def write_registers(self, address: int, registers: Sequence[int]) -> bool:
         return False
