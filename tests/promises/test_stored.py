@@ -16,7 +16,7 @@ import pytest
 from common.bus import commands, messages, wire
 from common.bus.link import Link
 from common.bus.topics import Topics
-from tests.hardware import vendor
+from tests.drivers import vendor
 from tests.promises.surface import keys
 from tests.support.programs import REGFLEET, run_regfleet, wait_until
 
