@@ -3,14 +3,18 @@
 import math
 from collections.abc import Iterable
 
+import numpy as np
+
 from aggregator import headroom
 from aggregator.core import AggregatorCore
 from aggregator.row import Row
 from aggregator.sources import Source
+from aggregator.status.sites import SiteReport
+from aggregator.status.supervisor import Supervisor
 from aggregator.stored_energy import store_of
 from common.bus import wire
 from common.bus.link import Link
-from common.bus.messages import Basepoint, FleetTelemetry, PeriodView, Status, TradeView
+from common.bus.messages import MODULE_STATE, Basepoint, FleetTelemetry, PeriodView, Status, TradeView
 from common.bus.topics import Topics
 from common.markets.catalog import product_named
 from common.markets.clock import DAY_S, zone_name
@@ -36,9 +40,11 @@ class Publisher:
     ) -> None:
         self._link, self._topics, self._boot, self._source = link, topics, boot, source
         self._period_s, self._hold_minutes = period_s, hold_minutes
+        self._supervisor = Supervisor(watch_stops=False)
 
-    def status(self, online: bool) -> None:
-        self._link.publish(self._topics.aggregator_status, wire.encode(Status(self._boot, online)), retain=True)
+    def status(self, online: bool, finished: bool = False) -> None:
+        status = Status(self._boot, online, finished=finished)
+        self._link.publish(self._topics.aggregator_status, wire.encode(status), retain=True)
 
     def basepoint(self, core: AggregatorCore, time_s: float) -> Basepoint | None:
         """Publish the latest baseline that was fixed, if there is one, with all that still bind."""
@@ -82,7 +88,7 @@ class Publisher:
         holds |= {reason: power_kw > tolerance_kw for reason, power_kw in row.shortfall_kw.items()}
         stored_kwh = store_of(core.available).discharge_kwh if math.isnan(row.stored_kwh) else row.stored_kwh
         modules_out = (f"{site}/{module}" for site, modules in orders.modules_out.items() for module in modules)
-        return FleetTelemetry(
+        step = FleetTelemetry(
             aggregator_boot=self._boot,
             step=core.step,
             time=source.label(time_s),
@@ -113,6 +119,13 @@ class Publisher:
             paused=orders.paused,
             out=sorted(out for out in (*orders.sites_out, *modules_out) if out.partition("/")[0] in core.sites),
         )
+        reports = {
+            name: SiteReport(own, np.frombuffer(own.modules, MODULE_STATE), core.modules.get(name, ()))
+            for name, site in core.sites.items()
+            if (own := site.telemetry)
+        }
+        self._supervisor.assess(step, reports, core.step_s)
+        return step
 
     def publish(self, overview: FleetTelemetry) -> None:
         self._link.publish(self._topics.aggregator_telemetry, wire.encode(overview))

@@ -17,7 +17,7 @@ from aggregator.live_schedule import LiveSchedule
 from aggregator.publisher import Publisher, will
 from aggregator.records.events import Event
 from aggregator.records.journal import Journal
-from aggregator.records.keeper import Keeper
+from aggregator.records.recorder import Recorder
 from aggregator.row import Row
 from aggregator.sites.registry import SiteRegistry
 from aggregator.sources import Sample, Source, TopicSignal
@@ -70,7 +70,7 @@ class AggregatorService:
             self._link, topics, core.boot, source, period_s=period_s, hold_minutes=config.hold_minutes
         )
         self._registry = SiteRegistry(core, config.fleet, config.admit_unlisted)
-        self._keeper = Keeper(core, source, config.journal, core.modules)
+        self._recorder = Recorder(core, source, config.journal, core.modules)
         handler = CommandHandler(functools.partial(check_bid, core, config.fleet, config.hold_minutes), source.label)
         self._guard = ReplayGuard(period_s, lambda: clock() / clock.speed)
         folder = config.journal.folder if config.journal else None
@@ -80,14 +80,14 @@ class AggregatorService:
         self._announced = 0
         self._sample: Sample | None = None  # that of the step under way; None while standing by
         self._standing_by = False
-        self._inherited: Basepoint | None = self._keeper.booked  # another's word on the baseline, not yet answered
+        self._inherited: Basepoint | None = self._recorder.booked  # another's word on the baseline, not yet answered
         self._ordered_from: tuple[object, object] = (None, None)
         self._other_until_s = -math.inf
         self._processor_s = time.thread_time()
 
     def run(self, stop: Callable[[], bool]) -> None:
         """Serve until `stop()` or the end of a replay, and then stop the sites."""
-        step_s, tick, crashed = self._core.step_s, 0, True
+        step_s, tick, crashed, finished = self._core.step_s, 0, True, False
         origin_s = self._clock() + _LISTEN_STEPS * step_s
         try:
             while not stop():
@@ -100,16 +100,21 @@ class AggregatorService:
                         pass
                 if (sample := self._source.sample(due, self._clock())) is None:
                     log.info("The signal has ended.")
+                    finished = True
                     break
                 if not tick:
-                    self._keeper.note([Event(sample.time_s, "start", "", "", f"Selling {self._schedule.describe()}.")])
+                    self._recorder.note(
+                        [Event(sample.time_s, "start", "", "", f"Selling {self._schedule.describe()}.")]
+                    )
+                if sample.clock_step_s:
+                    self._recorder.clock_step(sample)
                 self._tick(sample, due)
                 tick = due + 1
             crashed = False
         finally:
             # Sites that answer frequency go on by themselves until the standby, or our restart, takes over.
             relieved = crashed or self._clock() < self._other_until_s
-            self._shut_down(zero=not (relieved and self._core.plan.curve))
+            self._shut_down(zero=not (relieved and self._core.plan.curve), finished=finished)
 
     def _listen(self, until_s: float) -> bool:
         messages = self._link.poll(self._clock.real_wait_s(until_s))
@@ -149,7 +154,9 @@ class AggregatorService:
             telemetry = wire.decode(Telemetry, message.payload)
             if telemetry.lock_step:
                 raise wire.BadMessage("unexpected", "it comes from a simulation")
-            self._registry.site(site).hear(telemetry, now_s)
+            if impossible := self._registry.hear_telemetry(site, telemetry, now_s):
+                self._recorder.set_aside(site, impossible)
+                raise wire.BadMessage("invalid", f"it states {impossible}")
         elif isinstance(self._source, TopicSignal):
             self._source.receive(wire.decode_signal(message.payload), now_s)
 
@@ -178,8 +185,8 @@ class AggregatorService:
         if ended:
             self._record(*ended, now_s)
         if self._standing_by:
-            self._keeper.stand_by(sample.time_s)
-        self._keeper.note(events)
+            self._recorder.stand_by(sample.time_s)
+        self._recorder.note(events)
         self._commands.confirm()
 
     def _take_orders(self, time_s: float, now_s: float) -> list[Event]:
@@ -202,7 +209,7 @@ class AggregatorService:
         self._sample, self._inherited = sample, None
         self._send(core.begin_step(sample.value, sample.time_s, now_s))
         if (core.announce or earlier) and (announced := self._publisher.basepoint(core, sample.time_s)):
-            self._keeper.book(announced, core.plan.booked)
+            self._recorder.book(announced, core.plan.booked)
 
     def _send(self, setpoints: dict[str, Setpoint]) -> None:
         for name, setpoint in setpoints.items():
@@ -216,12 +223,12 @@ class AggregatorService:
         holds = {
             "stale_signal": self._sample.stale and not core.plan.curve and row.bid_kw > 0,
             "two_aggregators": now_s < self._other_until_s,
-            "results_not_saved": self._keeper.failing or self._commands.failing,
+            "results_not_saved": self._recorder.failing or self._commands.failing,
             "schedule_refused": self._schedule.refused,
         }
         busy_s, self._processor_s = time.thread_time() - self._processor_s, time.thread_time()
         reasons = [reason for reason, true in holds.items() if true]
-        score = self._keeper.accounts.scorecard.last_hour()
+        score = self._recorder.accounts.scorecard.last_hour()
         overview = self._publisher.overview(core, row, now_s, score, reasons, self._drops.total, busy_s)
         overview.bid_by_command = standing.bid_kw is not None
         overview.forgotten = [name for name in standing.forgotten if name not in core.sites]
@@ -232,9 +239,9 @@ class AggregatorService:
     def _record(self, row: Row, overview: FleetTelemetry, now_s: float) -> None:
         self._publisher.publish(overview)
         self._guard.published(overview.step)
-        self._keeper.step(row, overview, now_s)
+        self._recorder.step(row, overview, now_s)
 
-    def _shut_down(self, zero: bool) -> None:
+    def _shut_down(self, zero: bool, finished: bool) -> None:
         core, now_s = self._core, self._clock()
         ended = self._end_step(now_s)
         if self._sample and zero:
@@ -243,9 +250,9 @@ class AggregatorService:
             # A site that has had no time to answer would stand in the log as an outage.
             if self._registry.heard(now_s).isdisjoint(ended[0].estimated):
                 self._record(*ended, now_s)
-            self._keeper.note([Event(ended[0].time_s, "stop", "", "", "The aggregator has stopped.")])
-        self._publisher.status(online=False)
+            self._recorder.note([Event(ended[0].time_s, "stop", "", "", "The aggregator has stopped.")])
+        self._publisher.status(online=False, finished=finished)
         self._link.close()
-        self._keeper.close()
+        self._recorder.close()
         self._schedule.close()
         core.close()

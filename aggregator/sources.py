@@ -2,6 +2,7 @@
 
 import datetime as dt
 import math
+import sys
 import time
 from typing import NamedTuple, Protocol
 
@@ -15,9 +16,12 @@ _STALE_STEPS = 3
 
 
 class Sample(NamedTuple):
+    """`clock_step_s` is how far the machine's clock was set forward since the last sample."""
+
     time_s: float
     value: float
     stale: bool = False
+    clock_step_s: float = 0.0
 
 
 class Source(Protocol):
@@ -73,6 +77,7 @@ class TopicSignal:
         self.dated = True
         self._real_time = real_time
         self._origin_s: float | None = None
+        self._booted_s = _booted_s()
         self._value, self._received_s = 0.0, -math.inf
 
     def label(self, time_s: float) -> str:
@@ -84,7 +89,17 @@ class TopicSignal:
     def sample(self, tick: int, now_s: float) -> Sample:
         origin_s = (round(time.time() / self.step_s) - tick) * self.step_s
         # Stamps advance by whole steps, and jump only if the machine's clock was set.
-        if self._origin_s is None or (self._real_time and abs(origin_s - self._origin_s) > 1.5 * self.step_s):
-            self._origin_s = origin_s
+        jump_s, clock_step_s = 0.0 if self._origin_s is None else origin_s - self._origin_s, 0.0
+        if self._origin_s is None or (self._real_time and abs(jump_s) > 1.5 * self.step_s):
+            before_s, self._origin_s, self._booted_s = self._booted_s, origin_s, _booted_s()
+            # Stamps also jump when the machine wakes from sleep, and that is an outage.
+            clock_step_s = jump_s if abs(self._booted_s - before_s) > abs(jump_s) / 2 else 0.0
         stale = now_s - self._received_s > _STALE_STEPS * self.step_s
-        return Sample(self._origin_s + tick * self.step_s, 0.0 if stale else self._value, stale)
+        return Sample(self._origin_s + tick * self.step_s, 0.0 if stale else self._value, stale, clock_step_s)
+
+
+def _booted_s() -> float:
+    """When the machine started, by its clock. That changes only when the clock is set."""
+    if sys.platform == "linux":
+        return time.time() - time.clock_gettime(time.CLOCK_BOOTTIME)
+    return time.time() - time.monotonic()

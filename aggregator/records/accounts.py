@@ -83,7 +83,7 @@ class Accounts:
         each = [site.totals() for site in sites]
         totals = Totals(*map(sum, zip(*map(astuple, each), strict=True)))
         mismatch_kwh = totals.mismatch_kwh if mismatch_kwh is None else mismatch_kwh
-        ends = [(site.first, site.telemetry) for site in sites if site.first and site.telemetry]
+        ends = [(site.first, site.last) for site in sites if site.first and site.last]
         module_hours = sum(
             len(site.telemetry.modules) // MODULE_STATE.itemsize * own.seconds / 3600
             for site, own in zip(sites, each, strict=True)

@@ -4,6 +4,7 @@ import logging
 import math
 
 from aggregator.sites.delivery import Delivery
+from aggregator.sites.plausibility import IMPLAUSIBLE
 from aggregator.sites.sent import SentSetpoints
 from aggregator.sites.stop import EarlierAgent, Standstill
 from aggregator.sites.totals import RunningTotals
@@ -13,6 +14,8 @@ from common.bus.messages import ANY_BOOT, Setpoint, SiteView, Telemetry, Totals
 _FRESH_STEPS = 1.5
 # A second agent reports every step, so it is taken to be gone when two of its reports in a row have not come.
 _TWIN_STEPS = 3
+# A telemetry that was set aside shows for this long, so that a scrape every half minute sees it.
+_DOUBTED_STEPS = 15
 
 log = logging.getLogger(__name__)
 
@@ -21,14 +24,15 @@ class SiteRecord:
     def __init__(self, name: str, aggregator_boot: str, step_s: float) -> None:
         self.name = name
         self.telemetry: Telemetry | None = None
-        self.first: Telemetry | None = None
+        self.first: Telemetry | None = None  # of those that told an SoC
+        self.last: Telemetry | None = None
         self.received_s = self.fresh_until_s = -math.inf
         self.offline = True  # its will or its goodbye has come, or it was never heard
         self.restarts = 0
         self.setpoint_kw = 0.0  # the last one sent, or under a curve what that last asked of the site
         self.delivery, self.earlier_agent = Delivery(step_s), EarlierAgent()
         self._standstill: Standstill | None = None  # while it is being sent stops
-        self._step_s, self._twin_until_s = step_s, -math.inf
+        self._step_s, self._twin_until_s, self._doubted_until_s = step_s, -math.inf, -math.inf
         self._sent, self._totals = SentSetpoints(aggregator_boot, step_s), RunningTotals()
 
     def hear(self, telemetry: Telemetry, now_s: float) -> bool:
@@ -47,10 +51,21 @@ class SiteRecord:
         if self._standstill:
             self._standstill.check(telemetry, now_s)
         self.telemetry, self.offline = telemetry, False
+        if telemetry.energy_kwh:
+            self.first, self.last = self.first or telemetry, telemetry
         self.received_s, self.fresh_until_s = now_s, now_s + _FRESH_STEPS * self._step_s
         if "stopping" in telemetry.reasons:
             self.lose(telemetry.agent_boot)
         return True
+
+    def doubt(self, now_s: float) -> None:
+        """Note that something which it sent was set aside."""
+        self._doubted_until_s = now_s + _DOUBTED_STEPS * self._step_s
+
+    def skip_totals(self, before: Totals) -> None:
+        """Book nothing of the change from these totals to the latest."""
+        assert self.telemetry is not None
+        self._totals.rebase(before, self.telemetry.totals)
 
     def lose(self, boot: str) -> None:
         """A will counts only for its own boot. The batteries may still be delivering."""
@@ -95,13 +110,17 @@ class SiteRecord:
         return setpoint
 
     def view(self, power_kw: float, estimated: bool, now_s: float) -> SiteView:
+        doubted = now_s < self._doubted_until_s
         if self.telemetry is None or now_s >= self.fresh_until_s:
             setpoint_kw = self.setpoint_kw if power_kw else 0.0
-            return SiteView("offline" if self.offline else "silent", setpoint_kw, power_kw, estimated, [])
+            return SiteView(
+                "offline" if self.offline else "silent", setpoint_kw, power_kw, estimated, [IMPLAUSIBLE] * doubted
+            )
         own = {
             "not_stopped": self._standstill is not None and self._standstill.is_broken(now_s),
             "not_following": not self.follows(now_s),
             "under_delivering": bool(self.delivery.derated_sign),
+            IMPLAUSIBLE: doubted,
             "two_agents": now_s < self._twin_until_s,
         }
         reasons = list(dict.fromkeys([code for code, holds in own.items() if holds] + self.telemetry.reasons))[:32]
@@ -121,4 +140,3 @@ class SiteRecord:
             log.warning("Site %s restarted. Its own totals lost %.0f s; ours go on.", self.name, max(lost_s, 0.0))
         self._totals.rebase(last, telemetry.totals)
         self._sent.start_over()
-        self.first = self.first or telemetry

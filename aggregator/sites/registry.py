@@ -5,9 +5,10 @@ import re
 from collections.abc import Collection
 
 from aggregator.core import AggregatorCore
+from aggregator.sites.plausibility import PlausibilityCheck
 from aggregator.sites.record import SiteRecord
 from common.bus import wire
-from common.bus.messages import Status
+from common.bus.messages import Status, Telemetry
 from common.fleet.fleet import Fleet
 
 # The views of this many sites fit in one fleet telemetry.
@@ -20,7 +21,8 @@ class SiteRegistry:
     def __init__(self, core: AggregatorCore, fleet: Fleet, admit_unlisted: bool) -> None:
         core.modules |= {site.name: [module.name for module in site.modules] for site in fleet.sites if site.modules}
         self._core, self._admit_unlisted = core, admit_unlisted
-        self._listed = {site.name for site in fleet.sites}
+        self._listed = {site.name: sum(module.power_kw for module in site.modules) for site in fleet.sites}  # in kW
+        self._checks: dict[str, PlausibilityCheck] = {}
         self._expires_s: dict[str, float] = {}
 
     def site(self, name: str) -> SiteRecord:
@@ -32,6 +34,21 @@ class SiteRegistry:
         if not re.fullmatch(r"[\w-]{1,64}", name, re.ASCII) or len(self._core.sites) >= MAX_SITES:
             raise wire.BadMessage("unexpected", f"a bad site name, or more than {MAX_SITES} sites")
         return self._core.admit(name)
+
+    def hear_telemetry(self, name: str, telemetry: Telemetry, now_s: float) -> str:
+        """Pass it on to its site's record. Returns what of it was set aside, in words, or "" if it is plausible."""
+        site = self.site(name)
+        check = self._checks.get(name) or self._checks.setdefault(name, PlausibilityCheck(self._listed.get(name, 0.0)))
+        before, elapsed_s = site.telemetry, now_s - site.received_s
+        impossible = check.impossible_reading(telemetry)
+        if not impossible and site.hear(telemetry, now_s) and before and before.agent_boot == telemetry.agent_boot:
+            # The rest of the message is taken, or a site whose totals have jumped for good would be lost.
+            impossible = check.impossible_totals(before.totals, telemetry.totals, elapsed_s)
+            if impossible:
+                site.skip_totals(before.totals)
+        if impossible:
+            site.doubt(now_s)
+        return impossible
 
     def hear_status(self, name: str, payload: bytes) -> None:
         # An unlisted site's status comes before the telemetry that admits it.

@@ -7,14 +7,15 @@ from common.bus.messages import Totals
 
 class RunningTotals:
     def __init__(self) -> None:
-        self._offsets = [0.0] * len(Totals.__dataclass_fields__)
+        # What had been booked when the site's own totals stood at `_start`.
+        self._booked = self._start = (0.0,) * len(Totals.__dataclass_fields__)
 
     def totals(self, latest: Totals | None) -> Totals:
         if latest is None:
-            return Totals(*self._offsets)
-        return Totals(*(max(offset + own, 0.0) for offset, own in zip(self._offsets, astuple(latest), strict=True)))
+            return Totals(*self._booked)
+        figures = zip(self._booked, self._start, astuple(latest), strict=True)
+        return Totals(*(max(booked + (own - start), 0.0) for booked, start, own in figures))
 
     def rebase(self, last: Totals | None, first: Totals) -> None:
-        """Count a new boot's totals from where they stand, so that a restart adds nothing and takes nothing."""
-        pairs = zip(astuple(self.totals(last)), astuple(first), strict=True)
-        self._offsets = [so_far - start for so_far, start in pairs]
+        """Count on from where the site's totals now stand, so that their jump adds nothing and takes nothing."""
+        self._booked, self._start = astuple(self.totals(last)), astuple(first)

@@ -5,6 +5,7 @@ block for seconds (DNS, TCP, TLS), so it happens on a thread. Nothing else waits
 """
 
 import contextlib
+import errno
 import logging
 import math
 import secrets
@@ -28,6 +29,13 @@ _CONNECT_TIMEOUT_S = 3.0
 _WHILE_CONNECTING_S = 0.005
 _COMPLAIN_EVERY_S = 30.0
 _PINGREQ = b"\xc0\x00"
+_FAILURES = {
+    errno.ECONNREFUSED: "nothing is listening at that address",
+    errno.ECONNRESET: "the connection was closed",
+    errno.EPIPE: "the connection was closed",
+    errno.EHOSTUNREACH: "its machine cannot be reached",
+    errno.ENETUNREACH: "its network cannot be reached",
+}
 
 log = logging.getLogger(__name__)
 
@@ -132,7 +140,7 @@ class Connection:
         try:
             failed = operation() or (self._client and self._client.socket() is None)
         except (OSError, ValueError, MQTTException) as error:
-            self._refusal, failed = str(error), True
+            self._refusal, failed = _in_words(error), True
         if failed:
             self._lose(self._refusal or "the connection was closed")
 
@@ -165,7 +173,7 @@ class Connection:
             client.connect(self.endpoint.host, self.endpoint.port, _KEEPALIVE_S)
             self._dialled = client
         except (OSError, ValueError) as error:
-            self._refusal = str(error) or type(error).__name__
+            self._refusal = _in_words(error)
 
     def _lose(self, problem: str) -> None:
         now_s = time.monotonic()
@@ -204,3 +212,14 @@ class Connection:
 
     def _on_message(self, client: mqtt.Client, userdata: Any, message: mqtt.MQTTMessage) -> None:
         self.inbox.append(Incoming(message.topic, bytes(message.payload), message.retain))
+
+
+def _in_words(error: Exception) -> str:
+    """Without the system's error number. TLS's own messages are kept, since they name the certificate's fault."""
+    if isinstance(error, socket.gaierror):
+        return "its host name cannot be looked up"
+    if isinstance(error, TimeoutError):
+        return "it does not answer"
+    if isinstance(error, OSError) and error.strerror and not isinstance(error, ssl.SSLError):
+        return _FAILURES.get(error.errno or 0, error.strerror.lower())
+    return str(error) or type(error).__name__

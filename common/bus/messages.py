@@ -156,6 +156,7 @@ class Status:
     modules: Annotated[list[Text], Field(max_length=MAX_SITE_MODULES)] = field(default_factory=list)
     certificate_expires_s: Amount | None = None  # in seconds since 1970
     killed: Flag = False  # the agent's process has ended, which a will cannot tell from a broken link
+    finished: Flag = False  # the aggregator has ended because its simulation or its replay is over
 
 
 @dataclass
@@ -196,6 +197,18 @@ class SiteView:
     power_kw: Number
     estimated: Flag
     reasons: Reasons
+    soc: Amount | None = None  # None if it is unknown
+    simulated: Flag = False
+
+
+@dataclass
+class Problem:
+    """Why the fleet's status is `level`, as a sentence. `sites` are the first few that it concerns."""
+
+    code: Text
+    level: Text
+    text: Annotated[str, Field(strict=True, max_length=1000)]
+    sites: list[Text] = field(default_factory=list)
 
 
 @dataclass
@@ -256,6 +269,10 @@ class FleetTelemetry:
     forgotten: list[Text] = field(default_factory=list)  # these are not in `sites`
     # In seconds since 1970, for aggregator, broker, authority and sites/NAME. Of the sites, the soonest few.
     certificates_expire_s: dict[str, Amount] = field(default_factory=dict)
+    status: Text = ""  # one of `aggregator.status.levels`. "" from the first two releases, which lack the keys below
+    problems: Annotated[list[Problem], Field(max_length=32)] = field(default_factory=list)  # the worst first
+    due_kw: Number | None = None  # the target, or in a pause what it would have been. None if it is unknown
+    hold_s: Amount | None = None  # for how long the coming bid can be held at full power
 
 
 @dataclass

@@ -28,6 +28,36 @@ groups:
         annotations:
           summary: The aggregator is silent or offline.
 
+      # A silent aggregator and a pause have alerts of their own.
+      - alert: RegfleetNotDelivering
+        expr: >
+          regfleet_fleet_status{status="not_delivering"} == 1
+          and on (job, instance) regfleet_fleet_paused == 0
+        for: 1m
+        labels:
+          severity: critical
+        annotations:
+          summary: The fleet is not delivering what it has sold. The dashboard and `regfleet ctl status` say why.
+
+      # For every cause that has no alert of its own, such as a module's fault.
+      - alert: RegfleetAtRisk
+        expr: >
+          regfleet_fleet_problem{problem!~"no_aggregator|silent|offline|miss|paused|not_stopped|low_headroom|schedule_refused|results_not_saved|state_not_saved"}
+          and on (job, instance) regfleet_fleet_status{status="at_risk"} == 1
+        for: 5m
+        labels:
+          severity: warning
+        annotations:
+          summary: The bid is at risk ({{ $labels.problem }}). The dashboard and `regfleet ctl status` say where.
+
+      - alert: RegfleetNotStopped
+        expr: regfleet_site_reason{reason="not_stopped"} == 1
+        for: 1m
+        labels:
+          severity: critical
+        annotations:
+          summary: Power still flows at site {{ $labels.site }} after a pause or a take-out.
+
       - alert: RegfleetSiteSilent
         expr: >
           regfleet_site_up == 0
@@ -90,7 +120,7 @@ groups:
         labels:
           severity: critical
         annotations:
-          summary: The aggregator cannot write its log. An hour of steps waits in memory, and later ones push it out.
+          summary: The aggregator cannot write its log. It waits in memory, and is lost if the aggregator stops.
 
       - alert: RegfleetStateNotSaved
         expr: regfleet_site_reason{reason="state_not_saved"} == 1
@@ -99,6 +129,16 @@ groups:
           severity: warning
         annotations:
           summary: The agent of site {{ $labels.site }} cannot save its state.
+
+      - alert: RegfleetSiteSimulated
+        expr: >
+          regfleet_site_simulated == 1
+          and on (job, instance) (regfleet_fleet_bid_kw > 0 and regfleet_fleet_signal_synthetic == 0)
+        for: 5m
+        labels:
+          severity: warning
+        annotations:
+          summary: Site {{ $labels.site }} takes a share of the bid, but its batteries are simulated.
 
       - alert: RegfleetCertificateExpiring
         expr: regfleet_certificate_expiry_timestamp_seconds - time() < 30 * 86400

@@ -7,51 +7,77 @@ from rich.console import Console
 from rich.text import Text
 
 from aggregator.records.events import printable
-from common.bus.messages import FleetTelemetry, Headroom
+from aggregator.status.hold import headrooms, hold_sentence, lasting
+from aggregator.status.levels import AT_RISK, DELIVERING, NOT_DELIVERING, in_words
+from aggregator.status.sites import NOT_STOPPED
+from aggregator.status.supervisor import Supervisor, some
+from common.bus.messages import FleetTelemetry, Headroom, SiteView
 from common.bus.reasons import explain
 from regfleet.cli.printing import figure_table, print_sentences, print_table
 
 _MOST_SITES = 40
+_STYLES = {DELIVERING: "bold green", AT_RISK: "bold black on yellow", NOT_DELIVERING: "bold white on red"}
 
 
 def print_status(step: FleetTelemetry) -> None:
-    console = Console()
-    console.print(
-        "\n".join(map(printable, _headlines(step))), markup=False, emoji=False, highlight=False, soft_wrap=True
-    )
-    table = figure_table("Site", "Setpoint kW", "Power kW")
+    console, remarks = Console(), list(_remarks(step))
+    no_soc = "unknown" if step.status else "-"
+    if not step.status:
+        Supervisor().assess(step, {}, step.period_s)
+        remarks.append("The aggregator is of an earlier release, so the miss is not judged. The dashboard does that.")
+    level = Text(printable(in_words(step.status).upper()), _STYLES.get(step.status, "bold"))
+    console.print(Text.assemble(printable(_when(step)), level), soft_wrap=True)
+    console.print(Text("\n".join(map(printable, _headlines(step)))), soft_wrap=True)
+    table = figure_table("Site", "Setpoint kW", "Power kW", "SoC")
     table.add_column("State", no_wrap=True)
     worst_first = sorted(step.sites.items(), key=lambda item: item[1].health == "ok" and not item[1].reasons)
     for name, site in worst_first[:_MOST_SITES]:
-        state = "out for maintenance" if name in step.out else "; ".join([site.health, *map(explain, site.reasons)])
+        state, soc = _state(site, name in step.out), no_soc if site.soc is None else f"{site.soc:.0%}"
         power = f"{round(site.power_kw):,}" + " (estimate)" * (site.estimated and bool(site.power_kw))
-        table.add_row(Text(printable(name)), f"{round(site.setpoint_kw):,}", power, Text(printable(state)))
+        table.add_row(Text(printable(name)), f"{round(site.setpoint_kw):,}", power, soc, Text(printable(state)))
     print_table(console, table)
-    print_sentences(console, map(printable, _remarks(step)))
+    print_sentences(console, map(printable, remarks))
+
+
+def _when(step: FleetTelemetry) -> str:
+    return f"{step.time}{f' ({step.zone})' * bool(step.zone)}: {'PAUSED' if step.paused else 'running'}, "
+
+
+def _state(site: SiteView, out: bool) -> str:
+    if out:
+        words = ["out for maintenance", *[explain(NOT_STOPPED)] * (NOT_STOPPED in site.reasons)]
+    else:
+        words = [site.health, *map(explain, site.reasons)]
+    return "; ".join(words + ["simulated"] * site.simulated)
 
 
 def _headlines(step: FleetTelemetry) -> Iterator[str]:
-    yield f"{step.time}{f' ({step.zone})' * bool(step.zone)}: {'PAUSED' if step.paused else 'running'}"
+    if held := hold_sentence(step):
+        yield held
+    yield from (f"- {problem.text}" for problem in step.problems)
+    if simulated := [name for name, site in step.sites.items() if site.simulated]:
+        yield f"Simulated batteries. No real power flows at {some(simulated)}."
+    yield ""
     yield f"Bid: {step.bid_kw:,.10g} kW of {step.product or 'regd'}" + ", by command" * step.bid_by_command
     if coming := step.schedule[1:2]:
         yield f"Next: {coming[0].bid_kw:,.10g} kW of {coming[0].product} from {coming[0].time}"
-    figures = [f"target {round(step.target_kw):,} kW", f"basepoint {round(step.basepoint_kw):,} kW"]
+    due = "unknown" if step.due_kw is None else f"{round(step.due_kw):,} kW"
+    figures = [f"due {due}", f"basepoint {round(step.basepoint_kw):,} kW"]
     figures += [f"{step.frequency_hz:.3f} Hz"] if step.frequency_hz else []
-    figures += [f"SoC {step.soc:.0%}"] if step.soc is not None else []
+    figures += [f"SoC {step.soc:.0%}"] if step.soc is not None else ["SoC unknown"]
     figures += [f"score {step.score:.3f} over the last hour"] if step.score is not None else []
-    yield f"Delivering {round(step.delivered_kw):,} kW: {', '.join(figures)}"
-    for way, room in (("discharge", step.discharge), ("charge", step.charge)):
-        if room:
-            yield f"Can {way}: {_room(room)}"
+    yield f"Power {round(step.delivered_kw):,} kW: {', '.join(figures)}"
+    for way, room in headrooms(step).items():
+        yield f"Can {way}: {_room(room)}"
 
 
 def _room(room: Headroom) -> str:
-    text = f"{room.power_kw:,.0f} kW at most, {room.firm_kw:,.0f} kW for {room.needed_minutes:.3g} min"
+    text = f"{room.power_kw:,.0f} kW at most, {room.firm_kw:,.0f} kW for {lasting(60 * room.needed_minutes)}"
     if not room.needed_kw:
         return text
     if room.firm_kw < room.needed_kw:
         return f"{text}. SHORT of the {room.needed_kw:,.0f} kW that the coming bid needs"
-    return f"{text}, and the coming {room.needed_kw:,.0f} kW for {room.minutes:,.0f} min"
+    return f"{text}, and the coming {room.needed_kw:,.0f} kW for {lasting(60 * room.minutes)}"
 
 
 def _remarks(step: FleetTelemetry) -> Iterator[str]:
@@ -64,8 +90,6 @@ def _remarks(step: FleetTelemetry) -> Iterator[str]:
     for trade in step.trades[:4]:
         way = "selling" if trade.power_kw > 0 else "buying"
         yield f"Trade: {way} {abs(trade.power_kw):,.0f} kW for {trade.duration_s / 60:.3g} min from {trade.time}."
-    for reason in step.reasons:
-        yield f"Note: {explain(reason)}."
     if step.certificates_expire_s:
         name, at_s = min(step.certificates_expire_s.items(), key=lambda item: item[1])
         yield f"The first certificate to expire is that of {name}, on {time.strftime('%F', time.gmtime(at_s))}."

@@ -112,7 +112,7 @@ def command(
             if dashboard:
                 from regfleet.dashboard import serving
 
-                url = stack.enter_context(serving(exchange.endpoint, exchange.topics))
+                url = stack.enter_context(serving(exchange.endpoint, exchange.topics, in_simulation=True))
                 click.echo(f"Dashboard: {url}", err=True)
         bar = stack.enter_context(Progress(*Progress.get_default_columns(), MofNCompleteColumn(), console=errors))
         task = bar.add_task("Simulating", total=len(signal))

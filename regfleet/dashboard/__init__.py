@@ -19,9 +19,11 @@ _POLL_S = 0.1
 
 
 @contextlib.contextmanager
-def serving(endpoint: Endpoint, topics: Topics, host: str = "127.0.0.1", port: int = 0) -> Iterator[str]:
+def serving(
+    endpoint: Endpoint, topics: Topics, host: str = "127.0.0.1", port: int = 0, in_simulation: bool = False
+) -> Iterator[str]:
     """Run the dashboard on threads for the length of the block, and yield its URL. Port 0 takes a free one."""
-    board = Board(topics, str(endpoint))
+    board = Board(topics, str(endpoint), in_simulation)
     if expires_s := chain_expiry_s(endpoint.cert_file):
         board.certificates_expire_s["dashboard"] = expires_s
     link = Link(endpoint, f"regfleet-viewer-{new_boot()}", board.subscriptions)

@@ -8,6 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from aggregator.sites.plausibility import PlausibilityCheck
+from aggregator.status.sites import SiteReport
+from aggregator.status.supervisor import Supervisor
 from common.bus import wire
 from common.bus.link import Incoming
 from common.bus.messages import LEARNED_STATE, MAX_SITE_MODULES, MODULE_STATE, FleetTelemetry, Status, Telemetry
@@ -32,7 +35,7 @@ _SHOWN_LEARNED = np.dtype([(name, "f4") for name in LEARNED_STATE.names or ()])
 class Point(NamedTuple):
     heard_s: float
     time: str
-    target_kw: float
+    due_kw: float | None
     delivered_kw: float
     estimated: bool
     frequency_hz: float | None
@@ -55,9 +58,10 @@ class Speaker:
     number: int = -1
     heard_s: float = -math.inf
     offline: bool = False
+    finished: bool = False
 
     def yields_to(self, boot: str, number: int, now_s: float, stale_s: float) -> bool:
-        return number > self.number if boot == self.boot else not self.fresh(now_s, stale_s)
+        return number > self.number and not self.finished if boot == self.boot else not self.fresh(now_s, stale_s)
 
     def fresh(self, now_s: float, stale_s: float) -> bool:
         return not self.offline and now_s - self.heard_s <= stale_s
@@ -68,9 +72,9 @@ class Speaker:
     def take(self, status: Status) -> None:
         """A will counts only for its own boot. Only telemetry brings a process that was heard back to life."""
         if not self.boot:
-            self.offline = not status.online
+            self.offline, self.finished = not status.online, status.finished
         elif status.boot == self.boot and not status.online:
-            self.offline = True
+            self.offline, self.finished = True, status.finished
 
 
 @dataclass
@@ -81,6 +85,7 @@ class SiteState:
     module_names: list[str] = field(default_factory=list)
     learned: Records = field(default_factory=lambda: np.zeros(0, _SHOWN_LEARNED))  # a row for each module, or none
     certificate_expires_s: float | None = None
+    plausibility: PlausibilityCheck = field(default_factory=PlausibilityCheck)
 
     @property
     def names(self) -> list[str]:
@@ -89,14 +94,22 @@ class SiteState:
         return self.module_names if len(self.module_names) == count else [f"#{i + 1}" for i in range(count)]
 
     @property
+    def report(self) -> SiteReport | None:
+        return SiteReport(self.telemetry, self.modules, self.module_names) if self.telemetry else None
+
+    @property
     def size(self) -> int:
         return max(len(self.modules), len(self.module_names))
 
 
 class Board:
-    """Hold `lock` to feed it or to read it. Times are seconds on one monotonic clock."""
+    """Hold `lock` to feed it or to read it. Times are seconds on one monotonic clock.
 
-    def __init__(self, topics: Topics, broker: str) -> None:
+    A dashboard that is `in_simulation` ends with that simulation.
+    """
+
+    def __init__(self, topics: Topics, broker: str, in_simulation: bool = False) -> None:
+        self.in_simulation = in_simulation
         self.lock = threading.Lock()
         self.broker = broker
         self.broker_problem = "no answer yet"  # empty while connected
@@ -113,7 +126,7 @@ class Board:
         self.certificates_expire_s: dict[str, float] = {}  # those that the dashboard itself uses
         self.sites: dict[str, SiteState] = {}
         self.drops = wire.Drops()
-        self._topics = topics
+        self._topics, self._supervisor = topics, Supervisor()
         self._modules = self._steps = 0
         self._evict_at_s = -math.inf
 
@@ -157,15 +170,20 @@ class Board:
     def _hear_fleet(self, fleet: FleetTelemetry, now_s: float) -> None:
         speaker = self.aggregator
         if speaker.yields_to(fleet.aggregator_boot, fleet.step, now_s, self.stale_s):
+            if not fleet.status:
+                self._supervisor.assess(fleet, self._reports(fleet), fleet.period_s)
             estimated = any(site.estimated and site.power_kw for site in fleet.sites.values())
             after_gap = not speaker.fresh(now_s, self.stale_s)
-            powers_kw = fleet.target_kw, fleet.delivered_kw
+            powers_kw = fleet.due_kw, fleet.delivered_kw
             self.points.append(Point(now_s, fleet.time, *powers_kw, estimated, fleet.frequency_hz, after_gap))
             self._steps = 0 if after_gap else self._steps + 1
             if self._steps % STORE_EVERY_STEPS == 0:
                 band_kwh = fleet.stored_low_kwh, fleet.stored_high_kwh
                 self.store_points.append(StorePoint(now_s, fleet.stored_kwh, *band_kwh, after_gap))
             self.fleet, self.aggregator = fleet, Speaker(fleet.aggregator_boot, fleet.step, now_s)
+
+    def _reports(self, fleet: FleetTelemetry) -> dict[str, SiteReport]:
+        return {name: report for name, site in self.sites.items() if name in fleet.sites and (report := site.report)}
 
     def _hear_site(self, name: str, telemetry: Telemetry, now_s: float) -> None:
         rows = np.frombuffer(telemetry.modules, MODULE_STATE)
@@ -174,6 +192,8 @@ class Board:
         if len(telemetry.learned) not in (0, len(rows) * LEARNED_STATE.itemsize):
             raise wire.BadMessage("invalid", "the learned values are not a row for each module")
         site = self.sites.get(name) or SiteState()
+        if impossible := site.plausibility.impossible_reading(telemetry):
+            raise wire.BadMessage("invalid", f"it states {impossible}")
         if site.speaker.yields_to(telemetry.agent_boot, telemetry.number, now_s, self.stale_s):
             modules = rows[["power_kw", "soc", "flags"]].astype(_SHOWN_STATE)
             learned = np.frombuffer(telemetry.learned, LEARNED_STATE).astype(_SHOWN_LEARNED)

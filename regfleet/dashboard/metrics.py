@@ -8,9 +8,13 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metri
 from prometheus_client.registry import Collector
 
 from aggregator.headroom import is_short
+from aggregator.status.hold import headrooms
+from aggregator.status.levels import STATUSES
+from aggregator.status.product import sold
 from common.bus.messages import LEARNED, FleetTelemetry
 from regfleet.dashboard import present
 from regfleet.dashboard.board import Board
+from regfleet.dashboard.headline import headline
 from regfleet.dashboard.present import HEALTHS, SiteNow, sites_now
 
 CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
@@ -24,6 +28,8 @@ _FLEET = {
     "fleet_signal_synthetic": ("synthetic", "1 if the signal is synthetic."),
     "fleet_basepoint_kw": ("basepoint_kw", "The basepoint. Positive is discharge."),
     "fleet_target_kw": ("target_kw", "What the fleet set out to deliver, with the basepoint."),
+    "fleet_due_kw": ("due_kw", "The target, or in a pause what it would have been."),
+    "fleet_hold_seconds": ("hold_s", "For how long the coming bid can be held at full power."),
     "fleet_delivered_kw": ("delivered_kw", "Power of all sites, with estimates for silent ones."),
     "fleet_score": ("score", "The product's score over the last hour."),
     "fleet_frequency_hz": ("frequency_hz", "The grid's frequency, as the sites measure it."),
@@ -85,6 +91,11 @@ def _single(name: str, meaning: str, number: float | None) -> Metric:
 
 def _fleet_families(board: Board, sites: list[SiteNow], now_s: float) -> Iterator[Metric]:
     fleet = board.fleet if board.fresh(board.aggregator, now_s) else None
+    status, problems, _ = headline(board, sites, now_s)
+    statuses = (([each], each == status) for each in STATUSES)
+    yield _family("fleet_status", "1 for the fleet's present status, 0 for the others.", ["status"], statuses)
+    codes = (([code], 1) for code in dict.fromkeys(problem.code for problem in problems))
+    yield _family("fleet_problem", "1 for each cause of that status.", ["problem"], codes)
     yield _single("broker_up", "1 while the dashboard is connected to the broker.", not board.broker_problem)
     yield _single("aggregator_up", "1 while the aggregator's telemetry is fresh.", fleet is not None)
     yield _single("aggregator_age_seconds", "Age of its last telemetry.", board.aggregator.age_s(now_s))
@@ -93,20 +104,22 @@ def _fleet_families(board: Board, sites: list[SiteNow], now_s: float) -> Iterato
     ends = (([holder], end_s) for holder, end_s in present.certificates_expire_s(board, sites).items())
     yield _family("certificate_expiry_timestamp_seconds", "When a certificate expires.", ["holder"], ends)
     if fleet:
-        yield _single("fleet_miss_kw", "How far delivered power is outside the last targets.", present.miss_kw(board))
+        yield _single("fleet_miss_kw", "How far delivered power is outside what was due.", present.miss_kw(board))
         yield from _step_families(fleet, sites)
 
 
 def _step_families(fleet: FleetTelemetry, sites: list[SiteNow]) -> Iterator[Metric]:
+    product = sold(fleet)
+    # With no frequency, the message's signal and target of 0 only fill their places. In a pause the target is 0.
+    unknown = ("signal", "target_kw" * (not fleet.paused)) if product.by_frequency and fleet.due_kw is None else ()
     for name, (field, meaning) in _FLEET.items():
-        yield _single(name, meaning, getattr(fleet, field))
-    sold = present.sold(fleet)
-    yield _family("fleet_product", "1 for the product that is being sold.", ["product"], [([sold.name], 1)])
-    yield _single("fleet_score_floor", "A score below this costs the qualification, or pay.", sold.score_floor)
+        yield _single(name, meaning, None if field in unknown else getattr(fleet, field))
+    yield _family("fleet_product", "1 for the product that is being sold.", ["product"], [([product.name], 1)])
+    yield _single("fleet_score_floor", "A score below this costs the qualification, or pay.", product.score_floor)
     yield _single("fleet_soc", "State of charge of the fleet, from 0 to 1.", present.fleet_soc(fleet, sites))
     codes = [([code], 1) for code in dict.fromkeys(fleet.reasons)]
     yield _family("fleet_reason", "1 for each reason that the aggregator gives.", ["reason"], codes)
-    rooms = present.headrooms(fleet).items()
+    rooms = headrooms(fleet).items()
     for name, (field, factor, meaning) in _HEADROOM.items():
         samples = (([direction], factor * getattr(room, field)) for direction, room in rooms)
         yield _family(f"fleet_headroom_{name}", meaning, ["direction"], samples)
@@ -129,8 +142,11 @@ def _site_families(sites: list[SiteNow], now_s: float) -> Iterator[Metric]:
     yield each("setpoint_kw", "The site's setpoint.", ((site.name, site.setpoint_kw) for site in known))
     yield each("power_kw", "The site's power. Positive is discharge.", ((site.name, site.power_kw) for site in known))
     yield each("power_estimated", "1 if that power was not measured.", ((site.name, site.estimated) for site in known))
-    yield each("soc", "State of charge, from 0 to 1.", ((name, heard.soc) for name, heard in own))
-    yield each("soc_spread", "Mean distance of a module's SoC from the mean.", ((n, t.soc_spread) for n, t in own))
+    yield each("soc", "State of charge, from 0 to 1.", ((site.name, site.soc) for site in sites if site.fresh))
+    spreads = ((name, heard.soc_spread) for name, heard in own if heard.energy_kwh)
+    yield each("soc_spread", "Mean distance of a module's SoC from the mean.", spreads)
+    simulated = ((site.name, site.simulated) for site in sites if site.state.telemetry)
+    yield each("simulated", "1 if its modules are simulated, so that no real power flows.", simulated)
     yield each("dropped_messages_total", "Messages that the agent dropped.", ((n, t.dropped) for n, t in own))
     yield each("frequency_hz", "The frequency that the site measures.", ((n, t.frequency_hz) for n, t in own))
     yield each("out", "1 while the site is out for maintenance.", ((s.name, s.health == "out") for s in sites))

@@ -1,26 +1,21 @@
 """The state of the fleet at one moment, as the page and the metrics both tell it."""
 
-from collections import defaultdict
 from typing import NamedTuple
 
 import numpy as np
 
+from aggregator.status.levels import ROUTINE
+from aggregator.status.supervisor import out_by_site
 from common.bus import reasons
-from common.bus.messages import FleetTelemetry, Headroom
-from common.errors import InputError
-from common.markets.catalog import product_named
-from common.markets.product_settings import ProductSettings
+from common.bus.messages import FleetTelemetry
 from regfleet.dashboard.board import Board, SiteState
 
 # The worst first. "unknown" means that the dashboard has no broker, and so cannot tell.
 HEALTHS = ("offline", "silent", "unknown", "degraded", "out", "ok")
 NOT_IN_FLEET = "not_in_fleet"
 _SITE_OUT, _HELD_OUT = "site_out", "held_out"
-# Reasons that only repeat an operator's order.
-ORDERED = frozenset({"paused", "module_out", _SITE_OUT})
 _LAG_STEPS, _LAG_S = 5, 10.0
 _NEVER_HEARD = SiteState()
-_DEFAULTS = ProductSettings.model_validate({})
 
 
 class SiteNow(NamedTuple):
@@ -35,40 +30,24 @@ class SiteNow(NamedTuple):
     power_kw: float | None = None
     estimated: bool = False
     modules_out: frozenset[str] = frozenset()
+    told_soc: float | None = None  # by the aggregator, which knows it while an earlier agent that is stopped does not
+
+    @property
+    def soc(self) -> float | None:
+        """As last heard. None if the site could not read it."""
+        own = report.soc if (report := self.state.report) else None
+        return self.told_soc if own is None else own
+
+    @property
+    def simulated(self) -> bool:
+        own = self.state.telemetry
+        return own is not None and (own.simulated or own.lock_step)
 
     @property
     def flagged(self) -> list[int]:
         """The indexes of the modules whose learned values have left their peers'."""
         flagged: list[int] = np.flatnonzero(self.state.learned["flags"] > 0).tolist()
         return flagged
-
-
-class Sold(NamedTuple):
-    """What a viewer needs to know of a product. A score below `score_floor` costs the qualification, or pay."""
-
-    name: str
-    title: str
-    score_name: str | None = None
-    score_floor: float | None = None
-    qualifies: bool = False
-    by_frequency: bool = False
-
-
-def sold(fleet: FleetTelemetry) -> Sold:
-    """A user's own curve, and a product of a later release, are known by their name alone."""
-    name = fleet.product or _DEFAULTS.product
-    try:
-        product = product_named(name, _DEFAULTS)
-    except InputError:
-        by_frequency = fleet.frequency_hz is not None or fleet.stored_low_kwh is not None
-        return Sold(name, name, None if fleet.score is None else "Score", by_frequency=by_frequency)
-    floor = (product.qualifying_score or 1.0) if product.score_name else None
-    qualifies, by_frequency = product.qualifying_score is not None, product.curve is not None
-    return Sold(name, product.title, product.score_name, floor, qualifies, by_frequency)
-
-
-def headrooms(fleet: FleetTelemetry) -> dict[str, Headroom]:
-    return {name: room for name, room in (("discharge", fleet.discharge), ("charge", fleet.charge)) if room}
 
 
 def sites_now(board: Board, now_s: float) -> list[SiteNow]:
@@ -78,10 +57,7 @@ def sites_now(board: Board, now_s: float) -> list[SiteNow]:
     """
     fleet = board.fleet
     members, forgotten = (fleet.sites, set(fleet.forgotten)) if fleet else ({}, set())
-    out: defaultdict[str, set[str]] = defaultdict(set)  # "" stands for the whole site
-    for target in fleet.out if fleet else ():
-        name, _, module = target.partition("/")
-        out[name].add(module)
+    out = out_by_site(fleet) if fleet else {}
     judged = board.fresh(board.aggregator, now_s)
     sites = []
     health: str
@@ -92,9 +68,10 @@ def sites_now(board: Board, now_s: float) -> list[SiteNow]:
             # A will reaches us up to a step before the aggregator tells of it.
             health, codes = ("offline", []) if state.speaker.offline else (view.health, view.reasons)
             site = SiteNow(name, state, health, codes, fresh, view.setpoint_kw, view.power_kw, view.estimated)
+            site = site._replace(told_soc=view.soc)
         elif fresh and (own := state.telemetry):
             codes = [NOT_IN_FLEET, *own.reasons] if judged else own.reasons
-            health = "ok" if ORDERED.issuperset(codes) else "degraded"
+            health = "ok" if ROUTINE.issuperset(codes) else "degraded"
             site = SiteNow(name, state, health, codes, fresh, own.setpoint_kw, own.power_kw)
         elif name in forgotten:
             continue
@@ -114,20 +91,23 @@ def fleet_soc(fleet: FleetTelemetry, sites: list[SiteNow]) -> float | None:
     return sum(own.soc * own.energy_kwh for own in heard) / energy_kwh if energy_kwh else None
 
 
-def miss_kw(board: Board) -> float:
-    """How far the last delivered power is outside the recent targets, so that a sound inverter's lag is no miss.
+def miss_kw(board: Board) -> float | None:
+    """How far the last delivered power is outside what was recently due, so that a sound inverter's lag is no miss.
 
-    Recent is ten seconds, or five steps if that is longer.
+    Recent is ten seconds, or five steps if that is longer. None while what is due is unknown.
     """
     latest = board.points[-1]
-    targets_kw = []
+    if latest.due_kw is None:
+        return None
+    dues_kw = []
     for count, point in enumerate(reversed(board.points)):
         if count > _LAG_STEPS and latest.heard_s - point.heard_s > _LAG_S:
             break
-        targets_kw.append(point.target_kw)
+        if point.due_kw is not None:
+            dues_kw.append(point.due_kw)
         if point.after_gap:
             break
-    return max(min(targets_kw) - latest.delivered_kw, latest.delivered_kw - max(targets_kw), 0.0)
+    return max(min(dues_kw) - latest.delivered_kw, latest.delivered_kw - max(dues_kw), 0.0)
 
 
 def certificates_expire_s(board: Board, sites: list[SiteNow]) -> dict[str, float]:
@@ -142,8 +122,8 @@ def flags_of(value: float) -> list[str]:
     return [code for bit, code in reasons.LEARNED_REASONS.items() if value > 0 and int(value) & bit]
 
 
-def _with_orders(site: SiteNow, out: set[str]) -> SiteNow:
+def _with_orders(site: SiteNow, out: frozenset[str]) -> SiteNow:
     """A site that is out may be switched off, which is no fault. Its card still says when it was last heard."""
     if "" in out or _HELD_OUT in site.reasons:
         site = site._replace(health="out", reasons=[code for code in site.reasons if code != _SITE_OUT])
-    return site._replace(modules_out=frozenset(out - {""}))
+    return site._replace(modules_out=out - {""})

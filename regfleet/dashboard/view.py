@@ -7,10 +7,15 @@ from dataclasses import asdict
 from typing import Any
 
 from aggregator.headroom import is_short
+from aggregator.status import hold
+from aggregator.status.levels import FINISHED, ORDERED, UNHEARD
+from aggregator.status.product import sold
+from aggregator.status.sites import IDLE_SHARE, NOT_STOPPED
 from common.bus import reasons
 from common.bus.messages import LEARNED
 from regfleet.dashboard import present
 from regfleet.dashboard.board import STORE_EVERY_STEPS, Board, StorePoint
+from regfleet.dashboard.headline import headline
 from regfleet.dashboard.present import HEALTHS, SiteNow, sites_now
 
 _SITES_PER_PAGE = 12
@@ -18,13 +23,10 @@ _MODULES_PER_CARD = 120
 _CHART_PERIODS, _LEAST_CHART_S = 300, 10.0
 _MOST_LISTED = 100
 _EXPIRY_NOTICE_S = 30 * 86_400
-# Standby and a meter's error stay below this share of the rating.
-_IDLE_SHARE = 0.01
-_STILL_RUNNING = "still_running"
-_OWN_WORDS = {present.NOT_IN_FLEET: "the aggregator does not list this site", _STILL_RUNNING: "it is still running"}
+_OWN_WORDS = {present.NOT_IN_FLEET: "the aggregator does not list this site"}
 _FLEET_FIELDS = (
     *("time", "zone", "bid_kw", "bid_by_command", "paused", "signal", "synthetic", "frequency_hz", "basepoint_kw"),
-    *("target_kw", "delivered_kw", "score", "dropped", "stored_kwh", "stored_low_kwh", "stored_high_kwh"),
+    *("target_kw", "due_kw", "delivered_kw", "score", "dropped", "stored_kwh", "stored_low_kwh", "stored_high_kwh"),
 )
 
 
@@ -38,7 +40,15 @@ def page_state(board: Board, now_s: float, search: str = "", page: int = 0) -> d
     pages = max(math.ceil(len(found) / _SITES_PER_PAGE), 1)
     page = min(max(page, 0), pages - 1)
     most_modules = None if len(found) == 1 else _MODULES_PER_CARD
+    status, problems, held = headline(board, sites, now_s)
+    simulated = [site.name for site in sites if site.simulated]
     return {
+        "status": status,
+        "problems": [asdict(problem) for problem in problems],
+        "hold": held,
+        "in_simulation": board.in_simulation,
+        "simulated": simulated[:_MOST_LISTED],
+        "simulated_count": len(simulated),
         "broker": board.broker,
         "broker_problem": board.broker_problem,
         "stale_s": board.stale_s,
@@ -52,11 +62,13 @@ def page_state(board: Board, now_s: float, search: str = "", page: int = 0) -> d
         "chart": _chart(board, now_s),
         "store_chart": _store_chart(board, now_s),
         "expiring": _expiring(board, sites),
-        "healths": Counter(site.health for site in sites),
+        "healths": Counter(_health(site, board) for site in sites),
         "flagged": sum(len(site.flagged) for site in sites),
         "page": page,
         "pages": pages,
-        "sites": [_card(site, now_s, most_modules) for site in found[page * _SITES_PER_PAGE :][:_SITES_PER_PAGE]],
+        "sites": [
+            _card(site, board, now_s, most_modules) for site in found[page * _SITES_PER_PAGE :][:_SITES_PER_PAGE]
+        ],
     }
 
 
@@ -69,13 +81,16 @@ def _fleet(board: Board, sites: list[SiteNow]) -> dict[str, Any] | None:
         return None
     return {name: getattr(fleet, name) for name in _FLEET_FIELDS} | {
         "estimated": board.points[-1].estimated,
+        "measured": not all(site.estimated for site in fleet.sites.values()),
         "miss_kw": present.miss_kw(board),
-        "reasons": _words([code for code in fleet.reasons if code not in present.ORDERED]),
-        "product": present.sold(fleet)._asdict(),
+        "reasons": _words([code for code in fleet.reasons if code not in ORDERED]),
+        "product": sold(fleet)._asdict(),
         "soc": present.fleet_soc(fleet, sites),
         "headroom": [
-            asdict(room) | {"direction": direction, "short": is_short(room)}
-            for direction, room in present.headrooms(fleet).items()
+            asdict(room)
+            | {"direction": direction, "short": is_short(room)}
+            | {"lasts": hold.lasting(60 * room.minutes), "needed_for": hold.lasting(60 * room.needed_minutes)}
+            for direction, room in hold.headrooms(fleet).items()
         ],
         "schedule": [asdict(period) for period in fleet.schedule[:_MOST_LISTED]],
         "trades": [asdict(trade) for trade in fleet.trades[:_MOST_LISTED] if trade.power_kw],
@@ -88,7 +103,7 @@ def _chart(board: Board, now_s: float) -> dict[str, Any]:
     span_s = max(_CHART_PERIODS * board.period_s, _LEAST_CHART_S)
     shown = [point for point in board.points if now_s - point.heard_s <= span_s]
     points = [
-        [round(now_s - p.heard_s, 3), p.time, round(p.target_kw, 2), round(p.delivered_kw, 2), p.estimated, p.after_gap]
+        [round(now_s - p.heard_s, 3), p.time, _rounded(p.due_kw, 2), round(p.delivered_kw, 2), p.estimated, p.after_gap]
         for p in shown
     ]
     return {"span_s": span_s, "points": points, "frequency_hz": [_rounded(p.frequency_hz, 4) for p in shown]}
@@ -117,21 +132,28 @@ def _expiring(board: Board, sites: list[SiteNow]) -> list[dict[str, Any]]:
     return [{"holder": holder, "in_s": in_s} for in_s, holder in ends[:_MOST_LISTED] if in_s < _EXPIRY_NOTICE_S]
 
 
-def _card(site: SiteNow, now_s: float, most_modules: int | None) -> dict[str, Any]:
+def _health(site: SiteNow, board: Board) -> str:
+    """Simulated sites end with their run, which is no fault."""
+    return FINISHED if board.aggregator.finished and site.simulated and not site.fresh else site.health
+
+
+def _card(site: SiteNow, board: Board, now_s: float, most_modules: int | None) -> dict[str, Any]:
     state, names = site.state, site.state.names
     own = state.telemetry
-    idle_kw = _IDLE_SHARE * own.rated_kw if own else 0.0
-    codes = [code for code in site.reasons if code not in present.ORDERED]
-    codes += [_STILL_RUNNING] * (
-        site.health == "out" and site.fresh and own is not None and abs(own.power_kw) > idle_kw
-    )
-    modules = []
+    idle_kw = IDLE_SHARE * own.rated_kw if own else 0.0
+    # The aggregator says when what is out has had its time to stop. Without one, nobody knows that it is stopping.
+    overdue = NOT_STOPPED in site.reasons or not board.fresh(board.aggregator, now_s)
+    stopping = site.health == "out" and site.fresh and own is not None and abs(own.power_kw) > idle_kw
+    codes = [code for code in site.reasons if code not in ORDERED]
+    codes += [NOT_STOPPED] * (stopping and overdue and NOT_STOPPED not in codes)
+    # An agent of the second release is paused by taking all of its modules out.
+    modules, paused = [], board.fleet is not None and board.fleet.paused
     for name, (power_kw, soc, flags) in zip(names, state.modules[:most_modules].tolist(), strict=False):
         unread = int(flags) & (reasons.SOC_UNREADABLE | reasons.UNREACHABLE)
-        out = name in site.modules_out or bool(int(flags) & reasons.OUT)
-        faults = [code for bit, code in reasons.MODULE_REASONS.items() if int(flags) & bit and not out]
+        out = name in site.modules_out or (bool(int(flags) & reasons.OUT) and not paused)
+        faults = [code for bit, code in reasons.MODULE_REASONS.items() if int(flags) & bit & ~reasons.OUT and not out]
         running = abs(power_kw) > idle_kw / len(names)
-        faults += [_STILL_RUNNING] * (out and running and site.fresh)
+        faults += [NOT_STOPPED] * (out and running and site.fresh and overdue)
         modules.append(
             {
                 "name": name,
@@ -149,20 +171,29 @@ def _card(site: SiteNow, now_s: float, most_modules: int | None) -> dict[str, An
             modules[index]["flags"] = present.flags_of(state.learned["flags"].item(index))
     return {
         "name": site.name,
-        "health": site.health,
-        "reasons": _words(codes),
+        "health": _health(site, board),
+        "reasons": _words(codes) if site.health not in UNHEARD else _unheard(site, board),
+        "ramping_down": stopping and not overdue,
+        "simulated": site.simulated,
         "fresh": site.fresh,
         "age_s": state.speaker.age_s(now_s),
         "setpoint_kw": site.setpoint_kw,
         "power_kw": site.power_kw,
         "estimated": site.estimated,
-        "soc": own and own.soc,
+        "soc": site.soc,
         "frequency_hz": own and own.frequency_hz,
         "module_count": len(state.modules),
         "modules": modules,
         "learned_count": len(state.learned),
         "learned": _learned(site, names, everything=most_modules is None),
     }
+
+
+def _unheard(site: SiteNow, board: Board) -> list[str]:
+    if _health(site, board) == FINISHED:
+        return []
+    holds = ["it may still answer frequency on its last curve"] * ("autonomous" in site.reasons)
+    return [*_words([site.health, *(code for code in site.reasons if code != "autonomous")]), *holds]
 
 
 def _learned(site: SiteNow, names: list[str], everything: bool) -> list[dict[str, Any]]:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from aggregator.records import steps_file
+from aggregator.status.supervisor import some
 from common.fleet.settings import Settings
 from common.markets.clock import HOUR_S, zone_name
 from common.markets.product_settings import ProductSettings
@@ -56,6 +57,8 @@ def day_summary(
         f"At {steps.label(left_s)} the machine's clock was set to {steps.label(arrived_s)}. That is no outage."
         for left_s, arrived_s in logged.clock_steps[:_MOST_CLOCK_NOTES]
     ]
+    if doubted := sorted({event.subject for event in logged.events if event.kind == "implausible"}):
+        notes.append(f"Telemetry that cannot be true came from {some(doubted)}. It was set aside, as the events say.")
     if "settings" not in about:
         notes.append("No day.json states the settings. The product's rules are summary.json's, or the defaults.")
     events = [

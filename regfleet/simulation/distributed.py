@@ -47,7 +47,7 @@ class OverBroker:
         self._pace_s = job.pace.step_s / speed if speed else 0.0
         period_s = self._pace_s or _UNPACED_OVERVIEW_S
         self._publisher = Publisher(self._link, topics, self.boot, Replay(job.signal), period_s=period_s)
-        self._due_s = 0.0
+        self._due_s, self._last_step, self._finished = 0.0, len(job.pace.firsts) - 2, False
         self._trails: dict[str, Trail] = {}
 
     def greet(self) -> dict[str, Telemetry]:
@@ -70,11 +70,14 @@ class OverBroker:
             now_s = (core.step + 1) * core.step_s
             publisher.publish(publisher.overview(core, row, now_s, scorecard.last_hour(), dropped=self._drops.total))
             self._due_s = self._due_s + self._pace_s if self._pace_s else time.monotonic() + _UNPACED_OVERVIEW_S
+        if core.step == self._last_step:  # at once, or viewers would take the writing of the report for a silence
+            self._finished = True
+            publisher.status(online=False, finished=True)
         while self._pace_s and (wait_s := self._due_s - time.monotonic()) > 0:
             self._link.poll(wait_s)
 
     def close(self) -> None:
-        self._publisher.status(online=False)
+        self._publisher.status(online=False, finished=self._finished)
         self._link.close()
 
     def _collect(self, step: int, setpoints: dict[str, Setpoint], timeout_s: float) -> dict[str, Telemetry]:

@@ -35,13 +35,28 @@ def promtool(*arguments, given=""):
     assert done.returncode == 0, done.stdout + done.stderr
 
 
-def heard(now_s, *, asked_kw=SIGNAL_KW, delivers=1.0, bid=1.0, east=True, aggregator=True, own=(), flags=0, **told):
+def heard(
+    now_s,
+    *,
+    asked_kw=SIGNAL_KW,
+    delivers=1.0,
+    bid=1.0,
+    east=True,
+    aggregator=True,
+    own=(),
+    flags=0,
+    simulated=False,
+    **told,
+):
     """The messages of a fleet of two sites whose inverters are 4 s late."""
     step = now_s // 2 + 10
     yield status("north", modules=["a"])
-    yield telemetry("north", step, reasons=own, learned=learned((0.05, 200, flags)))
+    modules = [(0.0 if told.get("paused") else 10.0, 0.5, 0)]
+    yield telemetry(
+        "north", step, modules=modules, reasons=own, learned=learned((0.05, 200, flags)), simulated=simulated
+    )
     if east:
-        yield telemetry("east", step)
+        yield telemetry("east", step, modules=modules)
     if aggregator:
         sites = {"north": view(reasons=own), "east": view("ok" if east else "silent")}
         powers = {"target_kw": bid * asked_kw[step], "delivered_kw": bid * delivers * asked_kw[step - 2] + 3}
@@ -99,6 +114,10 @@ FAULTS = {
     "RegfleetDashboardDown": {"dashboard": False},
     "RegfleetBrokerDown": {"broker_problem": "refused"},
     "RegfleetAggregatorSilent": {"aggregator": False},
+    "RegfleetNotDelivering": {"reasons": ["stale_signal"]},
+    "RegfleetAtRisk": {"own": ["module_alarm"]},
+    "RegfleetSiteSimulated": {"simulated": True},
+    "RegfleetNotStopped": {"out": ["north/a"]},
     "RegfleetSiteSilent": {"east": False},
     "RegfleetPoorTracking": {"delivers": 0.75},
     "RegfleetLowScore": {"score": 0.7},
@@ -127,6 +146,7 @@ def test_a_quarter_of_a_frequency_products_small_response_is_poor_tracking(tmp_p
         ({}, np.inf),
         ({"asked_kw": FCR_KW}, np.inf),
         ({"east": False, "out": ["east"]}, np.inf),
+        ({"simulated": True, "synthetic": True}, np.inf),
         ({"bid": 0.0}, np.inf),
         ({"bid": 0.0, "paused": True}, np.inf),
         ({"paused": True, "delivers": 0.0}, BEGINS_S + 600),
@@ -136,6 +156,7 @@ def test_a_quarter_of_a_frequency_products_small_response_is_poor_tracking(tmp_p
         "sound",
         "sound on frequency",
         "switched off for maintenance",
+        "a rehearsal",
         "no bid",
         "paused with no bid",
         "a short pause",

@@ -184,17 +184,19 @@ def test_the_page_tells_the_truth_as_one_part_after_another_fails(browser):
             expect(north.locator(".modules")).to_have_css("filter", "none")
 
             alive.remove("aggregator")
-            expect(page.locator("#alarm")).to_contain_text("The aggregator is silent. Its last figures are")
+            expect(page.locator("#problems")).to_contain_text("The aggregator is silent. Its last figures are")
+            expect(page.locator("#status")).to_have_text("Not delivering")
             expect(page.locator("#fleet")).to_have_css("filter", "grayscale(1)")
 
             broker.process.kill()
-            expect(page.locator("#status")).to_have_text("no broker")
+            expect(page.locator("#status")).to_have_text("Unknown")
+            expect(page.locator("#problems")).to_contain_text("nothing is listening at that address")
             expect(north.locator(".pill")).to_have_text("unknown")
             assert visit.errors == []
             assert all(request.startswith(url) for request in visit.requests)
 
             server.close()
-            expect(page.locator("#alarm")).to_contain_text("The dashboard's server has not answered")
+            expect(page.locator("#problems")).to_contain_text("The dashboard's server has not answered")
             expect(page.locator("main")).to_have_css("filter", "grayscale(1)")
 
 
@@ -236,7 +238,7 @@ def test_an_operator_sees_what_is_sold_promised_ordered_and_learned_on_a_phone(b
         table = learned((0.05, 200, 0), (0.05, 170, reasons.CAPACITY_OUTLIER), (0.05, 200, 0))
         yield telemetry("north", step, modules=[(0.0, 0.5, 0)] * 3, learned=table, frequency_hz=49.951)
         sites = {"north": view(), "east": view("offline", 0.0, reasons=["site_out"])}
-        yield overview(sites, step, period_s=60.0, **selling_fcr(synthetic=True, **told))
+        yield overview(sites, step, period_s=60.0, delivered_kw=1490.0, **selling_fcr(synthetic=True, **told))
 
     with (
         local_broker() as endpoint,
@@ -245,10 +247,10 @@ def test_an_operator_sees_what_is_sold_promised_ordered_and_learned_on_a_phone(b
         visiting(browser, url, PHONE) as visit,
     ):
         page = visit.page
-        expect(page.locator("#status")).to_have_text("live")
+        expect(page.locator("#status")).to_have_text("Delivering")
         expect(page.locator("#context")).to_contain_text("(Europe/Berlin) · FCR (Continental Europe) · bid 6,000 kW")
         expect(page.locator(".tile .value:visible")).to_have_text(
-            ["1,500 kW", "1,234 kW", "266 kW", "49.950 Hz", "48%"]
+            ["1,500 kW", "1,490 kW", "10.0 kW", "49.950 Hz", "48%"]
         )
         expect(page.locator(".notice:visible")).to_contain_text(
             [f"maintenance: east, north/{MARKUP}.", "Synthetic frequency"]
@@ -268,8 +270,30 @@ def test_an_operator_sees_what_is_sold_promised_ordered_and_learned_on_a_phone(b
         page.get_by_role("button", name="Show all learned values").click()
         expect(page.locator(".learned tbody td:first-child")).to_have_text(["b", "a", MARKUP])
         told.update(paused=True, charge=room(4000.0), stored_kwh=7300.0)
-        expect(page.locator("#status")).to_have_text("paused")
-        expect(page.locator("#short")).to_contain_text("It can charge 4,000 kW for 15 min, and the bid needs 6,000 kW.")
+        expect(page.locator("#status")).to_have_text("Not delivering")
+        expect(page.locator("#problems li")).to_contain_text(
+            ["An operator has paused the fleet", "it can charge 4,000 kW for 15 min, and needs 6,000 kW."]
+        )
+        expect(page.locator("#hold")).to_contain_text("Once resumed, the bid can be held for 10 min")
         expect(page.locator("#soc-note")).to_have_text("7,300 kWh to give, above its band")
         assert not overflows_sideways(page)
         assert (page.locator("img").count(), visit.errors) == (0, [])
+
+
+def test_a_simulation_says_that_it_is_one_and_ends_as_finished(browser):
+    from playwright.sync_api import expect
+
+    arguments = [*REGFLEET, "simulate", "--fleet", "m5bat", "--hours", "0.05", "--dashboard"]
+    with subprocess.Popen(arguments, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True) as process:
+        try:
+            url = next(line for line in process.stderr if line.startswith("Dashboard: ")).split()[1]
+            with visiting(browser, url, PHONE) as visit:
+                page = visit.page
+                expect(page.locator("#status")).to_have_text("Delivering")
+                expect(page.locator("#simulated")).to_contain_text("No real power flows at m5bat.")
+                assert process.wait(120) == 0
+                expect(page.locator("#problems")).to_contain_text("The simulation has ended")
+                expect(page.locator("#status")).to_have_text("Finished")
+                expect(page.locator("main")).to_have_css("filter", "none")
+        finally:
+            process.terminate()

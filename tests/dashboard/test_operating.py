@@ -47,20 +47,28 @@ def test_without_an_aggregator_an_agents_word_that_a_module_is_out_is_no_fault(b
     assert site["modules"][0]["out"]
 
 
-def test_what_is_out_but_still_running_is_not_shown_as_safe(board):
-    modules = [(40, 0.5, 0), (0.3, 0.5, 0), (40, 0.5, 0)]
-    hear(
-        board,
-        0,
-        *(
-            message
-            for name in ("north", "south")
-            for message in (status(name, modules="abc"), telemetry(name, modules=modules))
-        ),
-    )
-    hear(board, 0, overview({"north": view(), "south": view()}, out=["north/a", "north/b", "south"]))
-    assert [module["reasons"] for module in card(board, 0)["modules"]] == [["it is still running"], [], []]
-    assert card(board, 0, "south")["reasons"] == ["it is still running"]
+def test_what_is_out_may_ramp_down_but_is_not_shown_as_safe_if_it_runs_on(board):
+    modules = [(40, 0.5, reasons.OUT | reasons.NOT_APPLIED), (0.3, 0.5, reasons.OUT), (40, 0.5, 0)]
+    codes = ["setpoint_not_applied", "module_out"]
+
+    def shown_after(steps):
+        for step in steps:
+            sites = {"north": view("degraded", reasons=codes), "south": view(reasons=["site_out"])}
+            for name in sites:
+                hear(board, 2 * step, status(name, modules="abc"))
+                hear(board, 2 * step, telemetry(name, step, modules=modules, reasons=codes, response_s=14.0))
+            hear(board, 2 * step, overview(sites, step, delivered_kw=1500.0, out=["north/a", "north/b", "south"]))
+        return page_state(board, 2 * step), card(board, 2 * step), card(board, 2 * step, "south")
+
+    state, north, south = shown_after(range(14))
+    assert (state["status"], north["health"], north["reasons"]) == ("delivering", "ok", [])
+    assert [(each["out"], each["reasons"]) for each in north["modules"]] == [(True, []), (True, []), (False, [])]
+    assert (south["health"], south["ramping_down"], south["reasons"]) == ("out", True, [])
+    state, north, south = shown_after([14])
+    words = "power still flows although it was ordered to stop"
+    assert [module["reasons"] for module in north["modules"]] == [[words], [], []]
+    assert (south["ramping_down"], south["reasons"]) == (False, [words])
+    assert (state["status"], state["problems"][0]["text"]) == ("at_risk", f"At north/a and south, {words}.")
 
 
 def test_a_frequency_product_has_its_own_figures_and_no_score(board):

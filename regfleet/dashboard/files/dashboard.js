@@ -2,7 +2,7 @@
 "use strict";
 
 (() => {
-  const { byId, number, kw, duration, say, pill } = Parts;
+  const { byId, number, kw, duration, write, say, list } = Parts;
   const POLL_MS = 1000;
   const LOST_MS = 4000;
   const LEAST_CHECKS = 4;
@@ -13,26 +13,23 @@
   let answeredAt = Date.now();
   let checks = 0;
   let timer;
+  let inSimulation = false;
 
   const some = (names, all = names.length) =>
     names.slice(0, MOST_NAMED).join(", ") + (all > MOST_NAMED ? ` and ${number(all - MOST_NAMED, 0)} more` : "");
 
-  function showStatus(health, word, alarm = "") {
-    pill(byId("status"), health, word);
-    say("alarm", alarm);
-    document.title = `regfleet: ${word}`;
+  function showStatus(status, problems, hold = "") {
+    const words = status.replaceAll("_", " ");
+    byId("headline").dataset.status = status;
+    say("status", words[0].toUpperCase() + words.slice(1));
+    list(byId("problems"), "problem-template", problems, write);
+    byId("problems").hidden = !problems.length;
+    say("hold", hold);
+    document.title = `regfleet: ${words}`;
   }
 
-  function showHeader({ broker, broker_problem, aggregator, fleet, healths, dropped }) {
-    const since = aggregator.age_s === null ? "" : ` Its last figures are ${duration(aggregator.age_s)} old.`;
-    const unwell = Object.keys(healths).some((health) => health !== "ok" && health !== "out");
-    if (broker_problem) showStatus("offline", "no broker", `No connection to the broker at ${broker}: ${broker_problem}. Nothing below is current.`);
-    else if (aggregator.offline) showStatus("offline", "aggregator offline", `The aggregator is offline.${since}`);
-    else if (!fleet) showStatus("unknown", "waiting", "No aggregator has been heard yet. Check that one is running, with the same --broker and --prefix.");
-    else if (!aggregator.fresh) showStatus("silent", "aggregator silent", `The aggregator is silent.${since}`);
-    else if (fleet.paused) showStatus("out", "paused");
-    else if (fleet.reasons.length || unwell) showStatus("degraded", "live, degraded");
-    else showStatus("ok", "live");
+  function showHeader({ status, problems, hold, broker, fleet, dropped }) {
+    showStatus(status, problems.map((problem) => problem.text), hold);
     const bid = fleet && `bid ${kw(fleet.bid_kw)}${fleet.bid_by_command ? " by command" : ""}`;
     const context = fleet ? [`${fleet.time} (${fleet.zone || "time zone unknown"})`, fleet.product.title, bid] : [];
     say("context", [...context, broker].join(" · "));
@@ -40,13 +37,11 @@
     say("drops", `Bad messages dropped: ${number(dropped, 0)} by the dashboard${theirs}.`);
   }
 
-  function showNotices({ fleet, aggregator, expiring }) {
-    const short = (fleet && aggregator.fresh ? fleet.headroom : []).filter((room) => room.short).map((room) =>
-      `It can ${room.direction} ${kw(room.firm_kw)} for ${duration(60 * room.needed_minutes)}, and the bid needs ${kw(room.needed_kw)}.`);
-    say("short", short.length ? `The fleet cannot hold the coming bid. ${short.join(" ")}` : "");
+  function showNotices({ fleet, problems, expiring, simulated, simulated_count }) {
     const ends = expiring.map(({ holder, in_s }) => `${holder} (${in_s > 0 ? `in ${duration(in_s)}` : "expired"})`);
     say("expiring", ends.length ? `Certificates to renew: ${some(ends)}.` : "");
-    byId("paused").hidden = !fleet?.paused;
+    byId("paused").hidden = !fleet?.paused || problems.some((problem) => problem.code === "paused");
+    say("simulated", simulated_count ? `Simulated batteries. No real power flows at ${some(simulated, simulated_count)}.` : "");
     say("out", fleet?.out_count ? `Out for maintenance: ${some(fleet.out, fleet.out_count)}.` : "");
     const [input, real] = fleet?.product.by_frequency ? ["frequency", "a grid's"] : ["signal", "a market's"];
     say("synthetic", fleet?.synthetic ? `Synthetic ${input}. The fleet follows a generated ${input}, not ${real}.` : "");
@@ -65,8 +60,9 @@
   function checkServer() {
     const silentMs = Date.now() - answeredAt;
     if (++checks < LEAST_CHECKS || silentMs <= LOST_MS) return;
+    if (inSimulation) return showStatus("finished", ["The simulation has ended, and its dashboard with it. These are its last figures."]);
     document.body.classList.add("lost");
-    showStatus("offline", "no dashboard", `The dashboard's server has not answered for ${duration(silentMs / 1000)}. Nothing below is current.`);
+    showStatus("unknown", [`The dashboard's server has not answered for ${duration(silentMs / 1000)}. Nothing below is current.`]);
   }
 
   async function poll() {
@@ -81,6 +77,7 @@
     if (!state) return;
     for (const show of [showHeader, showNotices, Fleet.show, Sites.show, showFinder, Fleet.drawCharts]) show(state);
     document.body.classList.remove("lost");
+    inSimulation = state.in_simulation;
     answeredAt = Date.now();
     checks = 0;
   }

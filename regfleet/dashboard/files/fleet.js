@@ -4,22 +4,23 @@
 const Fleet = (() => {
   const { axis, colors, line, text } = Charts;
   const { byId, number, kw, hz, percent, duration, write, say, table } = Parts;
-  const MISS_WORTH_SHOWING = 0.01;
   const LEAST_FREQUENCY_REACH_HZ = 0.05;
 
   const nominalHz = (value) => (value > 55 ? 60 : 50);
 
-  function showTiles(fleet) {
-    const miss = fleet.target_kw - fleet.delivered_kw;
+  function showTiles(fleet, problems) {
+    const known = fleet.due_kw !== null;
+    const miss = fleet.due_kw - fleet.delivered_kw;
     const missShare = fleet.bid_kw ? Math.abs(miss) / fleet.bid_kw : 0;
     const request = fleet.product.by_frequency ? `${number(100 * fleet.signal, 1)}% of the bid` : `signal ${number(fleet.signal, 3)}`;
-    say("target", kw(fleet.target_kw));
-    say("target-note", `${request}${fleet.basepoint_kw ? `, basepoint ${kw(fleet.basepoint_kw)}` : ""}`);
-    say("delivered", kw(fleet.delivered_kw, fleet.estimated));
-    say("delivered-note", fleet.estimated ? "partly estimated" : fleet.delivered_kw > 0 ? "discharging" : fleet.delivered_kw < 0 ? "charging" : "idle");
-    say("miss", kw(miss, fleet.estimated));
-    say("miss-note", fleet.bid_kw ? `${number(100 * missShare, 1)}% of the bid` : "nothing is bid");
-    byId("miss").classList.toggle("bad", fleet.bid_kw > 0 && fleet.miss_kw > MISS_WORTH_SHOWING * fleet.bid_kw);
+    const lacking = fleet.product.by_frequency ? "no frequency is measured" : "no signal arrives";
+    say("target", known ? kw(fleet.due_kw) : "unknown");
+    say("target-note", `${known ? request : lacking}${fleet.basepoint_kw ? `, basepoint ${kw(fleet.basepoint_kw)}` : ""}`);
+    say("delivered", kw(fleet.delivered_kw, fleet.estimated || !fleet.measured));
+    say("delivered-note", !fleet.measured ? "not measured" : fleet.estimated ? "partly estimated" : fleet.delivered_kw > 0 ? "discharging" : fleet.delivered_kw < 0 ? "charging" : "idle");
+    say("miss", known ? kw(miss, fleet.estimated) : "unknown");
+    say("miss-note", !known ? "" : fleet.bid_kw ? `${number(100 * missShare, 1)}% of the bid` : "nothing is bid");
+    byId("miss").classList.toggle("bad", problems.some(({ code, level }) => code === "miss" || level === "not_delivering"));
 
     const { score_name, score_floor, qualifies } = fleet.product;
     const floor = score_floor === null ? "" : `${score_floor} ${qualifies ? "qualifies" : "is paid in full"}`;
@@ -31,28 +32,28 @@ const Fleet = (() => {
 
     const offMhz = 1000 * (fleet.frequency_hz - nominalHz(fleet.frequency_hz));
     byId("frequency").parentElement.hidden = !fleet.product.by_frequency;
-    say("frequency", hz(fleet.frequency_hz));
+    say("frequency", fleet.frequency_hz === null ? "unknown" : hz(fleet.frequency_hz));
     say("frequency-note", fleet.frequency_hz === null ? "no believable reading" : `${number(Math.abs(offMhz), 0)} mHz ${offMhz < 0 ? "low" : "high"}`);
 
     const banded = fleet.stored_kwh !== null && fleet.stored_low_kwh !== null && fleet.stored_high_kwh !== null;
     const outside = !banded ? "" : fleet.stored_kwh < fleet.stored_low_kwh ? "below" : fleet.stored_kwh > fleet.stored_high_kwh ? "above" : "";
-    say("soc", percent(fleet.soc));
-    say("soc-note", fleet.stored_kwh === null ? "" : `${number(fleet.stored_kwh, 0)} kWh to give${outside && `, ${outside} its band`}`);
-    byId("soc").classList.toggle("bad", Boolean(outside));
+    say("soc", fleet.soc === null ? "unknown" : percent(fleet.soc));
+    say("soc-note", fleet.stored_kwh === null || fleet.soc === null ? "" : `${number(fleet.stored_kwh, 0)} kWh to give${outside && `, ${outside} its band`}`);
+    byId("soc").classList.toggle("bad", fleet.soc !== null && Boolean(outside));
   }
 
   function showHeadroom({ headroom }) {
     const rooms = ["discharge", "charge"].map((direction) => headroom.find((room) => room.direction === direction));
     const row = (label, cell) => [label, ...rooms.map((room) => (room ? cell(room) : "–"))];
-    const held = (power_kw, minutes, tone) => ({ words: kw(power_kw), note: power_kw ? `for ${duration(60 * minutes)}` : "", tone });
+    const held = (power_kw, time, tone) => ({ words: kw(power_kw), note: power_kw ? `for ${time}` : "", tone });
     table(byId("headroom"), !headroom.length ? [] : [
       row("Most power now", (room) => kw(room.power_kw)),
-      row("The coming bid needs", (room) => held(room.needed_kw, room.needed_minutes)),
+      row("The coming bid needs", (room) => held(room.needed_kw, room.needed_for)),
       row("It can hold", (room) => {
         const power_kw = room.needed_kw ? Math.min(room.needed_kw, room.power_kw) : room.power_kw;
-        return held(power_kw, room.minutes, room.short ? "bad" : "");
+        return held(power_kw, room.lasts, room.short ? "bad" : "");
       }),
-      row("Largest firm power", (room) => held(room.firm_kw, room.needed_minutes, room.short ? "bad" : "")),
+      row("Largest firm power", (room) => held(room.firm_kw, room.needed_for, room.short ? "bad" : "")),
     ]);
   }
 
@@ -70,15 +71,15 @@ const Fleet = (() => {
     table(byId("trades"), fleet.trades.map((trade) => [clock(trade.time, fleet), wait(trade), duration(trade.duration_s), power(trade)]));
   }
 
-  function show({ fleet, aggregator }) {
-    byId("fleet").classList.toggle("stale", !aggregator.fresh);
+  function show({ status, problems, fleet, aggregator }) {
+    byId("fleet").classList.toggle("stale", !aggregator.fresh && status !== "finished");
     byId("response").hidden = !fleet?.product.by_frequency;
     if (!fleet) {
       for (const element of document.querySelectorAll(".tile dd, #fleet-reasons")) write(element, element.matches(".value") ? "–" : "");
       for (const id of ["headroom", "schedule", "trades"]) byId(id).hidden = true;
       return;
     }
-    for (const part of [showTiles, showHeadroom, showPlans]) part(fleet);
+    for (const part of [showTiles, showHeadroom, showPlans]) part(fleet, problems);
     say("fleet-reasons", fleet.reasons.join("; "));
   }
 
@@ -106,7 +107,7 @@ const Fleet = (() => {
     const reach = 1.08 * Math.max((fleet?.bid_kw ?? 0) * (byFrequency ? 0.05 : 1), 1, largest("target"), largest("delivered"));
     const inKw = { hovertemplate: "%{y:,.1f} kW" };
     overAge("chart", chart.span_s, points, (trace, column) => [
-      trace("Target", "target", colors.target, { line: { width: 4.5 }, text: column("time"), hovertemplate: "%{y:,.1f} kW at %{text}" }),
+      trace("Due", "target", colors.target, { line: { width: 4.5 }, text: column("time"), hovertemplate: "%{y:,.1f} kW at %{text}" }),
       trace("Delivered", "delivered", colors.blue, inKw),
       trace("Partly estimated", "guess", colors.orange, { ...inKw, mode: "markers", showlegend: points.some((point) => point.guess !== null) }),
     ], axis("kW", { range: [-reach, reach], tickformat: ",~f" }));

@@ -12,15 +12,16 @@ const Sites = (() => {
     ["rated_loss_kw", 1, 2], ["no_load_kw", 1, 2], ["standby_kw", 1, 2],
   ];
   const inWords = (health) => (health === "out" ? "out for maintenance" : health);
+  const ramping = (down) => (down ? ["ramping down"] : []);
 
-  function showModule(cell, module) {
+  function showModule(cell, module, fresh) {
     const [name, soc, power, fault] = cell.children;
     const [flow, arrow] = !module.running ? ["off", ""] : module.power_kw > 0 ? ["out", "▲ "] : ["in", "▼ "];
     const unlike = module.flags.length ? [`${module.flags.map((flag) => UNLIKE[flag]).join(" and ")} unlike its peers`] : [];
     write(name, module.name);
     write(soc, percent(module.soc));
     write(power, arrow + kw(module.running ? Math.abs(module.power_kw) : module.power_kw, module.estimated));
-    write(fault, [...(module.out ? [inWords("out")] : []), ...module.reasons, ...unlike].join("; "));
+    write(fault, [...(module.out ? [inWords("out")] : []), ...ramping(fresh && module.out && module.running && !module.reasons.length), ...module.reasons, ...unlike].join("; "));
     cell.title = module.name;
     cell.dataset.flow = flow;
     cell.classList.toggle("faulty", module.reasons.length > 0);
@@ -40,20 +41,23 @@ const Sites = (() => {
   function showSite(card, site) {
     const part = (selector) => card.querySelector(selector);
     card.dataset.site = site.name;
+    card.dataset.health = site.health;
+    card.classList.toggle("faulty", site.reasons.length > 0);
+    part(".tag").hidden = !site.simulated;
     write(part(".name"), site.name);
     pill(part(".pill"), site.health, inWords(site.health));
     write(part(".setpoint"), kw(site.setpoint_kw));
     write(part(".power"), kw(site.power_kw, site.estimated));
-    write(part(".soc"), percent(site.soc));
+    write(part(".soc"), site.soc === null ? "unknown" : percent(site.soc));
     write(part(".frequency"), hz(site.frequency_hz));
     part(".frequency").parentElement.hidden = site.frequency_hz === null;
-    write(part(".reasons"), site.reasons.join("; "));
+    write(part(".reasons"), [...ramping(site.ramping_down), ...site.reasons].join("; "));
     write(part(".age"), site.fresh ? "" : site.age_s === null ? "No telemetry has been heard." : `Last heard ${duration(site.age_s)} ago.`);
-    part(".age").classList.toggle("bad", site.health !== "out");
+    part(".age").classList.toggle("bad", site.health !== "out" && site.health !== "finished");
     for (const own of [".soc", ".frequency", ".modules", ".learned"]) part(own).classList.toggle("stale", !site.fresh);
     const longest = site.modules.reduce((most, module) => Math.max(most, module.name.length), LEAST_NAME);
     part(".modules").style.setProperty("--name-length", Math.min(longest, MOST_NAME));
-    list(part(".modules"), "module-template", site.modules, showModule);
+    list(part(".modules"), "module-template", site.modules, (cell, module) => showModule(cell, module, site.fresh));
     table(part(".learned"), site.learned.map(learnedRow));
     const allModules = site.modules.length === site.module_count;
     part(".more").hidden = allModules && site.learned.length === site.learned_count;

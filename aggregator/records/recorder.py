@@ -6,12 +6,13 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 from aggregator.core import AggregatorCore
+from aggregator.records import events
 from aggregator.records.accounts import Accounts
 from aggregator.records.events import Changes, Event, standing
 from aggregator.records.journal import Journal
 from aggregator.records.learned import learned
 from aggregator.row import Row
-from aggregator.sources import Source
+from aggregator.sources import Sample, Source
 from common.bus.messages import Basepoint, FleetTelemetry
 from common.bus.process import ReasonLog
 from common.bus.reasons import EXPLANATIONS
@@ -22,7 +23,7 @@ _SUMMARY_EVERY_S, _SUMMARY_AT_MOST_EVERY_STEPS = 300.0, 150
 log = logging.getLogger(__name__)
 
 
-class Keeper:
+class Recorder:
     """`booked` is the last basepoint that an earlier run announced. Its trades still bind."""
 
     def __init__(
@@ -32,8 +33,10 @@ class Keeper:
         self.booked = journal.booked if journal else None
         self._core, self._source, self._journal, self._modules = core, source, journal, modules
         self._changes, self._in_command = Changes(), False
+        self._status = events.StatusChanges()
         self._logs = {"": ReasonLog(log, "Aggregator")}
         self._summary_at_s = -math.inf
+        self._set_aside = events.SetAside()
 
     @property
     def failing(self) -> bool:
@@ -45,8 +48,10 @@ class Keeper:
                 self._summarise(journal, now_s)
             if turns or not self._in_command:
                 journal.note(*standing(row.time_s, overview))
+                self._status.forget()
             journal.add(_in_columns(row, list(overview.sites), journal.lines.names))
             journal.note(*self._changes.since_last(row.time_s, overview.reasons, overview.sites))
+            journal.note(*self._status.since_last(row.time_s, overview), *self._set_aside.due(row.time_s))
         self._in_command = True
         self.accounts.add(row)
         if journal and now_s >= self._summary_at_s:
@@ -62,9 +67,17 @@ class Keeper:
         self._logs[""].update(reasons)
         self.note(self._changes.since_last(time_s, reasons, {}))
 
-    def note(self, events: Sequence[Event]) -> None:
+    def note(self, happened: Sequence[Event]) -> None:
         if self._journal:
-            self._journal.note(*events)
+            self._journal.note(*happened)
+
+    def set_aside(self, site: str, what: str) -> None:
+        self._set_aside.add(site, what)
+
+    def clock_step(self, sample: Sample) -> None:
+        told = events.clock_step(sample.time_s - sample.clock_step_s, sample.time_s, self._source.label)
+        log.warning("%s", told[0].text)
+        self.note(told)
 
     def book(self, announced: Basepoint, trade: Trade | None) -> None:
         if self._journal:
