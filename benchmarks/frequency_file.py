@@ -8,14 +8,14 @@ import zipfile
 from collections.abc import Iterator
 
 from benchmarks.inputs import data_file
-from regfleet.readers.frequency.load import load_frequency
+from regfleet.readers.frequency import load_frequency
 
 ROUNDS = 3
 
 
 def measure() -> Iterator[tuple[str, float, str]]:
     path = data_file("frequency/Frequenz_20260101_20260131.csv.zip")
-    ours_s, theirs_s = [], []
+    ours_s, theirs_s, hour_s = [], [], []
     for _ in range(ROUNDS):
         begin = time.process_time()
         with zipfile.ZipFile(path) as archive, archive.open(archive.namelist()[0]) as member:
@@ -27,10 +27,19 @@ def measure() -> Iterator[tuple[str, float, str]]:
         frequency = load_frequency(path)
         ours_s.append(time.process_time() - begin)
         assert frequency.hz.tolist() == hz
+        begin = time.process_time()
+        hour = load_frequency(path, day="2026-01-31", start="09:00", hours=1)
+        hour_s.append(time.process_time() - begin)
+        assert hour.hz.tolist() == hz[-15 * 3600 : -14 * 3600]
     yield (
         f"Loading a month of frequency ({min(ours_s):.1f} s) / csv reading its numbers",
         min(ours_s) / min(theirs_s),
         "<= 3",
+    )
+    yield (
+        f"Loading one hour of its last day ({min(hour_s):.2f} s) / loading the month",
+        min(hour_s) / min(ours_s),
+        "<= 0.2",
     )
 
     tracemalloc.start()

@@ -12,7 +12,7 @@ import xlsxwriter
 
 from common.files.tables import column_letters
 from common.markets.synthetic import synthetic_signal
-from regfleet.readers.signal.load import load_signal
+from regfleet.readers.signal import load_signal
 
 DAYS = 31
 DAY_STEPS = 43_200

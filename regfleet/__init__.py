@@ -20,9 +20,9 @@ if TYPE_CHECKING:
     from common.markets.synthetic_frequency import synthetic_frequency
     from regfleet.api import simulate
     from regfleet.money.market import Market
-    from regfleet.readers.frequency.load import load_frequency
+    from regfleet.readers.frequency import load_frequency
     from regfleet.readers.prices import load_prices
-    from regfleet.readers.signal.load import load_signal
+    from regfleet.readers.signal import load_signal
     from regfleet.simulation.result import Result
 
 _HOMES = {
@@ -36,9 +36,9 @@ _HOMES = {
     "Result": "regfleet.simulation.result",
     "Signal": "common.markets.signal",
     "load_fleet": "common.fleet.fleet_file",
-    "load_frequency": "regfleet.readers.frequency.load",
+    "load_frequency": "regfleet.readers.frequency",
     "load_prices": "regfleet.readers.prices",
-    "load_signal": "regfleet.readers.signal.load",
+    "load_signal": "regfleet.readers.signal",
     "make_frequency": "common.markets.frequency",
     "make_signal": "common.markets.signal",
     "simulate": "regfleet.api",

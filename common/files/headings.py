@@ -24,6 +24,7 @@ _GERMAN = {
     "bid": "gebot",
     "award": "zuschlag",
     "baseline": "fahrplan arbeitspunkt",
+    "setpoint": "sollwert",
     "direction": "richtung",
     "product": "produkt",
     "market": "markt",
@@ -61,7 +62,7 @@ _ENGLISH = {word: english for english, german in _GERMAN.items() for word in ger
 _JOINED = "start begin beginning end ending date time stamp zone hour interval delivery period bid price per dc"
 _PART = "|".join(sorted([*_JOINED.split(), "kw", "mw", "kwh", "mwh", "utc", "gmt", "eur", "usd", "gbp", *_ENGLISH]))
 _FIRST_PART = re.compile(rf"({_PART})s?((?:(?:{_PART})s?)+)")
-_CAMEL = re.compile(r"(?<=[a-z]{2})(?=[A-Z](?:[a-z]{2}|[A-Z]))")
+_CAMEL = re.compile(r"(?<=[A-Za-z][a-z])(?=[A-Z](?:[a-z]{2}|[A-Z]))")
 _SIGNS = str.maketrans({"$": " usd ", "€": " eur ", "£": " gbp "})
 _LONGEST_WORD = 40
 

@@ -11,7 +11,7 @@ import zlib
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path, PurePosixPath
 from typing import IO, Any, TypeAlias
 
@@ -53,6 +53,10 @@ class Table:
     separator: str | None = None
     # Its rows are the file's columns.
     is_turned: bool = False
+    # Asked about the first and last row of each stretch of text. If it says yes, those rows are not parsed.
+    skips: Callable[[Row, Row], bool] | None = None
+    # How many rows were skipped in all, by how many had been given until then.
+    skipped: dict[int, int] = field(default_factory=dict)
 
     def rows(self) -> Iterator[Row]:
         """Every row from the first, empty ones too, so that counting them gives a spreadsheet's row numbers."""
@@ -142,7 +146,9 @@ class _Unpacker:
                 return []
             raise InputError(f"{place}: the file is empty.")
         if mark != _XLS_MARK and mark not in _ZIP_MARKS:
-            return [Table(place, name, functools.partial(_text_rows, file, self.max_rows))]
+            # A row that holds anything takes two bytes, so a small file need not be counted.
+            is_small = self.max_rows is not None and in_zip and self.unpacked_bytes < 2 * self.max_rows
+            return [Table(place, name, functools.partial(_text_rows, file, None if is_small else self.max_rows))]
         if in_zip:
             # A workbook is read out of order, which a zip's member allows only by unpacking it again each time.
             file = io.BytesIO(file.read())
@@ -202,7 +208,7 @@ def _text_rows(file: IO[bytes], max_rows: int | None, table: Table) -> Iterator[
     file.seek(0)
     text = decode(file, table.place)
     try:
-        lines = itertools.chain.from_iterable(_line_blocks(text, table.place))
+        lines = itertools.chain.from_iterable(_line_blocks(text, table))
         head = list(itertools.islice(lines, _SNIFFED_LINES))
         if head and head[0].lstrip().lower().startswith(("<!doctype", "<html", "<?xml")):
             raise InputError(f"{table.place}: this is a web page or XML, not a table. Save it as CSV or xlsx.")
@@ -228,17 +234,31 @@ def _text_rows(file: IO[bytes], max_rows: int | None, table: Table) -> Iterator[
             text.detach()
 
 
-def _line_blocks(text: IO[str], place: str) -> Iterator[Iterable[str]]:
+def _line_blocks(text: IO[str], table: Table) -> Iterator[Iterable[str]]:
     """Many lines at a time, since a month of samples has millions."""
-    rows = 0
+    rows = skipped = 0
     while block := text.read(1 << 16):
-        rows += block.count("\n")
+        rows += (count := block.count("\n"))
         ending = text.readline(_MAX_LINE_CHARACTERS)
         if len(block) - block.rfind("\n") + len(ending) > _MAX_LINE_CHARACTERS:
-            raise InputError(f"{place}: row {rows + 1} is above the limit of {_MAX_LINE_CHARACTERS:,} characters.")
+            raise InputError(
+                f"{table.place}: row {rows + 1} is above the limit of {_MAX_LINE_CHARACTERS:,} characters."
+            )
         rows += 1
         block += ending
+        if table.skips and ending and ('"' not in block or block.count('"') % 2 == 0):
+            edges = block[: block.find("\n")], block[block.rfind("\n", 0, -1) + 1 :]
+            if table.skips(*(_split(line, table.separator or ",") for line in edges)):
+                skipped += count + 1
+                table.skipped[rows - skipped] = skipped
+                continue
         yield io.StringIO(_NO_ROW.sub("", block) if "`" in block or "\x1a" in block else block)
+
+
+def _split(line: str, separator: str) -> Row:
+    if separator == " ":
+        return _SPACES.split(line.strip())
+    return next(csv.reader([line[:1000]], delimiter=separator, skipinitialspace=True), [])
 
 
 def _separator(lines: list[str]) -> str:

@@ -1,19 +1,32 @@
-"""`regfleet check`: validate a fleet and print what was derived."""
+"""`regfleet check`: validate a fleet and its schedule, and print what was understood."""
 
+import itertools
 import json
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from pathlib import Path
 from typing import Any
 
 import click
 
 from common.battery.module import Module, ModuleEntry, law_of
+from common.bus import wire
 from common.errors import InputError
 from common.files.problems import listing
+from common.fleet.bid_check import check_bids
 from common.fleet.fleet import Fleet, Site
-from common.fleet.fleet_file import FORMAT, load_fleet
+from common.fleet.fleet_file import BUILT_IN, FORMAT, load_fleet
+from common.markets.bids import Bids
+from common.markets.catalog import product_named
+from common.markets.clock import DAY_S, format_instant
 from common.markets.energy.basepoint import MIDDLE_SOC
+from common.markets.schedule import Schedule
+from common.markets.signal import DEFAULT_STEP_S
+from regfleet.cli.schedule_option import schedule_option
+from regfleet.cli.timezone_option import chosen_zone, timezone_option
+from regfleet.simulation.distributed import MAX_SITES
 
 _MOST_MODULES_SHOWN = 200
+_UNCHECKED = "The schedule can be read. Name a fleet too, to check that it can hold these bids."
 _COLUMNS = {
     "chemistry": "chemistry",
     "power_kw": "kW",
@@ -32,34 +45,111 @@ _COLUMNS = {
 
 
 @click.command()
-@click.argument("fleet")
+@click.argument("fleet", required=False)
 @click.option("--site", "sites", multiple=True, metavar="NAME", help="Check only this site's modules. Repeatable.")
 @click.option("--json", "as_json", is_flag=True, help="Print every value of every module, and the settings.")
-def command(fleet: str, sites: tuple[str, ...], as_json: bool) -> None:
-    """Validate a fleet and print what was derived.
+@click.option("--product", metavar="NAME", help="Check the bid as this product.  [default: the fleet file's]")
+@click.option("--bid-kw", type=float, help="Check this bid.  [default: the fleet file's]")
+@schedule_option
+@timezone_option
+def command(
+    fleet: str | None,
+    sites: tuple[str, ...],
+    as_json: bool,
+    product: str | None,
+    bid_kw: float | None,
+    schedule: Path | None,
+) -> None:
+    """Validate a fleet and its bids as simulate would, and print what was understood.
 
-    FLEET is a file, or the built-in five-sites or m5bat.
+    FLEET is a file, or the built-in five-sites or m5bat. With --schedule, it prints the periods, not the modules.
     """
-    loaded = load_fleet(fleet, only_sites=sites or None, strict=True)
+    if schedule and bid_kw is not None:
+        raise InputError("--schedule gives the bid, so it cannot go with --bid-kw.")
+    if fleet is None and not schedule:
+        raise InputError("Name a fleet file, a built-in fleet or a --schedule to check.")
+    loaded = load_fleet(fleet or BUILT_IN[0], only_sites=sites or None, strict=True).changed(bid_kw, product=product)
     shown = [loaded.site(name) for name in dict.fromkeys(sites)] or list(loaded.sites)
     _check_register_maps(shown)
+    bids = None
+    if schedule:
+        from regfleet.readers.schedule import read_bids
+
+        bids = read_bids(schedule, loaded.settings.product, chosen_zone())
+        if not as_json:
+            click.echo(_period_table(bids) + "\n")
+    for note in [*(bids.notes if bids else ()), *_limits_of_simulate(loaded, bids)]:
+        click.echo(f"Note: {note}", err=True)
+    if fleet is None and bids:
+        click.echo(json.dumps({"schedule": _periods(bids)}, indent=1) if as_json else _UNCHECKED)
+        return
+    _check_rules(loaded, bids)
     if as_json:
         top = {"format": FORMAT, "bid_kw": loaded.bid_kw, **loaded.settings.model_dump()}
         if loaded.settings.model == "paper":
             # That model has no calendar wear to choose a lower target by.
             top["target_soc"] = loaded.settings.target_soc or MIDDLE_SOC
+        top |= {"schedule": _periods(bids)} if bids else {}
         click.echo(json.dumps(top | {"sites": [_site_values(site) for site in shown]}, indent=1))
         return
     modules = sum(len(site.modules) for site in shown)
     for site in shown:
         click.echo(_site_line(site))
-        if site.modules and (modules <= _MOST_MODULES_SHOWN or sites):
+        if site.modules and not bids and (modules <= _MOST_MODULES_SHOWN or sites):
             click.echo(_module_table(site.modules, loaded.settings.model) + "\n")
-    if modules > _MOST_MODULES_SHOWN and not sites:
+    if modules > _MOST_MODULES_SHOWN and not sites and not bids:
         click.echo("--site NAME lists a site's modules.\n")
     if changed := loaded.settings.model_dump(exclude_defaults=True):
         click.echo("Settings: " + ", ".join(f"{name} = {json.dumps(value)}" for name, value in changed.items()))
-    click.echo(f"{loaded.name} is valid: {count(len(shown), 'site')}, {count(modules, 'module')}. {_bid_line(loaded)}")
+    bid = f"The largest bid is {max(each.bid_kw for each in bids.periods):,.10g} kW." if bids else _bid_line(loaded)
+    click.echo(f"{loaded.name} is valid: {count(len(shown), 'site')}, {count(modules, 'module')}. {bid}")
+
+
+def _check_rules(fleet: Fleet, bids: Bids | None) -> None:
+    """Those by which `simulate` refuses a fleet, whatever its signal."""
+    check_bids(
+        fleet, Schedule(bids.periods) if bids else Schedule.constant(fleet.bid_kw or 0.0, fleet.settings.product)
+    )
+    for site in fleet.sites:
+        wire.require_fit(site)
+    largest = max(fleet.sites, key=lambda site: len(site.modules))
+    if fleet.settings.solver != "builtin" and largest.modules:
+        from bess_agent.lock_step import warm_up
+
+        warm_up(largest, fleet.settings, DEFAULT_STEP_S)
+
+
+def _limits_of_simulate(fleet: Fleet, bids: Bids | None) -> Iterator[str]:
+    """What a run may still be refused for, and what could not be checked."""
+    names = Schedule(bids.periods).products if bids else [fleet.settings.product]
+    on_frequency = {product_named(name, fleet.settings).curve is not None for name in names}
+    if len(on_frequency) > 1:
+        yield "The products follow both a signal and the frequency. An aggregator can serve that, but not simulate."
+    if True in on_frequency and not all(site.modules for site in fleet.sites):
+        yield "The rules on power and energy were not checked, since that takes every site's modules."
+    if bids and bids.zone is None:
+        yield "The times name no zone, so they go by the signal's clock. A live run needs --timezone."
+    if len(fleet.sites) > MAX_SITES:
+        yield f"With more than {MAX_SITES} sites, simulate needs --in-process."
+
+
+def _periods(bids: Bids) -> list[dict[str, Any]]:
+    """`end` is None for a period that has none."""
+    times = [format_instant(period.start_s, bids.zone, bids.dated) for period in bids.periods]
+    last = None if bids.dated else "24:00:00" if bids.periods[0].start_s % DAY_S == 0 else times[0]
+    return [
+        {"start": start, "end": end, "bid_kw": period.bid_kw, "product": period.product}
+        for period, (start, end) in zip(bids.periods, itertools.pairwise([*times, last]), strict=True)
+    ]
+
+
+def _period_table(bids: Bids) -> str:
+    rows = [["from", "to", "bid kW", "product"]]
+    for each in _periods(bids):
+        sold = each["product"] if each["bid_kw"] else "-"
+        rows.append([each["start"], each["end"] or "no end", f"{each['bid_kw']:,.10g}", sold])
+    clock = ", every day" * (not bids.dated) + f", in {bids.zone}" * bool(bids.zone)
+    return f"{bids.source}: {count(len(bids.periods), 'period')}{clock}.\n{_aligned(rows)}"
 
 
 def _check_register_maps(sites: Sequence[Site]) -> None:
@@ -127,6 +217,10 @@ def _module_table(modules: Sequence[Module], model: str) -> str:
         values = {name: getattr(module, name) for name in _COLUMNS}
         values["aging_exponent"] = law_of(module, model).aging_exponent
         rows.append([module.name, *map(_cell, values.values())])
+    return _aligned(rows)
+
+
+def _aligned(rows: list[list[str]]) -> str:
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     return "\n".join("  " + "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]) for row in rows)
 

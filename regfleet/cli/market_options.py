@@ -16,6 +16,7 @@ from common.markets.clock import zone_name
 from regfleet.cli.link_options import Command
 from regfleet.cli.money_table import print_money
 from regfleet.cli.timezone_option import chosen_zone, timezone_option
+from regfleet.cli.unused_options import warn_unused
 
 if TYPE_CHECKING:
     from common.markets.signal import Signal
@@ -26,6 +27,7 @@ __all__ = ["market_options", "print_money"]
 _TERMS = (
     "price_day",
     "country",
+    "price_column",
     "mileage_ratio",
     "rega",
     "mean_mileage",
@@ -53,6 +55,7 @@ def market_options(required: bool = False) -> Callable[[Command], Command]:
             help="The day whose prices go with the signal's first day, or each hour's mean over all days.",
         )
         @click.option("--country", metavar="NAME", help="fcr: whose prices to take from the file.  [default: Germany]")
+        @click.option("--price-column", metavar="NAME", help="The column that holds the price, by heading or letter.")
         @click.option("--mileage-ratio", type=float, help="regd, pjm: one mileage ratio for the whole run.")
         @click.option("--rega", metavar="FILE", help="regd: the RegA signal of the same hours, to measure that ratio.")
         @click.option("--mean-mileage", type=float, help="pjm: the historic mileage per hour.  [default: the run's]")
@@ -76,7 +79,7 @@ def market_options(required: bool = False) -> Callable[[Command], Command]:
 
             if "rega" in terms:
                 terms["rega"] = _load_rega(terms["rega"])
-            read, currency = _read_prices(prices, terms.pop("country", None))
+            read, currency = _read_prices(prices, terms.pop("country", None), terms.pop("price_column", None))
             terms.setdefault("currency", currency)
             return command(market=Market(read, **terms), **options)
 
@@ -85,14 +88,15 @@ def market_options(required: bool = False) -> Callable[[Command], Command]:
     return decorate
 
 
-def _read_prices(text: str, country: str | None) -> "tuple[Prices | tuple[float, ...], str | None]":
+def _read_prices(text: str, country: str | None, column: str | None) -> "tuple[Prices | tuple[float, ...], str | None]":
     """The prices, and the currency if flat ones have its sign."""
     from regfleet.money.market import SYMBOLS
     from regfleet.readers.prices import load_prices
 
     signs = "".join(SYMBOLS.values())
     if not re.fullmatch(rf"[-+{signs}\d.,;\s]*", text) or (text and Path(text).exists()):
-        return load_prices(text, timezone=zone_name(chosen_zone()), country=country), None
+        return load_prices(text, timezone=zone_name(chosen_zone()), country=country, column=column), None
+    warn_unused("the prices are flat", "country", "price_column")
     named = [code for code, sign in SYMBOLS.items() if sign in text]
     with contextlib.suppress(ValueError):
         if len(named) < 2:
@@ -107,7 +111,7 @@ def _load_rega(path: str) -> "Signal":
     """The file's RegA, where it also holds RegD: PJM's sheet Traditional, or a sheet or column named after RegA."""
     from common.files.tables import filled_rows, open_tables
     from common.files.text import key, tidy
-    from regfleet.readers.signal.load import MAX_SIGNAL_BYTES, load_signal
+    from regfleet.readers.signal import MAX_SIGNAL_BYTES, load_signal
 
     with open_tables(path, MAX_SIGNAL_BYTES) as tables:
         sheet = next((table.name for table in tables if len(tables) > 1 and _REGA.search(key(table.name))), None)

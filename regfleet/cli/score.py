@@ -17,7 +17,9 @@ from regfleet.cli.market_options import market_options
 from regfleet.cli.money_table import print_compliance, print_money, without_seconds
 from regfleet.cli.printing import figure_table, print_sentences, print_table
 from regfleet.cli.run_options import setting_option
+from regfleet.cli.setting_use import Run
 from regfleet.cli.timezone_option import chosen_zone
+from regfleet.cli.unused_options import warn_unused_settings
 from regfleet.money.steps_score import judge_steps, run_beside, sold_as
 from regfleet.readers.steps import Steps, read_steps
 from regfleet.readers.steps.live_log import LiveLog
@@ -58,6 +60,7 @@ def command(file: Path, product: str | None, day: str | None, market: "Market | 
         steps, (settings, synthetic), notes = read_steps(path, chosen_zone()), run_beside(path), []
         settings = settings.changed(**rules)
         sold = judge_steps(steps, settings, product)[0].periods()
+    warn_unused_settings(Run("simulation", settings, [each.name for each, _ in sold]))
     money = _money(sold, steps, synthetic, market, settings) if market else None
 
     ends_s = steps.instants_s[0], steps.instants_s[-1] + steps.step_s

@@ -12,7 +12,7 @@ from common.markets.frequency import Frequency
 from common.markets.signal import Signal
 from regfleet.cli.signal_options import choose_frequency, choose_signal, reading_options, report_notes
 from regfleet.readers.samples.gaps import GapError, describe_gaps, find_gaps
-from regfleet.readers.signal.checks import FrequencyAsSignalError
+from regfleet.readers.signal import FrequencyAsSignalError
 
 _BLOCK = 50_000
 

@@ -20,12 +20,12 @@ from common.markets.synthetic_frequency import synthetic_frequency
 from common.markets.timeline import Timeline, parse_day, parse_start
 from regfleet.cli.timezone_option import chosen_zone, timezone_option
 from regfleet.cli.unused_options import warn_unused
-from regfleet.readers.frequency.load import load_frequency
-from regfleet.readers.frequency.values import UNITS
+from regfleet.readers.frequency import load_frequency
+from regfleet.readers.hertz import UNITS
 from regfleet.readers.samples.gaps import AnyTimeline
-from regfleet.readers.samples.subject import GAP_CHOICES
+from regfleet.readers.samples.options import GAP_CHOICES
 from regfleet.readers.schedule import read_bids
-from regfleet.readers.signal.load import load_signal
+from regfleet.readers.signal import load_signal
 from regfleet.readers.stamps import DATE_ORDERS
 
 Command = Callable[..., Any]

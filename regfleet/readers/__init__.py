@@ -1,1 +1,4 @@
-"""Read signals, prices and recorded steps, with their dates and time zones."""
+"""Read signals, frequency, prices, schedules and recorded steps.
+
+All of them stand on `sheet`, which gives a table's rows and accounts for what is not used, and on `times`.
+"""

@@ -1,54 +1,68 @@
-"""Read a schedule: rows of start, bid_kw and perhaps product, as a spreadsheet saves them (docs/schedule.md)."""
+"""Read a schedule: when each period is, its bid and perhaps its product (docs/schedule.md)."""
 
+import contextlib
 import itertools
+import logging
 import math
 import os
+import re
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
-from typing import NamedTuple
+
+import numpy as np
 
 from common.errors import InputError
-from common.files.numbers import decimal_mark, is_total, parse_quantity
-from common.files.problems import listing
-from common.files.tables import Row, Table, filled_rows, is_blank, open_tables
-from common.files.text import MB, key, tidy, words
+from common.files.headings import Heading, read_heading, stated_units
+from common.files.numbers import decimal_mark, parse_quantity
+from common.files.problems import quoted, some
+from common.files.tables import Table, is_blank, open_tables, shown
+from common.files.text import MB, tidy
 from common.markets.bids import Bids, assumed_zone
 from common.markets.clock import DAY_S, Zone, format_instant
 from common.markets.product_settings import product_name
 from common.markets.schedule import Period, Schedule
 from common.markets.timeline import Timeline
-from regfleet.readers.times import Times, is_ending, read_stamp, read_times, shown
+from common.numerics.arrays import FloatArray
+from regfleet.readers.periods import Periods, When, find_times, read_periods, read_rows
+from regfleet.readers.sheet import Block, Head, Sheet, headed_sheets, other_sheets, read_head
+from regfleet.readers.stamps import parse_date, parse_stamp, split_range
 
 MAX_SCHEDULE_BYTES = 20 * MB
 MAX_PERIODS = 200_000
 MAX_BID_KW = 1e9
-_HEADER_WITHIN_ROWS = 50
-_KW_IN = {"kw": 1.0, "mw": 1000.0}
-# The words that head each column, the surest first.
-_START = ("start", "starts", "begin", "beginning", "from", "datetime", "timestamp", "time", "hour", "he", "period")
-_END = ("end", "ends", "to", "until")
-_BID = ("bid", "award", "awarded", "assignment", "power", "capacity", "kw", "mw")
-_NO_BID = {"price", "usd", "eur", "gbp", "id", "kwh", "mwh"}
+_KW_IN = {"w": 1e-3, "kw": 1.0, "mw": 1e3, "gw": 1e6, "kilowatt": 1.0, "megawatt": 1e3, "megawatts": 1e3}
+_NEED = "but it must be a power in kW or MW, from 0 to 1e9 kW. 0 sits the period out"
+# The words that head the bid, the surest first.
+_BID = ("bid bids award awarded assignment assigned allocated contracted sold", "power capacity volume quantity kw mw")
+_NO_BID = "price usd eur gbp id kwh mwh revenue cost soc %"
+_PRODUCT = re.compile(r"\b(fcr|reg ?d|^pjm(?= [km]w$)|d[cmr](?: ?(?:low|high|l|h))?)\b")
+_TITLE_PRODUCT = re.compile(r"\b(?:[am]FRR|FCR|PRL|SRL|RegD|D[CMR])(?=[LH]?\b)")
+_ONE_WAY = "up down pos neg positive negative low high charge discharge"
+# Columns that would change what is sold: what they are, the words of their headings or else of their cells, and a mend.
+_REFUSED = (
+    ("a baseline, which regfleet cannot follow yet", "baseline basepoint setpoint", "", "Delete it to sell the bids"),
+    ("a product that regfleet does not sell", "afrr mfrr frr ffr srl mrl rega fcrn fcrd", "", "Delete it"),
+    ("the periods' length", "duration length minutes", "", "Give their ends in its place"),
+    ("a direction", "", _ONE_WAY, "Name it in the product, as in dc-low. The other products are symmetric"),
+    (
+        "which bids hold",
+        "",
+        "rejected declined cancelled canceled withdrawn lost no false inactive abgelehnt storniert nein falsch",
+        "Set the other bids to 0, and delete it",
+    ),
+)
 
 ScheduleSource = str | os.PathLike[str] | Iterable[Sequence[object]]
-Rows = list[tuple[int, Row]]
-
-
-class _Columns(NamedTuple):
-    start: int
-    bid: int
-    product: int | None = None
-    date: int | None = None
-    end: int | None = None
+_log = logging.getLogger(__name__)
 
 
 def load_schedule(source: ScheduleSource, signal: Timeline, product: str, timezone: Zone | None = None) -> Schedule:
-    """The schedule of a run on `signal.instants_s`, with only the periods that the run can see."""
-    return schedule_for(read_bids(source, product, timezone or assumed_zone(signal.zone)), signal)
+    """The periods that a run on `signal.instants_s` can see. The reader's notes are logged as warnings.
 
-
-def schedule_for(bids: Bids, signal: Timeline) -> Schedule:
-    """Raises InputError if the bids end days before the signal begins, or begin after it ends."""
+    Raises InputError if the bids end days before the signal begins, or begin after it ends.
+    """
+    bids = read_bids(source, product, timezone or assumed_zone(signal.zone))
+    for note in bids.notes:
+        _log.warning("%s: %s", bids.source, note)
     first_s, last_s = float(signal.instants_s.min()), float(signal.instants_s.max())
     schedule = bids.schedule(first_s, last_s, signal.zone, signal.day is not None)
     during = schedule.between(first_s, last_s)
@@ -65,235 +79,279 @@ def schedule_for(bids: Bids, signal: Timeline) -> Schedule:
 def read_bids(source: ScheduleSource, product: str, timezone: Zone | None = None) -> Bids:
     """From a file, or from rows of start, bid and perhaps product. `product` is that of the rows that name none."""
     if not isinstance(source, str | os.PathLike):
-        return _read_rows(source, product, timezone)
+        table = _table_of_rows(source)
+        return _read(*_find(table, timezone) or _not_a_schedule(table.place), product, timezone, [])
     with open_tables(source, MAX_SCHEDULE_BYTES, max_rows=MAX_PERIODS + 1000) as tables:
-        readers = [reader for table in tables if (reader := _reader(table))]
-    if len(readers) > 1:
-        names = " and ".join(shown(reader.table.name) for reader in readers[:2])
-        raise InputError(f"{os.fspath(source)}: both {names} hold a schedule. Save the one that you mean by itself.")
-    if not readers:
-        raise InputError(
-            f"{os.fspath(source)}: this is not a schedule, which has the columns start, bid_kw and perhaps product, "
-            "as in: 2026-01-31 18:00,4000,fcr"
-        )
-    return readers[0].bids(product, timezone)
+        found = [each for table in tables if (each := _find(table, timezone))]
+        if len(found) > 1:
+            names = " and ".join(quoted(sheet.table.name) for sheet, _ in found[:2])
+            raise InputError(
+                f"{os.fspath(source)}: both {names} hold a schedule. Save the one that you mean by itself."
+            )
+        sheet, when = found[0] if found else _not_a_schedule(os.fspath(source))
+        return _read(sheet, when, product, timezone, other_sheets(each for each in tables if each is not sheet.table))
 
 
-def _read_rows(source: Iterable[Sequence[object]], product: str, timezone: Zone | None) -> Bids:
+def _not_a_schedule(place: str) -> tuple[Sheet, When]:
+    raise InputError(
+        f"{place}: this is not a schedule, which has the columns start, bid_kw and perhaps product, as in: "
+        "2026-01-31 18:00,4000,fcr"
+    )
+
+
+def _table_of_rows(source: Iterable[Sequence[object]]) -> Table:
+    """A date's own zone, and the numbers of numpy or pandas, are read like anything that a file holds."""
     try:
-        rows = [["" if cell is None else cell for cell in row] for row in itertools.islice(source, MAX_PERIODS + 1)]
+        rows = [["" if c is None else str(c) for c in row] for row in itertools.islice(source, MAX_PERIODS + 1)]
     except TypeError:
         rows = []
     if not rows or not all(2 <= len(row) <= 3 for row in rows):
         raise InputError('schedule must be a file, or rows such as ("18:00", 4000) or ("18:00", 4000, "fcr").')
-    # A date's own zone, and the numbers of numpy or pandas, are read like anything that a file holds.
-    texts = [[str(cell) for cell in row] for row in rows]
-    table = Table("schedule", "schedule", lambda _: iter(texts), ",")
-    return _Reader(table, [], _Columns(0, 1, 2), list(enumerate(texts, 1))).bids(product, timezone)
+    return Table("schedule", "schedule", lambda _: iter(rows), ",")
 
 
-def _reader(table: Table) -> "_Reader | None":
-    rows = filled_rows(table)
-    head = list(itertools.islice(rows, _HEADER_WITHIN_ROWS))
-    for index, (_, row) in enumerate(head):
-        if columns := _headed(row, table):
-            rest = head[index + 1 :] + list(itertools.islice(rows, MAX_PERIODS + 1))
-            return _Reader(table, row, columns, rest)
-    # With no heading that is known, another one could mean MW, or a price.
-    if head and (columns := _unheaded(head[0][1])):
-        return _Reader(table, [], columns, head + list(itertools.islice(rows, MAX_PERIODS + 1)))
+def _find(table: Table, timezone: Zone | None) -> tuple[Sheet, When] | None:
+    head, rest = read_head(table)
+    # Headings are supplied only to a first row of data. Unknown ones above it could mean MW, or a price.
+    unheaded = [Sheet(table, supplied, head, rest, {})] if (supplied := _supplied_headings(head)) else []
+    for sheet in unheaded or headed_sheets(table, head, rest):
+        if sheet.find(_is_power) and (when := find_times(sheet, prefer_utc=timezone is not None)):
+            sheet.used |= {when.start}
+            if sheet.find(_is_power):
+                return sheet, when
     return None
 
 
-def _headed(row: Row, table: Table) -> _Columns | None:
-    headings = [{*words(cell), key(cell)} if isinstance(cell, str) and len(cell) < 60 else set() for cell in row]
-
-    def find(names: Sequence[str], *taken: int | None, unless: Iterable[str] = ()) -> list[int]:
-        free = [i for i, heading in enumerate(headings) if i not in taken and heading.isdisjoint(unless)]
-        return next((found for name in names if (found := [i for i in free if name in headings[i]])), [])
-
-    if not (bids := find(_BID, unless=_NO_BID) or find(["bidkw", "bidmw"])):
-        return None
-    bid = bids[0]
-    date = next(iter(find(["date", "day"], bid, unless=("time", *_END))), None)
-    start = next(iter(find(_START, bid, date, unless=_END) or find(_START, bid, date)), date)
-    if start is None:
-        return None
-    if len(bids) > 1:
-        raise InputError(f"{table.place}: both {shown(row[bid])} and {shown(row[bids[1]])} could be the bid. Keep one.")
-    end = next(iter(find(_END, bid, date, start, unless=["date"] * (date is not None))), None)
-    product = next(iter(find(["product", "service"], bid, start)), None)
-    return _Columns(start, bid, product, None if start == date else date, end)
+def _supplied_headings(head: Head) -> Head:
+    row = head[0][1] if head else []
+    first = next((c for c, cell in enumerate(row) if not is_blank(cell)), 0)
+    is_time = [bool(parse_stamp(cell) or split_range(cell) or parse_date(cell)) for cell in row[first:]]
+    times = 1 + len(list(itertools.takewhile(bool, map(parse_stamp, row[first + 1 :]))))
+    if (
+        not is_time[:1]
+        or not (is_time[0] or parse_quantity(row[first]))
+        or not any(map(parse_quantity, row[first + times :][:1]))
+    ):
+        return []
+    has_date = times > 1 and parse_date(row[first]) and not parse_date(row[first + 1])
+    names = ["date"] * bool(has_date) + ["start", "end"]
+    return [(0, [""] * first + [*names[:times], "bid", "product"])] if times <= len(names) else []
 
 
-def _unheaded(row: Row) -> _Columns | None:
-    filled = [index for index, cell in enumerate(row) if not is_blank(cell)]
-    if 2 <= len(filled) <= 3 and read_stamp(row[filled[0]]) and parse_quantity(row[filled[1]]):
-        return _Columns(filled[0], filled[1], filled[1] + 1)
-    return None
+def _is_power(heading: Heading) -> bool:
+    return not heading.has(_NO_BID) and bool(_product_in(heading) or any(map(heading.has, _BID)))
 
 
-@dataclass
-class _Reader:
-    table: Table
-    header: Row
-    columns: _Columns
-    rows: Rows
+def _product_in(heading: Heading) -> str:
+    match = _PRODUCT.search(" ".join(heading.words))
+    return product_name(re.sub(" (?=low|high)", "-", match[1])) if match else ""
 
-    def bids(self, product: str, timezone: Zone | None) -> Bids:
-        notes = self._keep_periods()
-        starts = self._times(self.columns.start, timezone)
-        problems: list[str] = []
-        bids_kw = self._bids_kw(problems)
-        products = self._products(bids_kw, product, problems, notes)
-        if problems:
-            raise InputError(listing(problems, 20))
-        periods = list(map(Period, starts.instants_s.tolist(), bids_kw, products))
-        ordered = self._in_order(periods if starts.dated else self._within_a_day(periods), starts)
-        if self.columns.end is not None:
-            ordered = self._with_ends(ordered, periods, starts)
-        elif not starts.dated and ordered[0].start_s > 0 and not _runs_over_midnight(periods):
-            notes.append(f"Nothing is bid from midnight until {format_instant(ordered[0].start_s, None, False)}.")
-            ordered.insert(0, Period(0.0, 0.0, ordered[0].product))
-        return Bids(self.table.place, tuple(ordered), starts.dated, starts.zone, (*starts.notes, *notes))
 
-    def _keep_periods(self) -> list[str]:
-        """Leave out units, repeated headers, totals and remarks. A row with a time or a bid is never taken for one."""
-        if len(self.rows) > MAX_PERIODS:
-            raise InputError(f"{self.table.place}: it has more than {MAX_PERIODS:,} rows, the limit. Split it.")
-        width = max(len(self.header), 1 + max(column or 0 for column in self.columns))
-        kept, remarks = [], []
-        for number, row in self.rows:
-            if any(not is_blank(cell) for cell in row[width:]) and self.table.separator == ",":
-                raise InputError(
-                    f"{self.table.place}: row {number} has more cells than there are columns. "
-                    "Write numbers with a decimal point, and without a comma between thousands."
-                )
-            row = row + [""] * (width - len(row))
-            start, bid = row[self.columns.start], row[self.columns.bid]
-            if read_stamp(start, heading=self._heading(self.columns.start)):
-                kept.append((number, row))
-            elif not kept and self.header and key(bid) in _KW_IN:
-                self.header[self.columns.bid] = f"bid {key(bid)}"
-            elif is_total(row) or key(start) == key(self._heading(self.columns.start)) != "":
-                continue
-            elif _has_digit(bid) or str(start).strip()[:1].isdecimal():
-                kept.append((number, row))
-            else:
-                remarks.append(number)
-        if not kept:
-            raise InputError(f"{self.table.place}: it has no rows under its heading.")
-        self.rows = kept
-        return [f"Row {remarks[0]} has neither a time nor a bid, and was left out."] if remarks else []
-
-    def _heading(self, column: int) -> object:
-        return self.header[column] if self.header else ""
-
-    def _cells(self, column: int) -> list[object]:
-        return [row[column] for _, row in self.rows]
-
-    def _place(self, index: int, column: int) -> str:
-        return self.table.cell(self.rows[index][0], column)
-
-    def _times(self, column: int, timezone: Zone | None, as_written: bool = False) -> Times:
-        heading = self._heading(column)
-        if as_written and is_ending(heading):
-            heading = " ".join(word for word in words(heading) if not is_ending(word))
-        return read_times(
-            self._cells(column),
-            lambda index: self._place(index, column),
-            dates=None if self.columns.date is None else self._cells(self.columns.date),
-            heading=heading,
-            timezone=timezone,
+def _read(sheet: Sheet, when: When, product: str, timezone: Zone | None, notes: list[str]) -> Bids:
+    powers = sheet.find(_is_power)
+    block = read_rows(sheet, when, powers, timezone, MAX_PERIODS)
+    periods = read_periods(block, when, timezone)
+    columns = _bid_columns(block, [c for c in powers if c not in sheet.used])
+    sheet.mark = decimal_mark(itertools.chain(*(block.cells[c] for c in columns)), sheet.table.separator)
+    bids_kw = np.array([_bids_kw(block, c, len(columns) > 1) for c in columns])
+    if len(stacked := np.flatnonzero((bids_kw > 0).sum(axis=0) > 1)):
+        raise InputError(
+            f"{periods.starts.place(stacked[0])} sells several products at once, which only the British ones allow. "
+            "Give those one bid, and a product such as dc:0.6+dr:0.4."
         )
+    headed = [_product_in(sheet.headings[columns[c]]) for c in bids_kw.argmax(axis=0)]
+    products = _products(block, bids_kw.max(axis=0), headed, product)
+    _refuse_unused(block)
+    sheet.refuse_unread()
+    ordered = _in_order(periods, list(zip(bids_kw.max(axis=0).tolist(), products, strict=True)))
+    return Bids(
+        sheet.table.place, tuple(ordered), periods.starts.dated, periods.starts.zone, (*sheet.account(), *notes)
+    )
 
-    def _bids_kw(self, problems: list[str]) -> list[float]:
-        cells = self._cells(self.columns.bid)
-        mark = decimal_mark(cells, self.table.separator)
-        heading = self._heading(self.columns.bid)
-        usual = "mw" if "mw" in words(heading) or key(heading).endswith("mw") else "kw"
-        bids_kw = []
-        for index, cell in enumerate(cells):
-            problem = "but it must be a power in kW or MW, from 0 to 1e9 kW. 0 sits the period out"
+
+def _bid_columns(block: Block, powers: list[int]) -> list[int]:
+    """One for each product that heads a column, or else the one that is most surely the bid."""
+    sheet, headings = block.sheet, block.sheet.headings
+    _refuse_unused(block, by_heading=True)
+    powers = [c for c in powers if c in sheet.filled and not _refusal(headings[c], set())] or powers
+    if not powers:
+        _not_a_schedule(sheet.table.place)
+    named = [c for c in powers if _product_in(headings[c])]
+    chosen = [c for c in powers if c in named or headings[c].has(_BID[0])] or powers
+    if len(chosen) > 1 and (chosen != named or len({_product_in(headings[c]) for c in named}) < len(named)):
+        labels = " and ".join(map(sheet.label, chosen[:2]))
+        raise InputError(f"{sheet.table.place}: both {labels} could be the bid. Keep one, or head only that one bid.")
+    for c in chosen:
+        if headings[c].has(_ONE_WAY) and "-" not in _product_in(headings[c]):
+            raise InputError(
+                f"{sheet.table.place}: column {sheet.label(c)} is a bid in one direction. {_REFUSED[3][3]}."
+            )
+    if others := [c for c in powers if c not in chosen]:
+        sheet.notes.append(
+            f"The bid is {some(map(sheet.label, chosen))}. What is {some(map(sheet.label, others))}? It is not sold, "
+            "and if it is a trader's baseline, regfleet cannot follow that yet."
+        )
+    sheet.used |= {*chosen, *others}
+    return chosen
+
+
+def _bids_kw(block: Block, column: int, may_be_empty: bool) -> FloatArray:
+    """A number's unit is its own, or that of a column of units, or else the heading's or a title's."""
+    sheet, cells = block.sheet, block.cells[column]
+    usual = sheet.headings[column].unit(_KW_IN)
+    stated = stated_units(sheet.remarks.values(), ("kw", "mw"))
+    is_units = [c for c in sheet.filled if any(read_heading(x).key in (*_KW_IN, "kwh", "mwh") for x in sheet.sample(c))]
+    if beside := sorted(set(is_units) - {column}, key=lambda c: (c < column, abs(c - column)))[:1]:
+        sheet.used |= set(beside)
+        units = block.cells[beside[0]]
+        stated = stated if usual is None else {read_heading(unit).key for unit in units} - {""}
+        pairs = zip(cells, units, strict=True)
+        block.cells[column] = cells = [
+            cell if _unit_of(cell) != "" else f"{cell} {unit}".strip() for cell, unit in pairs
+        ]
+    if len(known := {_KW_IN.get(unit) for unit in {usual or "", *stated} - {""}}) > 1:
+        raise InputError(
+            f"{sheet.table.place}: the unit of column {sheet.label(column)} is given as "
+            f"{' and as '.join(sorted({usual or '', *stated} - {''})).replace('w', 'W').replace('m', 'M')}. Keep one."
+        )
+    own = {_KW_IN.get(_unit_of(cell) or "") for cell in cells} - {None}
+    bids_kw = block.numbers(column, _KW_IN | {"": next(iter(known), None) or 1.0}, _NEED)
+    bids_kw = np.nan_to_num(bids_kw, nan=0.0 if may_be_empty else -1.0, posinf=0.0) + 0.0
+    for index in np.flatnonzero((bids_kw < 0) | (bids_kw > MAX_BID_KW)).tolist():
+        block.fault(index, column, _NEED)
+    bare = [index for index in np.flatnonzero(bids_kw > 0).tolist() if not known and not _unit_of(cells[index])]
+    for index in bare * bool(own - {1.0}):
+        block.fault(index, column, "which has no unit, while other bids are not in kW. Give it one")
+    if bare and sheet.heading_rows[0][0]:
+        sheet.notes.append(f"Column {sheet.label(column)} names no unit, so its bids were read as kW.")
+    elif stated and usual is None:
+        sheet.notes.append(f"The bids were read as {'MW' if 'mw' in stated else 'kW'}, as a title or a footer says.")
+    if doubtful := [
+        c for c, kw in zip(cells, bids_kw, strict=True) if re.fullmatch(r"[1-9]\d?\d?\.\d{3}", str(c)) and kw < 10
+    ]:
+        sheet.notes.append(
+            f"{shown(doubtful[0])} was read as {float(doubtful[0]):g} kW. Is its point one of thousands?"
+        )
+    return bids_kw
+
+
+def _unit_of(cell: object) -> str | None:
+    """None if the cell is no number."""
+    quantity = parse_quantity(cell)
+    return quantity and read_heading(quantity.unit).key
+
+
+def _products(block: Block, bids_kw: FloatArray, headed: list[str], usual: str) -> list[str]:
+    sheet, names = block.sheet, list(headed)
+    columns = sheet.find(lambda heading: heading.has("product service") and not heading.has("id"))
+    others = [c for c in sorted(sheet.filled - sheet.used) if any(_is_product(cell) for cell in sheet.sample(c))]
+    # PJM is a market, whichever of its products is sold there.
+    others = [
+        c
+        for c in others + sheet.find(lambda heading: heading.key == "market")
+        if usual != "regd" or not _is_pjm(block, c)
+    ]
+    for column in (columns or others)[:1]:
+        sheet.used.add(column)
+        for index, cell in enumerate(block.cells[column]):
             try:
-                quantity = parse_quantity(cell, mark)
+                name = "" if tidy(str(cell)) in ("", "-") else product_name(tidy(str(cell)))
+                if name and headed[index] not in ("", name) and bids_kw[index]:
+                    raise ValueError(f"the bid's heading says {headed[index]}")
+                names[index] = name or headed[index]
             except ValueError as error:
-                quantity, problem = None, str(error)
-            scale = _KW_IN.get(quantity.unit.lower() or usual) if quantity else None
-            bids_kw.append(float(f"{quantity.value * scale:.12g}") + 0.0 if quantity and scale else -1.0)
-            if not 0 <= bids_kw[-1] <= MAX_BID_KW:
-                problems.append(f"{self._place(index, self.columns.bid)} is {shown(cell)}, {problem}.")
-        return bids_kw
+                block.fault(index, column, f"but {error}")
+    if unnamed := [index for index, name in enumerate(names) if bids_kw[index] and not name]:
+        titled = [name for remark in sheet.remarks.values() for name in _TITLE_PRODUCT.findall(remark)]
+        if titled and not any(read_heading(name).key in usual for name in titled):
+            raise InputError(
+                f"{sheet.table.place}: its title speaks of {titled[0]}, but rows that name no product would sell "
+                f"{usual}. Add a column headed product, or give --product."
+            )
+        if set(names) - {usual, ""}:
+            sheet.notes.append(f"Rows that name no product, such as row {block.rows[unnamed[0]]}, sell {usual}.")
+    # A period that is sat out keeps the product before it, whose energy rule goes on.
+    rows = zip(names, headed, bids_kw.tolist(), strict=True)
+    names = [name or usual if kw else name * (name != own) for name, own, kw in rows]
+    first = next(filter(None, names), headed[0] or usual)
+    return list(itertools.accumulate(names, lambda before, name: name or before, initial=first))[1:]
 
-    def _products(self, bids_kw: list[float], usual: str, problems: list[str], notes: list[str]) -> list[str]:
-        if (column := self.columns.product) is None:
-            return [usual] * len(bids_kw)
-        cells, names = self._cells(column), []
-        for index, (cell, bid_kw) in enumerate(zip(cells, bids_kw, strict=True)):
-            try:
-                names.append(usual * bool(bid_kw) if tidy(str(cell)) in ("", "-") else product_name(tidy(str(cell))))
-            except ValueError as error:
-                problems.append(f"{self._place(index, column)} is {shown(cell)}, but {error}.")
-                names.append(usual)
-        unnamed = [number for (number, row), kw in zip(self.rows, bids_kw, strict=True) if kw and is_blank(row[column])]
-        if unnamed and set(names) - {usual, ""}:
-            notes.append(f"Rows that name no product, such as row {unnamed[0]}, sell {usual}.")
-        # A period that is sat out keeps the product before it, whose energy rule goes on.
-        first = next(filter(None, names), usual)
-        return list(itertools.accumulate(names, lambda before, name: name or before, initial=first))[1:]
 
-    def _within_a_day(self, periods: list[Period]) -> list[Period]:
-        if late := [index for index, period in enumerate(periods) if period.start_s > DAY_S]:
-            raise InputError(f"{self._place(late[0], self.columns.start)}: that is past midnight. Add the dates.")
+def _is_product(cell: object) -> bool:
+    with contextlib.suppress(ValueError):
+        return read_heading(cell).key in _REFUSED[1][1].split() or bool(product_name(tidy(str(cell))))
+    return False
+
+
+def _is_pjm(block: Block, column: int) -> bool:
+    return {read_heading(cell).key for cell in set(block.cells[column])} <= {"pjm", ""}
+
+
+def _refusal(heading: Heading, keys: set[str]) -> str:
+    joined = Heading("", (*heading.words, *map("".join, itertools.pairwise(heading.words))))
+    for what, headings, cells, mend in _REFUSED:
+        if (joined.has(headings) and not heading.has(_NO_BID)) or keys.intersection(cells.split()):
+            return f"gives {what}. {mend}."
+    return ""
+
+
+def _refuse_unused(block: Block, by_heading: bool = False) -> None:
+    sheet = block.sheet
+    for c in sorted(sheet.filled - sheet.used):
+        cells = {cell for cell in block.cells[c] if not is_blank(cell)}
+        keys = set() if by_heading else {read_heading(cell).key for cell in cells}
+        is_zero = all((number := parse_quantity(cell)) and not number.value for cell in cells)
+        if not is_zero and (cause := _refusal(sheet.headings[c], keys)):
+            raise InputError(f"{sheet.table.place}: column {sheet.label(c)} {cause}")
+
+
+def _in_order(periods: Periods, sold: list[tuple[float, str]]) -> list[Period]:
+    """By time, with a bid of 0 from each end until the next start."""
+    starts, notes = periods.starts, periods.starts.sheet.notes
+    written_s, spans_s = starts.time_s.tolist(), (periods.end_s - starts.time_s).tolist()
+
+    def at(time_s: float) -> str:
+        return format_instant(time_s, starts.zone, starts.dated)
+
+    rows: dict[float, int] = {}
+    for index, start_s in enumerate(written_s):
+        if not starts.dated and start_s > DAY_S:
+            raise InputError(f"{starts.place(index)}: that is past midnight. Add the dates.")
         # A closing row of 24:00 gives way to one of 00:00.
-        opening = next((period for period in periods if period.start_s == 0), None)
-        return [period if period.start_s < DAY_S else opening or period._replace(start_s=0.0) for period in periods]
-
-    def _in_order(self, periods: list[Period], starts: Times) -> list[Period]:
-        first_rows: dict[float, int] = {}
-        for index, period in enumerate(periods):
-            if periods[first := first_rows.setdefault(period.start_s, index)] != period:
-                mend = "Keep one."
-                if not starts.dated:
-                    mend = "Keep one, or add the dates."
-                elif starts.zone is None:
-                    mend = "Keep one, or give --timezone if the clocks go back that night."
-                raise InputError(
-                    f"{self.table.place}: rows {self.rows[first][0]} and {self.rows[index][0]} both start at "
-                    f"{format_instant(period.start_s, starts.zone, starts.dated)}, and differ. {mend}"
-                )
-        return sorted(set(periods))
-
-    def _with_ends(self, ordered: list[Period], as_written: list[Period], starts: Times) -> list[Period]:
-        """Nothing is bid from a period's end until the next begins."""
-        assert self.columns.end is not None
-        ends = self._times(self.columns.end, starts.zone, as_written=True)
-        if ends.dated != starts.dated:
-            raise InputError(f"{self.table.place}: give dates for both the starts and the ends, or for neither.")
-        taken_s = {period.start_s for period in ordered}
-        rests = set()
-        for index, (period, end_s) in enumerate(zip(as_written, ends.instants_s.tolist(), strict=True)):
-            if not starts.dated:
-                end_s %= DAY_S
-            elif end_s <= period.start_s:
-                if self.columns.date is None:
-                    raise InputError(f"{self._place(index, self.columns.end)}: the period ends before it starts.")
-                end_s += DAY_S
-            if end_s not in taken_s:
-                rests.add(Period(end_s, 0.0, period.product))
-        merged = sorted([*ordered, *rests])
-        for before, after in itertools.pairwise(merged):
-            if before in rests and after in rests:
-                at = format_instant(before.start_s, starts.zone, starts.dated)
-                raise InputError(f"{self.table.place}: two periods overlap before {at}. Stack them in one row.")
-        return merged
+        if not starts.dated and start_s == DAY_S and 0 in written_s:
+            notes.append(f"Row {starts.rows[index]} was left out, since 24:00 is the 00:00 of the next day.")
+            continue
+        first = rows.setdefault(start_s if starts.dated else start_s % DAY_S, index)
+        if first != index and (sold[first], str(spans_s[first])) != (sold[index], str(spans_s[index])):
+            mend = ", or give --timezone if the clocks go back that night" * (starts.zone is None)
+            raise InputError(
+                f"{starts.sheet.table.place}: rows {starts.rows[first]} and {starts.rows[index]} both start at "
+                f"{at(start_s)}, and differ. Keep one{mend if starts.dated else ', or add the dates'}."
+            )
+        notes += ["Rows that repeat an earlier one count once."] * (first != index)
+    times_s, ordered = sorted(rows), []
+    for start_s, next_s in itertools.pairwise([*times_s, math.inf if starts.dated else times_s[0] + DAY_S]):
+        index = rows[start_s]
+        ordered.append(Period(start_s, *sold[index]))
+        if (end_s := start_s + spans_s[index]) > next_s:
+            raise InputError(
+                f"{starts.place(index)}: its period overlaps that from {at(next_s)}. Stack them in one row."
+            )
+        if end_s < next_s:
+            ordered.append(Period(end_s if starts.dated else end_s % DAY_S, 0.0, sold[index][1]))
+    last = ordered[-1]
+    if starts.dated:
+        notes += [f"The last bid, from {at(last.start_s)}, has no end, so it holds for ever."] * bool(last.bid_kw)
+        return ordered
+    if any(re.search(r"\d{4}-\d\d-\d\d|\d[./]\d\d?[./]\d\d", remark) for remark in starts.sheet.remarks.values()):
+        notes.append("A date in a title is not used, so the bids repeat every day. Give the rows their dates.")
+    if times_s[0] > 0 and math.isnan(spans_s[rows[times_s[-1]]]) and not _runs_over_midnight(written_s):
+        notes.append(f"Nothing is bid from midnight until {at(times_s[0])}.")
+        ordered.append(Period(0.0, 0.0, ordered[0].product))
+    return sorted(ordered)
 
 
-def _runs_over_midnight(periods: list[Period]) -> bool:
+def _runs_over_midnight(starts_s: list[float]) -> bool:
     """Whether the rows rise through one midnight, as Britain's do from 23:00."""
-    falls = sum(later.start_s < earlier.start_s for earlier, later in itertools.pairwise(periods))
-    return falls == 1 and len(periods) > 2 and periods[-1].start_s < periods[0].start_s
-
-
-def _has_digit(cell: object) -> bool:
-    return any(letter.isdecimal() for letter in str(cell))
+    falls = sum(later < earlier for earlier, later in itertools.pairwise(starts_s))
+    return falls == 1 and len(starts_s) > 2 and starts_s[-1] < starts_s[0]

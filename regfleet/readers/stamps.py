@@ -1,30 +1,39 @@
-"""Dates and times of day as files spell them. Which number is the month is settled for a whole file at once."""
+"""What one cell says about time: a date, a time of day, a zone, or a range of two times."""
 
+import contextlib
 import datetime as dt
 import functools
 import itertools
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping
 from typing import NamedTuple
 
 from common.errors import InputError
 from common.files.numbers import parse_quantity
 from common.files.problems import quoted
 from common.files.text import tidy
-from common.markets.signal import DAY_S, HOUR_S
+from common.markets.clock import DAY_S, HOUR_S
 
 DATE_ORDERS = ("mdy", "dmy", "swapped")
 SERIAL_EPOCH = dt.date(1899, 12, 30)
 # Spreadsheet serial numbers from 1982 to 2119.
 SERIAL_RANGE = (30_000, 80_000)
-_MONTHS = "january february march april may june july august september october november december"
-_MONTH_NUMBERS = {name[:size]: number for number, name in enumerate(_MONTHS.split(), 1) for size in (3, 4, 9)}
-_WEEKDAY = re.compile(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,?\s+")
-_CLOCK = re.compile(
-    r"(\d{1,4}):([0-5]\d)(?::([0-5]\d))?([.,]\d+)?\s*(?:([ap])\.?m\.?)?\s*"
-    r"(?:z|utc|gmt|mez|mesz|[a-z]{1,3}t)?\s?(?:[-+]\d\d?:?(?:\d\d)?)?"
+_LONGEST_CELL = 100
+_MONTHS = (
+    "january february march april may june july august september october november december "
+    "januar februar märz april mai juni juli august september oktober november dezember"
 )
-_COMPACT = re.compile(r"((?:19|20)\d{6})[T_ -]?([0-2]\d)([0-5]\d)([0-5]\d)(?:\.0+)?Z?")
+_MONTH_NUMBERS = {name[:size]: number % 12 + 1 for number, name in enumerate(_MONTHS.split()) for size in (3, 4, 9)}
+_WEEKDAY = re.compile(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,?\s+")
+_ZONE = r"(?:z|utc|mes?z|[a-z]{1,3}t)?\s?(?:(?:\+(?:0?\d|1[0-4])|-(?:0?\d|1[0-2]))(?::?[0-5]\d)?)?|[a-z]+/[a-z_]+"
+_CLOCK = re.compile(
+    r"(?<![\d:])(?P<h>\d{1,4})(?::(?P<m>[0-5]\d)(?::(?P<s>[0-5]\d))?(?P<part>[.,]\d+)?|(?=\s?(?:[ap]\.?m|uhr)))"
+    rf"\s*(?:(?P<half>[ap])\.?m\.?|uhr|h)?\s*[(\[]?(?P<zone>{_ZONE})[)\]]?$"
+)
+_COMPACT = re.compile(r"((?:19|20)\d{6})[t_ -]?([0-2]\d)([0-5]\d)([0-5]\d)(?:\.0+)?(z?)")
+_BETWEEN = re.compile(r"\s*(?:[-–—/]|\b(?:to|until|bis)\b)\s*")
+# NEGPOS_00_04 is what FCR's auction calls a block.
+_HOURS = re.compile(r"(?:negpos[_ ]?|(.+\d) )?([01]?\d|2[0-3])\s?(?:[-–_ ]|to|bis)\s?([01]?\d|2[0-4])\s?(?:h|uhr)?")
 
 
 class WrittenDate(NamedTuple):
@@ -37,82 +46,82 @@ class WrittenDate(NamedTuple):
     text: str = ""
 
 
-Stamp = tuple[WrittenDate | None, float | None]
+class Stamp(NamedTuple):
+    """As the wall clock showed it. `zone` is what follows the time, such as `+01:00` or `cest`."""
+
+    date: WrittenDate | None
+    clock_s: float | None
+    zone: str = ""
 
 
 def parse_stamp(cell: object) -> Stamp | None:
-    """A cell's date and its seconds since midnight, either of which may be absent. None if it has neither.
-
-    They are those of the wall clock. `zones.written_offset_s` reads an offset from UTC.
-    """
-    if isinstance(cell, int | float) and 1e13 < cell < 1e14:
-        cell = str(cell)
-    if isinstance(cell, str):
-        colon = cell.find(":")
-        if colon < 0:
-            if compact := _COMPACT.fullmatch(cell.strip()):
-                return parse_stamp(compact.expand(r"\1 \2:\3:\4"))
-            date = _written_date(cell)
-            return date and _dated(date, None)
-        split = max(colon - 2, 0)
-        # Hours may run to four digits. Eight digits are a date.
-        if not split or (len(before := cell[:split].strip()) <= 2 and before.isdecimal()):
-            clock_s = _parse_clock(cell)
-            return None if clock_s is None else (None, clock_s)
-        split += cell[split] == "T"
-        if not cell[:split].strip():
-            return parse_stamp(cell[split:])
-        date, clock_s = _written_date(cell[:split]), _parse_clock(cell[split:])
-        return None if date is None or clock_s is None else _dated(date, clock_s)
-    if isinstance(cell, dt.time):
-        return None, cell.hour * HOUR_S + cell.minute * 60 + cell.second + cell.microsecond / 1e6
-    if isinstance(cell, dt.date):
-        clock = parse_stamp(cell.time()) if isinstance(cell, dt.datetime) else None
-        return _dated(WrittenDate(cell.year, cell.month, cell.day), clock[1] if clock else None)
+    """None unless all of the cell is a date, a time of day or both."""
     if isinstance(cell, dt.timedelta):
-        return None, cell.total_seconds()
+        return Stamp(None, cell.total_seconds())
+    text = _text(cell)
+    if compact := _COMPACT.fullmatch(text):
+        text = compact.expand(r"\1 \2:\3:\4\5")
+    clock = _CLOCK.search(text)
+    before = text[: clock.start()] if clock else text
+    date, clock_s = _written_date(before) if before else None, _clock_s(clock) if clock else None
+    if not text or (before and not date) or (clock and clock_s is None):
+        return None
+    # A spreadsheet shows a bare time with the day that its calendar starts on, and 24:00 with the day after.
+    if date and 1899 <= date.year <= 1904:
+        return Stamp(None, clock_s or 0.0)
+    if date and not (1970 <= date.year <= 2200 and (clock_s or 0) <= DAY_S):
+        return None
+    return Stamp(date, clock_s, clock["zone"].strip() if clock else "")
+
+
+def parse_date(cell: object) -> WrittenDate | None:
+    """A cell that is known to hold a date, so that a number may be a spreadsheet's count of days."""
+    if (count := parse_quantity(cell)) and not count.unit and SERIAL_RANGE[0] <= count.value < SERIAL_RANGE[1]:
+        cell = SERIAL_EPOCH + dt.timedelta(count.value)
+    stamp = parse_stamp(cell)
+    return stamp.date if stamp else None
+
+
+def split_range(cell: object) -> tuple[str, str] | None:
+    """The start and the end in `04:00 - 08:00` or `04-08`. Some cells also read as one time with an offset."""
+    text = _text(cell)
+    if hours := _HOURS.fullmatch("00_24" if text == "negpos" else text):
+        text = f"{hours[1] or ''} {hours[2]}:00 - {hours[3]}:00"
+    for between in _BETWEEN.finditer(text):
+        left, right = text[: between.start()], text[between.end() :]
+        first, last = _CLOCK.search(left), _CLOCK.search(right)
+        if not (first and last and parse_stamp(left) and parse_stamp(right)):
+            continue
+        # An offset has no seconds and may follow UTC. In 4:00-8:00 PM, the start could be either.
+        is_offset = between[0].endswith("-") and (first["zone"] or first["s"]) and not last["s"] and parse_stamp(text)
+        if not is_offset and bool(first["half"]) == bool(last["half"]):
+            return f"{left} {last['zone'] * (not first['zone'])}".strip(), right
     return None
 
 
-def parse_date(cell: object) -> Stamp | None:
-    """A cell that is known to hold a date, so that a number is a spreadsheet's count of days, or 20200722."""
-    quantity = parse_quantity(cell)
-    stamp = _serial_stamp(quantity.value) if quantity and not quantity.unit else parse_stamp(cell)
-    return stamp if stamp and stamp[0] else None
+def _text(cell: object) -> str:
+    text = tidy(f"{cell:.0f}" if isinstance(cell, float) and cell.is_integer() else str(cell))
+    return text.lower().replace("−", "-") if len(text) <= _LONGEST_CELL else ""
 
 
-def _serial_stamp(number: float) -> Stamp | None:
-    if not SERIAL_RANGE[0] <= number < SERIAL_RANGE[1]:
-        return parse_stamp(str(int(number))) if number == int(number) else None
-    days, clock_s = divmod(round(number * DAY_S), DAY_S)
-    day = SERIAL_EPOCH + dt.timedelta(days)
-    return WrittenDate(day.year, day.month, day.day), float(clock_s)
-
-
-def _dated(date: WrittenDate, clock_s: float | None) -> Stamp | None:
-    # A spreadsheet shows a bare time with the day that its calendar starts on, and 24:00 with the day after.
-    if 1899 <= date.year <= 1904:
-        return None, clock_s or 0.0
-    return (date, clock_s) if 1970 <= date.year <= 2200 else None
-
-
-@functools.lru_cache(maxsize=90_000)
-def _parse_clock(text: str) -> float | None:
-    if not (match := _CLOCK.fullmatch(tidy(text).lower())):
-        return None
-    hour, minute, fraction = int(match[1]), int(match[2]), float("0" + (match[4] or "").replace(",", "."))
-    if match[4] and not match[3]:
-        return hour * 60 + minute + fraction
-    if match[5]:
+def _clock_s(match: re.Match[str]) -> float | None:
+    hour, minute, part = int(match["h"]), int(match["m"] or 0), float("0" + (match["part"] or "").replace(",", "."))
+    if match["part"] and not match["s"]:
+        return hour * 60 + minute + part
+    if match["half"]:
         if hour > 12:
             return None
-        hour = hour % 12 + 12 * (match[5] == "p")
-    return hour * HOUR_S + minute * 60 + int(match[3] or 0) + fraction
+        hour = hour % 12 + 12 * (match["half"] == "p")
+    return hour * HOUR_S + minute * 60 + int(match["s"] or 0) + part
 
 
 @functools.lru_cache(maxsize=4096)
-def _written_date(cell: str) -> WrittenDate | None:
-    text = _WEEKDAY.sub("", tidy(cell).removesuffix("T").lower()).rstrip(" ,_")
+def _written_date(text: str) -> WrittenDate | None:
+    date = _date_parts(_WEEKDAY.sub("", re.sub(r"(?<=\d)t$", "", text)).strip(" ,_"))
+    return date if date and date_in_order(date, "mdy", "dmy") else None
+
+
+def _date_parts(text: str) -> WrittenDate | None:
     if match := re.fullmatch(r"(\d{4})[-/.](\d\d?)[-/.](\d\d?)|((?:19|20)\d\d)(0[1-9]|1[0-2])([0-3]\d)", text):
         year, month, day = map(int, filter(None, match.groups()))
         return WrittenDate(year, month, day, None, text)
@@ -135,24 +144,22 @@ def _year(text: str) -> int:
 
 
 def settle_dates(
-    written: Sequence[WrittenDate], places: Sequence[str], order: str | None, mend: str, wanted: dt.date | None = None
+    dates: Mapping[WrittenDate, str], order: str | None, mend: str, wanted: dt.date | None = None
 ) -> tuple[list[dt.date], list[str]]:
-    """The days that a file's distinct dates stand for, in its order, and notes on what had to be inferred.
+    """The days that a file's distinct dates stand for, and notes. Which number is the month is settled for all at once.
 
-    `places` locates each date and `mend` says how a user settles doubt. A day that the user `wanted` is evidence.
+    `dates` has the place of each, and `mend` says how a user settles doubt. A day that the user `wanted` is evidence.
     """
+    written, places = list(dates), list(dates.values())
     if order not in (None, *DATE_ORDERS):
         raise InputError(f"date_order is {quoted(order)}, but it must be mdy, dmy or swapped.")
-    tried = {
-        name: [_day(date, name) for date in written] for name in DATE_ORDERS[:2] if order in (None, name, "swapped")
-    }
+    orders = DATE_ORDERS[:2] if order in (None, "swapped") else [str(order)]
+    tried = {name: [date_in_order(date, name) for date in written] for name in orders}
     readings = {name: [day for day in days if day] for name, days in tried.items() if None not in days}
     if not readings:
         index = max(days.index(None) for days in tried.values())
         fits = "the order of day and month in the other rows" if len(tried) > 1 else f"the order {order}"
-        exists = _day(written[index], "mdy") or _day(written[index], "dmy")
-        problem = f"does not fit {fits}" if exists else "is not in the calendar"
-        raise InputError(f"{places[index]}: the date {quoted(written[index].text)} {problem}.")
+        raise InputError(f"{places[index]}: the date {quoted(written[index].text)} does not fit {fits}.")
     days, notes = next(iter(readings.values())), []
     if order == "swapped":
         return _swapped(days), []
@@ -177,12 +184,13 @@ def settle_dates(
     return days, notes
 
 
-def _day(date: WrittenDate, order: str) -> dt.date | None:
-    month_first = order == "mdy" or date.usual is None
-    try:
-        return dt.date(date.year, *((date.first, date.second) if month_first else (date.second, date.first)))
-    except ValueError:
-        return None
+def date_in_order(date: WrittenDate, *orders: str) -> dt.date | None:
+    """By the first of the orders that gives a day of the calendar."""
+    for order in orders:
+        month, day = (date.first, date.second) if order == "mdy" or date.usual is None else (date.second, date.first)
+        with contextlib.suppress(ValueError):
+            return dt.date(date.year, month, day)
+    return None
 
 
 def _swapped(days: list[dt.date]) -> list[dt.date]:

@@ -1,5 +1,6 @@
-"""The time zone that a file names, in its headings or in its timestamps."""
+"""The time zone that a file names, and the days on which the clocks change."""
 
+import contextlib
 import functools
 import re
 import zoneinfo
@@ -7,72 +8,57 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from common.files.text import tidy
-from common.markets.clock import HOUR_S, UTC, Zone, fixed_zone, offset_s, parse_zone
+from common.errors import InputError
+from common.files.headings import read_heading
+from common.markets.clock import DAY_S, HOUR_S, UTC, Zone, clock_changes, fixed_zone, offset_s, parse_zone
 from common.numerics.arrays import FloatArray
 
-EASTERN = "America/New_York"
-_NAMES_BY_HOURS_AHEAD = {
-    -8: "pst",
-    -7: "pdt mst",
-    -6: "mdt cst",
-    -5: "cdt est",
-    -4: "edt",
-    0: "z utc gmt ut wet",
-    1: "bst west cet mez",
-    2: "cest mesz eet",
-    3: "eest",
-}
+EASTERN, BERLIN, LONDON = "America/New_York", "Europe/Berlin", "Europe/London"
+_NAMES_BY_HOURS_AHEAD = {-8: "pst", -7: "pdt mst", -6: "mdt cst", -5: "cdt est", -4: "edt", 0: "z utc gmt ut wet"}
+_NAMES_BY_HOURS_AHEAD |= {1: "bst west cet mez", 2: "cest mesz eet", 3: "eest"}
 _HOURS_AHEAD = {name: hours for hours, names in _NAMES_BY_HOURS_AHEAD.items() for name in names.split()}
 # A heading stands above summer and winter alike, so there either season's name means the clocks that change.
 _IN_HEADINGS = {
-    **dict.fromkeys(("ept", "est", "edt", "eastern"), EASTERN),
+    **dict.fromkeys(("ept", "est", "edt", "et", "eastern"), EASTERN),
     **dict.fromkeys(("cpt", "cdt"), "America/Chicago"),
     **dict.fromkeys(("ppt", "pst", "pdt", "pacific"), "America/Los_Angeles"),
-    **dict.fromkeys(("cet", "cest", "mez", "mesz"), "Europe/Berlin"),
+    **dict.fromkeys(("cet", "cest", "mez", "mesz"), BERLIN),
     **dict.fromkeys(("eet", "eest"), "Europe/Helsinki"),
-    "bst": "Europe/London",
+    "bst": LONDON,
 }
 # Offsets do not tell one zone from another that keeps the same time. These are tried first.
-_LIKELY = (EASTERN, "Europe/Berlin", "Europe/London", "Europe/Helsinki", "America/Chicago", "America/Los_Angeles")
-_SUFFIX = re.compile(r":\d\d(?:[.,]\d+)?\s*(?:[ap]\.?m\.?)?\s*([a-z]{1,4})?\s?(?:([-+])(\d\d?):?(\d\d)?)?$")
-_HEADING_OFFSET = re.compile(r"(?:utc|gmt)\s?[-+−]\d\d?(?::?\d\d)?")
-_STATED = re.compile(
-    r"\b(?:time[ _]?zone|zeitzone|(?:times|timestamps)(?: are)?(?: given)? in)\b\W*(.{1,30})", re.IGNORECASE
-)
-_HEADING_NAME = re.compile(r"\b[A-Z][a-z]+/[A-Z][A-Za-z_]+")
+_LIKELY = (EASTERN, BERLIN, LONDON, "Europe/Helsinki", "America/Chicago", "America/Los_Angeles")
+_OFFSET = re.compile(r"(?:utc|gmt|^)\s?[-+−]\d\d?(?::?\d\d)?", re.IGNORECASE)
+_CITY = re.compile(r"\b[a-z]+/[a-z_]{4,}|(?<=[(\[])[a-z]{4,}(?: york)?(?=(?: time)?[)\]])", re.IGNORECASE)
+_STATED = re.compile(r"(?i:time[ _]?zone|zeitzone|\b(?:times|timestamps|zeiten)\b.{0,12}\bin\b)\W*(.{1,30})")
+_MENTIONED = re.compile(r"\b(?:UTC|GMT|[CE]ES?T|MES?Z|BST|E[PSD]T)\b(?:[-+][\d:]+)?")
 
 
-def written_offset_s(cell: object) -> float | None:
-    """How far ahead of UTC a timestamp says that it is: by `Z`, `-04:00`, `+0100` or a name such as `CEST`."""
-    if isinstance(cell, str) and cell.endswith("Z"):
-        return 0.0
-    if not isinstance(cell, str) or not (match := _SUFFIX.search(tidy(cell).lower())):
-        return None
-    name, sign, hours, minutes = match.groups()
-    if sign:
-        return (1 if sign == "+" else -1) * (int(hours) * HOUR_S + int(minutes or 0) * 60.0)
-    return _HOURS_AHEAD[name] * float(HOUR_S) if name in _HOURS_AHEAD else None
+def written_offset_s(zone: str) -> float | None:
+    """How far ahead of UTC a time says that it is: by `z`, `-04:00`, `+0100` or a name such as `cest`."""
+    if offset := _OFFSET.search(zone):
+        return offset_s(0, parse_zone(offset[0]))
+    return _HOURS_AHEAD[zone] * float(HOUR_S) if zone in _HOURS_AHEAD else None
 
 
-def heading_zone(cells: Iterable[object]) -> Zone | None:
-    """The zone in a time column's headings: `time (UTC)`, `datetime_beginning_ept`, `Zeit (Europe/Berlin)`."""
-    text = " ".join(tidy(str(cell)) for cell in cells)
-    if (name := _HEADING_NAME.search(text)) and name[0] in _all_zones():
-        return parse_zone(name[0])
-    text = re.sub(r"(?<=[a-z])(?=[A-Z]{3}|Utc|Ept)", " ", text).lower()
-    if offset := _HEADING_OFFSET.search(text):
-        return parse_zone(offset[0], "The heading's zone")
-    names = re.findall("[a-z]+", text)
-    if local := next((_IN_HEADINGS[name] for name in names if name in _IN_HEADINGS), None):
-        return parse_zone(local)
-    return UTC if any(name.endswith(("utc", "gmt")) for name in names) else None
+def named_zone(text: str) -> Zone | None:
+    """The zone in a heading or a cell: `time (UTC)`, `datetime_beginning_ept`, `Zeit (Europe/Berlin)`."""
+    for name in [*_CITY.findall(text), *_OFFSET.findall(text)]:
+        with contextlib.suppress(InputError):
+            return parse_zone(name)
+    heading = read_heading(text)
+    if local := heading.unit(_IN_HEADINGS):
+        return parse_zone(_IN_HEADINGS[local])
+    return UTC if any(word.endswith(("utc", "gmt")) for word in heading.words) else None
 
 
-def title_zone(rows: Iterable[Iterable[object]]) -> Zone | None:
-    """The zone that a line above a table states: `Time zone: UTC`, `All times are in CET`."""
-    lines = (" ".join(map(str, row)) for row in rows)
-    return heading_zone(stated[1] for line in lines if (stated := _STATED.search(line)))
+def stated_zone(remarks: Iterable[str]) -> Zone | None:
+    """The zone that a title or a footer gives to a table. One with a time in it speaks of that time alone."""
+    for remark in remarks:
+        mentioned = None if re.search(r"\d:\d\d", _MENTIONED.sub("", remark)) else _MENTIONED.search(remark)
+        if (found := _STATED.search(remark) or mentioned) and (zone := named_zone(found[found.lastindex or 0])):
+            return zone
+    return None
 
 
 def zone_of_offsets(instants_s: FloatArray, offsets_s: FloatArray, preferred: Zone | None) -> Zone | None:
@@ -92,6 +78,27 @@ def zone_of_offsets(instants_s: FloatArray, offsets_s: FloatArray, preferred: Zo
         return fixed_zone(samples[0][1])
     likely = next(filter(fits, map(parse_zone, _LIKELY)), None)
     return likely or next(filter(fits, map(parse_zone, _all_zones())), None)
+
+
+def changes_between(first_s: float, last_s: float, zone: Zone | None) -> list[tuple[float, float]]:
+    """Each wall time between these at which the clocks are set ahead, and by how much. With no zone, PJM's."""
+    changes = clock_changes(first_s, last_s, zone or parse_zone(EASTERN))
+    return [(at_s + was_s, now_s - was_s) for at_s, was_s, now_s in changes if first_s <= at_s + was_s <= last_s]
+
+
+def is_clock_change(expected_s: float, found_s: float, dated: bool) -> bool:
+    """Whether a jump in wall times of no known zone is daylight saving: an hour, in the small hours of a fitting day.
+
+    Without a date only a step back counts, since a step forward may be a gap.
+    """
+    days, clock_s = divmod(expected_s, DAY_S)
+    if abs(abs(found_s - expected_s) - HOUR_S) > 0.01 or not (HOUR_S <= clock_s < 5 * HOUR_S and clock_s % HOUR_S < 60):
+        return False
+    if not dated:
+        return found_s < expected_s
+    # Most zones with daylight saving change on the days of one of these two.
+    changes = (changes_between(days * DAY_S, (days + 1) * DAY_S, parse_zone(name)) for name in (EASTERN, BERLIN))
+    return any((shift_s > 0) == (found_s > expected_s) for found in changes for _, shift_s in found)
 
 
 @functools.cache

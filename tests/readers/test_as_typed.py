@@ -8,7 +8,7 @@ import pytest
 
 from common.fleet.fleet_file import parse_fleet
 from regfleet.readers.prices import load_prices
-from regfleet.readers.signal.load import load_signal
+from regfleet.readers.signal import load_signal
 from tests.support.programs import real_data
 
 MIDNIGHT_S = dt.datetime(2024, 8, 1, tzinfo=ZoneInfo("America/New_York")).timestamp()

@@ -15,9 +15,9 @@ import xlwt
 
 from common.files.tables import open_tables
 from common.fleet.fleet_file import load_fleet
-from regfleet.readers.frequency.load import load_frequency
+from regfleet.readers.frequency import load_frequency
 from regfleet.readers.prices import load_prices
-from regfleet.readers.signal.load import load_signal
+from regfleet.readers.signal import load_signal
 from tests.support.input_files import refusal, write, write_zip
 
 ODS = (

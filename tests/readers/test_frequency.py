@@ -12,8 +12,8 @@ from click.testing import CliRunner
 from common.markets.frequency import make_frequency
 from common.markets.synthetic_frequency import synthetic_frequency
 from regfleet.cli import main
-from regfleet.readers.frequency.load import load_frequency
-from regfleet.readers.signal.load import load_signal
+from regfleet.readers.frequency import load_frequency
+from regfleet.readers.signal import load_signal
 from tests.support.input_files import csv_text, refusal, wave, write, write_workbook, write_zip
 from tests.support.programs import real_data
 

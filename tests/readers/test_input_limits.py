@@ -8,10 +8,10 @@ import pytest
 import xlsxwriter
 
 from common.fleet import fleet_file, module_table, site_reader
-from regfleet.readers import steps
+from regfleet.readers import recorded, steps
+from regfleet.readers import signal as load
 from regfleet.readers.prices import load as prices
-from regfleet.readers.samples import columns, sheets
-from regfleet.readers.signal import load
+from regfleet.readers.samples import pieces
 from tests.support.input_files import clock, refusal, wave, write
 
 
@@ -60,14 +60,14 @@ def test_an_endless_line_is_refused(tmp_path):
 
 
 def test_too_many_samples_are_refused(tmp_path, monkeypatch):
-    monkeypatch.setattr(columns, "MAX_SAMPLES", 100)
+    monkeypatch.setattr(recorded, "MAX_SAMPLES", 100)
     assert "more than 100 samples" in refusal(load.load_signal, write(tmp_path / "a.csv", "0.5\n" * 101))
 
 
 @pytest.mark.parametrize(
     ("module", "limit", "read"),
     [
-        (sheets, "MAX_SAMPLES", load.load_signal),
+        (pieces, "MAX_SAMPLES", load.load_signal),
         (prices, "MAX_PRICE_ROWS", prices.load_prices),
         (steps.load, "MAX_SAMPLES", steps.read_steps),
     ],

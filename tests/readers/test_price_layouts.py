@@ -181,7 +181,7 @@ def test_a_table_of_ones_own_needs_its_zone_and_currency(load):
     ("content", "words"),
     [
         ([["a", "b"], [1, 2]], "regelleistung.net"),
-        ([row[:3] for row in british("2024-01-15", dt.UTC)[0]], "headed as the clearingPrice"),
+        ([row[:3] for row in british("2024-01-15", dt.UTC)[0]], "headed as the clearing price"),
         (csv_text(auction()).replace("NEGPOS_04_08", "POS_004"), "row 3, column E"),
         (csv_text(auction()).replace("NEGPOS_04_08", "NEGPOS_02_08"), "overlaps that of row 3"),
         (csv_text(auction()).replace("61.5", "$61.5"), "must be a number in €/MW"),

@@ -80,15 +80,15 @@ def test_every_price_that_is_no_number_is_named(load, cell):
     rows = [list(row) for row in ROWS]
     rows[1][5] = rows[4][6] = cell
     first, second = refusal(load, rows).splitlines()
-    assert f"row 2, column F: the capability price is {f'{chr(34)}{cell}' if cell else 'empty'}" in first
-    assert "row 5, column G: the performance price" in second
+    assert f"row 2, column F is {f'{chr(34)}{cell}' if cell else 'empty'}" in first
+    assert "row 5, column G is" in second
 
 
 @pytest.mark.parametrize(
     ("content", "words"),
     [
         ([row[:-1] for row in ROWS], "headed as the performance price"),
-        (ROWS[:1], "no rows of prices"),
+        (ROWS[:1], "no rows under its headings"),
         ([*ROWS, [*ROWS[1][:5], 99, 1]], "rows 2 and 6 give different prices"),
         ([*ROWS, ["", "soon", "PJM_RTO", "REG", 3, 2, 1]], 'row 6, column B is "soon"'),
         ("time;reg_ccp;reg_pcp\n2022-07-01 00:00;1,250;2\n", "1250 or 1.250"),
@@ -123,7 +123,7 @@ def test_five_minute_prices_are_kept_and_also_averaged_by_the_hour(load):
 
 def test_a_missing_hour_is_reported_and_not_made_up(load):
     prices = load(ROWS[:2] + ROWS[3:])
-    assert (len(prices.hours), prices.notes) == (3, ("Hours with no price: 1, the first from 2022-07-01 23:00.",))
+    assert (len(prices.hours), prices.notes[-1]) == (3, "Hours with no price: 1, the first from 2022-07-01 23:00.")
 
 
 @pytest.mark.filterwarnings("ignore:Workbook contains no default style")

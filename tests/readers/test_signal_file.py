@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from common.errors import InputError
-from regfleet.readers.signal.load import load_signal
+from regfleet.readers.signal import load_signal
 from tests.support.input_files import clock, csv_text, refusal, wave, write, write_workbook
 
 VALUES = wave(100)
@@ -191,12 +191,11 @@ def test_a_bad_first_value_in_a_bare_column_is_not_taken_for_its_heading(load):
         ("<!DOCTYPE html><p>Sign in</p>", "web page"),
         (b"PK\x03\x04 cut short", "damaged"),
         (b"\xd0\xcf\x11\xe0 cut short", "damaged"),
-        (with_cell(2, 0, "noon"), 'row 2, column A is "noon"'),
-        (with_cell(30, 0, ""), "row 30, column A is empty"),
-        (with_cell(30, 0, "13:00:00"), "row 30: the time goes back"),
-        (with_cell(30, 0, ROWS[28][0]), "row 30: the time 13:00:54 repeats"),
+        (ROWS[:40] + [["noon", 0.5]] * 20 + ROWS[60:], 'row 41, column A is "noon"'),
+        (ROWS[:29] + ROWS[1:], "row 30: the time goes back"),
+        ([*ROWS[:29], [ROWS[28][0], 0.5], *ROWS[29:]], "row 30: the time 13:00:54 repeats"),
         (CLEAN.replace(".", ","), "decimal mark"),
-        (with_cell(30, 1, "0,5"), 'row 30, column B is "0,5"'),
+        (with_cell(30, 1, "0,5"), 'row 30 has more cells than there are headings, and ends in "0,5"'),
         (stamped(lambda t: f"2020-02-30 {t:%X}"), "not in the calendar"),
     ],
 )

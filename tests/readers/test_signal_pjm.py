@@ -8,7 +8,7 @@ import pytest
 from click.testing import CliRunner
 
 from regfleet.cli import main
-from regfleet.readers.signal.load import load_signal
+from regfleet.readers.signal import load_signal
 from tests.support.input_files import clock, csv_text, refusal, wave, write, write_workbook, write_zip
 from tests.support.programs import real_data
 

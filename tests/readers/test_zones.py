@@ -12,10 +12,10 @@ from hypothesis import strategies as st
 
 from common.markets.clock import format_instant, parse_zone, to_instants_s, to_wall_s
 from regfleet.cli import main
-from regfleet.readers.frequency.load import load_frequency
-from regfleet.readers.samples.cells import stamp_runs
-from regfleet.readers.signal.load import load_signal
+from regfleet.readers.frequency import load_frequency
+from regfleet.readers.signal import load_signal
 from regfleet.readers.stamps import parse_stamp
+from regfleet.readers.times import stamp_runs
 from tests.support.input_files import clock, refusal, wave, write, write_zip
 
 EASTERN, BERLIN = ZoneInfo("America/New_York"), ZoneInfo("Europe/Berlin")
@@ -208,5 +208,5 @@ def test_the_fast_reading_of_timestamps_equals_the_slow_one(pattern, data):
     starts, sizes, past_s = stamp_runs(cells)
     for cell, start, lead_s in zip(cells, np.repeat(starts, sizes), past_s, strict=True):
         first = parse_stamp(cells[start])
-        fast = first and (first[0], first[1] if first[1] is None else pytest.approx(first[1] + lead_s))
+        fast = first and (first[0], first[1] if first[1] is None else pytest.approx(first[1] + lead_s), first[2])
         assert parse_stamp(cell) == fast

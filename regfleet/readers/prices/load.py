@@ -1,34 +1,23 @@
 """Find a price file's layout, and join its sheets into one series for each price."""
 
-import itertools
 import os
-from collections.abc import Callable
-from typing import NamedTuple
+from collections.abc import Iterator
 
 import numpy as np
 
 from common.errors import InputError
-from common.files.tables import Row, Table, filled_rows, open_tables
+from common.files.problems import some
+from common.files.tables import Table, open_tables
 from common.files.text import MB
 from common.markets.clock import HOUR_S, Zone, clock_changes, format_instant, format_time, local_day, parse_zone
-from regfleet.readers.prices import fcr, gb, pjm, plain
+from common.numerics.arrays import FloatArray
+from regfleet.readers.periods import find_times
+from regfleet.readers.prices.layouts import OWN, PUBLISHED
 from regfleet.readers.prices.series import Prices, PriceSeries
-from regfleet.readers.prices.sheet import Options, Part, Periods, Sheet
+from regfleet.readers.prices.table import MAX_PRICE_ROWS, Options, Part, headed, read_part
+from regfleet.readers.sheet import headed_sheets, other_sheets, read_head
 
 MAX_PRICE_BYTES = 500 * MB
-MAX_PRICE_ROWS = 2_000_000
-_HEADING_ROWS = 50
-
-
-class _Layout(NamedTuple):
-    """`missing` lists what a row of headings lacks of the three things that the layout `needs`."""
-
-    missing: Callable[[Row], list[str]]
-    read: Callable[[Sheet], Part]
-    needs: str
-
-
-_LAYOUTS = [_Layout(module.missing, module.read, module.NEEDS) for module in (pjm, fcr, gb, plain)]
 
 
 def load_prices(
@@ -37,20 +26,24 @@ def load_prices(
     date_order: str | None = None,
     timezone: Zone | str | None = None,
     country: str | None = None,
+    column: str | None = None,
 ) -> Prices:
     """Load the prices of PJM's regulation, of FCR, or of DC, DM and DR, as their operator exports them.
 
     `date_order` (mdy, dmy or swapped) settles dates such as 01/08/2022, and `timezone` is the zone of times that name
-    none. `country` chooses among FCR's prices, and is Germany by default. Raises InputError with every bad cell.
+    none. `country` chooses among FCR's prices, and is Germany by default. `column` names the price in any other
+    table. Raises InputError with every bad cell.
     """
     name = os.fspath(path)
-    options = Options(date_order, None if timezone is None else parse_zone(timezone), country)
+    options = Options(date_order, None if timezone is None else parse_zone(timezone), country, column)
     notes: list[str] = []
-    lacking: list[tuple[list[str], _Layout]] = []
+    hints: list[str] = []
     with open_tables(path, MAX_PRICE_BYTES, max_rows=MAX_PRICE_ROWS) as tables:
-        parts = [part for table in tables if (part := _read(table, options, notes, lacking))]
-    if not parts:
-        raise _unknown_layout(name, lacking)
+        read = [(table, next(_parts(table, options, notes, hints), None)) for table in tables]
+        notes += other_sheets(table for table, part in read if not part)
+    if not (parts := [part for _, part in read if part]):
+        needs = "".join(f"\n  {layout.needs}." for layout in (*PUBLISHED, OWN))
+        raise InputError(f"{name}: {hints[0] if hints else f'no row has the headings of a price file.{needs}'}")
     first = parts[0]
     if other := next((p for p in parts if (p.market, p.currency) != (first.market, first.currency)), None):
         raise InputError(f"{name}: it holds the prices of two markets, {first.market} and {other.market}. Keep one.")
@@ -66,38 +59,38 @@ def load_prices(
     return Prices(name, first.market, first.currency, first.zone, series, tuple(dict.fromkeys(notes)), assumed)
 
 
-def _read(table: Table, options: Options, notes: list[str], lacking: list[tuple[list[str], _Layout]]) -> Part | None:
-    """None if no row near the top has a layout's headings. What each of them lacks is added to `lacking`."""
-    rows = filled_rows(table)
-    above: list[Row] = []
-    for _, heading in itertools.islice(rows, _HEADING_ROWS):
-        for layout in _LAYOUTS:
-            if missing := layout.missing(heading):
-                lacking.append((missing, layout))
-                continue
-            below = list(itertools.islice(rows, MAX_PRICE_ROWS + 1))
-            if len(below) > MAX_PRICE_ROWS:
-                raise InputError(f"{table.place}: it has more than {MAX_PRICE_ROWS:,} rows, the limit. Split it.")
-            return layout.read(Sheet(table, heading, above, below, options, notes))
-        above.append(heading)
-    return None
+def _parts(table: Table, options: Options, notes: list[str], hints: list[str]) -> Iterator[Part]:
+    """The table's prices, if a row near its top has a layout's headings. What a near miss lacks goes to `hints`."""
+    for sheet in headed_sheets(table, *read_head(table)):
+        if not (when := find_times(sheet, prefer_utc=True)):
+            continue
+        if headed(sheet, "typeofreserves"):
+            raise InputError(f"{table.place}: these are the prices of aFRR or mFRR, which regfleet does not sell yet.")
+        for layout in (*PUBLISHED, OWN):
+            needed = {f"{name} price": heading for name, heading in layout.prices.items()}
+            needed |= {"product": layout.series[0]} if layout.series else {}
+            missing = [name for name, heading in needed.items() if not headed(sheet, heading)]
+            if not missing or (layout is OWN and options.column is not None):
+                if options.column is not None and len(layout.prices) > 1:
+                    raise InputError(f"{table.place}: --price-column names one price, but PJM pays by two.")
+                part = read_part(sheet, layout, when, options)
+                notes += sheet.account()
+                yield part
+            elif len(missing) < len(needed):
+                hints.append(f"no column is headed as the {missing[0]}. {layout.needs}.")
+        if prices := sheet.find(lambda heading: heading.has("price eur usd gbp")):
+            hints.insert(
+                len(hints) * (len(prices) < 2),
+                f"its layout is none that regfleet knows. If one of these columns is the price of your product, per MW "
+                f"and hour, name it with --price-column: {some(map(sheet.label, prices))}.",
+            )
 
 
-def _unknown_layout(name: str, lacking: list[tuple[list[str], _Layout]]) -> InputError:
-    for missing, layout in lacking:
-        if len(missing) == 1 and layout is not _LAYOUTS[-1]:
-            return InputError(f"{name}: no column is headed as the {missing[0]}. {layout.needs}.")
-    needs = "".join(f"\n  {layout.needs}." for layout in _LAYOUTS)
-    return InputError(f"{name}: no row has the headings of a price file.{needs}")
-
-
-def _joined(name: str, parts: list[Periods], zone: Zone, notes: list[str]) -> PriceSeries:
+def _joined(name: str, parts: list[FloatArray], zone: Zone, notes: list[str]) -> PriceSeries:
     """In order of time, and without rows that repeat. Periods with no end last as long as their day's shortest."""
-    start_s = np.concatenate([part.start_s for part in parts])
-    order = np.argsort(start_s, kind="stable")
-    start_s, per_mw_h = start_s[order], np.concatenate([part.per_mw_h for part in parts])[order]
-    rows = np.concatenate([part.rows for part in parts])[order]
-    end_s = np.concatenate([part.start_s * np.nan if part.end_s is None else part.end_s for part in parts])[order]
+    table = np.concatenate(parts)
+    numbers, start_s, end_s, per_mw_h = table[np.argsort(table[:, 1], kind="stable")].T
+    rows = numbers.astype(int)
     repeats = np.r_[False, start_s[1:] == start_s[:-1]]
     if len(clashes := np.flatnonzero(repeats[1:] & (per_mw_h[1:] != per_mw_h[:-1]))):
         i = clashes[0]
@@ -106,14 +99,13 @@ def _joined(name: str, parts: list[Periods], zone: Zone, notes: list[str]) -> Pr
     notes += ["Price rows that repeat an earlier one were left out."] * bool(repeats.any())
     start_s, end_s, per_mw_h, rows = (column[~repeats] for column in (start_s, end_s, per_mw_h, rows))
     end_s = np.where(np.isnan(end_s), start_s + _lengths_s(start_s), end_s)
-    if len(wrong := np.flatnonzero((end_s <= start_s) | (end_s > np.append(start_s[1:], np.inf)))):
-        i = wrong[0]
-        problem = "does not end after it begins" if end_s[i] <= start_s[i] else f"overlaps that of row {rows[i + 1]}"
-        raise InputError(f"{name}: row {rows[i]}: the period from {format_instant(start_s[i], zone)} {problem}.")
+    for i in np.flatnonzero(end_s[:-1] > start_s[1:])[:1]:
+        when = format_instant(start_s[i], zone)
+        raise InputError(f"{name}: row {rows[i]}: the period from {when} overlaps that of row {rows[i + 1]}.")
     return PriceSeries(start_s, end_s, per_mw_h)
 
 
-def _lengths_s(start_s: np.ndarray) -> np.ndarray:
+def _lengths_s(start_s: FloatArray) -> FloatArray:
     """An hour, or less among rows that are closer: a file may go from hours to five minutes, as PJM's did."""
     apart_s = np.diff(start_s)
     shortest_s = apart_s.min(initial=HOUR_S)

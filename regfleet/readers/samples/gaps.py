@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from common.errors import InputError
 from common.markets.clock import DAY_S, EPOCH, HOUR_S, format_time, local_day
 from common.markets.timeline import MAX_SAMPLES, Timeline
-from regfleet.readers.daylight_saving import changes_between, is_clock_change
+from regfleet.readers.zones import changes_between, is_clock_change
 
 AnyTimeline = TypeVar("AnyTimeline", bound=Timeline)
 Indexes = NDArray[np.intp]

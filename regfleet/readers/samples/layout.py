@@ -1,4 +1,4 @@
-"""Find, from the first rows of a table, where its data begin and which columns hold time and values."""
+"""Find, from the first rows of a table of samples, where its data begin and which columns hold time and values."""
 
 import itertools
 import math
@@ -7,28 +7,22 @@ from collections import Counter
 from dataclasses import dataclass, field
 
 from common.errors import InputError
-from common.files.numbers import decimal_mark, is_total, parse_quantity
-from common.files.problems import quoted
-from common.files.tables import Row, Table, column_letters, is_blank
-from common.files.text import key, tidy, words
+from common.files.headings import Heading, stated_units
+from common.files.numbers import Units, decimal_mark, is_total, parse_quantity
+from common.files.problems import some
+from common.files.tables import Row, Table, is_blank, row_text, shown
 from common.markets.signal import CLIP_LIMIT
-from regfleet.readers.samples.cells import CELL_UNITS, read_number
-from regfleet.readers.samples.subject import REGA_NAMES, REGD_NAMES, Reading, Subject
-from regfleet.readers.stamps import WrittenDate, parse_date, parse_stamp
+from regfleet.readers.samples.options import FREQUENCY, REGA, REGD, ReadOptions, Subject
+from regfleet.readers.sheet import Head, Sheet, read_head, read_numbers
+from regfleet.readers.stamps import WrittenDate, parse_date, parse_stamp, split_range
+from regfleet.readers.times import UNITS_S
 
-_TIME_WORDS = {
-    *("time", "timestamp", "datetime", "date", "dtm", "t", "ts", "epoch", "unix", "elapsed", "ept", "utc"),
-    *("zeit", "zeitstempel", "datum"),
-}
-_UNIT_WORDS = {
-    **dict.fromkeys(("s", "sec", "secs", "second", "seconds"), 1.0),
-    **dict.fromkeys(("ms", "milliseconds"), 1e-3),
-    **dict.fromkeys(("min", "mins", "minute", "minutes"), 60.0),
-    **dict.fromkeys(("h", "hr", "hrs", "hour", "hours"), 3600.0),
-}
+_TIME_WORDS = "time date dtm t ts epoch unix elapsed ept utc"
 _PLAIN_NAMES = ("signal", "value")
-_CLOCK_LIKE = re.compile(r"\d:\d\d:\d\d")
+_ANY_UNIT = dict.fromkeys(("", "mw", "kw", "pu", "s", "hz", "mhz"), 1.0) | {"%": 0.01}
 _NOT_A_HEADING = re.compile(r"[-+]?(nan|inf(inity)?)|n/?a|null|none|unapproved|#.*[!?]|#n/a|.*\d[.,]\d+", re.IGNORECASE)
+# A month of days, one in each row, with a title and times above.
+_MOST_SIDEWAYS_ROWS = 40
 
 
 class NoSamplesError(InputError):
@@ -37,78 +31,74 @@ class NoSamplesError(InputError):
 
 @dataclass
 class Layout:
-    """Columns count from 0 and rows from 1. With `days`, each of the `values` columns holds one day.
+    """With `days`, each of the `values` columns holds one day. `numbers` are the first values, in their `unit`."""
 
-    `above` are all the rows before the data, and `data` its first rows. `numbers` are the first values.
-    """
-
-    first_row: int
-    heading_row: int
-    headings: list[Row]
-    above: list[Row]
-    data: list[Row]
-    decimal_mark: str
+    sheet: Sheet
     values: list[int] = field(default_factory=list)
     numbers: list[float] = field(default_factory=list)
     days: list[WrittenDate] = field(default_factory=list)
     time: int | None = None
-    time_is_number: bool = False
+    is_counted: bool = False
     date: int | None = None
-    notes: list[str] = field(default_factory=list)
+    unit: str | None = None
 
-    def words(self, column: int) -> list[str]:
-        return [word for row in self.headings for word in words(row[column])]
+    @property
+    def heading(self) -> Heading:
+        return self.sheet.headings[self.values[0]]
 
-    def label(self, column: int) -> str:
-        heading = " ".join(tidy(str(row[column])) for row in self.headings).strip()
-        return quoted(heading) if heading else column_letters(column)
+    def units(self, subject: Subject) -> Units:
+        """Those that its cells may have."""
+        own = subject.units.get(self.unit or "hz")
+        return {"": 1, "pu": 1, "%": 0.01} | {unit: factor / own for unit, factor in subject.units.items() if own}
 
-    def time_unit_s(self) -> float | None:
-        names = [] if self.time is None else self.words(self.time)
-        return next((_UNIT_WORDS[word] for word in reversed(names) if word in _UNIT_WORDS), None)
+    def first_cell(self, column: int) -> str:
+        return f"{self.sheet.table.cell(self.sheet.head[0][0], column)} is {shown(self.sheet.head[0][1][column])}"
 
 
-def find_layout(table: Table, head: list[tuple[int, Row]], reading: Reading) -> Layout:
-    """`head` is the first rows that hold anything, with their numbers."""
-    width = max((len(row) for _, row in head), default=0)
-    rows = [row + [""] * (width - len(row)) for _, row in head]
-    kinds = [[cell_kind(cell) for cell in row] for row in rows]
-    body = [i for i, row in enumerate(kinds) if {"number", "clock", "stamp"} & set(row) and not is_total(rows[i])]
+def find_layout(table: Table, options: ReadOptions) -> Layout:
+    head, rest = read_head(table)
+    if _is_sideways([row for _, row in head]):
+        head, rest = read_head(table := table.turned())
+    width, subject = max((len(row) for _, row in head), default=0), options.subject
+    head = [(number, row + [""] * (width - len(row))) for number, row in head]
+    kinds = [list(map(_kind, row)) for _, row in head]
+    body = [i for i, row in enumerate(kinds) if {"number", "clock", "stamp"} & set(row) and not is_total(head[i][1])]
     if not body:
-        raise NoSamplesError(f"{table.place}: there are no rows of {reading.subject.noun} values.")
+        raise NoSamplesError(f"{table.place}: there are no rows of {subject.noun} values.")
     # Titles and export details come first, so the later rows show what each column holds.
     shape = [_commonest([kinds[i][c] for i in body[len(body) // 2 :]]) for c in range(width)]
-    first = _first_data_row(rows, kinds, shape, reading.subject)
-    data = [rows[i] for i in body if i >= first]
+    first = _first_data_row([row for _, row in head], kinds, shape, subject)
+    top = first - _heading_count(head[:first])
+    sheet = Sheet(table, head[top:first], head[first:], rest, {number: row_text(row) for number, row in head[:top]})
+    data = [head[i][1] for i in body if i >= first]
     mark = decimal_mark(itertools.chain.from_iterable(data), table.separator)
-    # Without --scale, 1,000 cannot be a thousand.
-    mark = mark or ("," if table.separator == ";" else "." if reading.scaled else "")
-    mark *= not reading.subject.measured
-    layout = Layout(
-        head[first][0], head[first - 1][0], _headings(head[: first + 1], rows), rows[:first], rows[first:], mark
-    )
-    numbers = {c: _numbers(data, c, mark) for c in range(width) if shape[c] == "number"}
-    _find_time(table, layout, shape, numbers, reading.step_s is not None)
-    if layout.time is None and reading.step_s is None:
-        _refuse_unread_times(table, layout, shape, rows[first])
+    # A meter writes no thousands mark, and without --scale 1,000 cannot be a thousand.
+    sheet.mark = "" if subject.measured else mark or ("," if table.separator == ";" else "." * options.scaled)
+    columns = {c: read_numbers([row[c] for row in data], _ANY_UNIT, sheet.mark) for c in range(width)}
+    numbers = {c: list(filter(math.isfinite, columns[c].tolist())) for c in columns if shape[c] == "number"}
+    layout = Layout(sheet)
+    _find_time(layout, shape, numbers, options.step_s is not None)
     others = [c for c in range(width) if c not in (layout.time, layout.date)]
     if not _find_days(layout, others, numbers):
-        layout.values = [_value_column(table, layout, others, numbers, reading)]
-    elif reading.column is not None:
+        layout.values = [_value_column(sheet, others, numbers, options)]
+    elif options.column is not None:
         raise InputError(f"{table.place}: its columns are days, so choose one with --day, not with --column.")
     layout.numbers = numbers.get(layout.values[0], [])
+    in_cells = [number.unit for cell in sheet.sample(layout.values[0])[:1] if (number := parse_quantity(cell))]
+    for texts in ([layout.heading.text], in_cells, sheet.remarks.values()):
+        layout.unit = layout.unit or max(stated_units(texts, subject.units), default=None)
     return layout
 
 
-def cell_kind(cell: object) -> str:
+def _kind(cell: object) -> str:
     if is_blank(cell):
         return "blank"
-    quantity = parse_quantity(cell)
+    number = parse_quantity(cell)
     # 20190809000015 is a timestamp.
-    if quantity and quantity.unit.lower() in CELL_UNITS and not (quantity.value > 1e13 and parse_stamp(cell)):
+    if number and number.unit.lower() in _ANY_UNIT and not (number.value > 1e13 and parse_stamp(cell)):
         return "number"
-    if stamp := parse_stamp(cell):
-        return "clock" if stamp[0] is None else "date" if stamp[1] is None else "stamp"
+    if stamp := parse_stamp(cell) or (":" in str(cell) and parse_stamp((split_range(cell) or [""])[0])):
+        return "clock" if stamp.date is None else "date" if stamp.clock_s is None else "stamp"
     return "text"
 
 
@@ -117,8 +107,25 @@ def _commonest(kinds: list[str]) -> str:
     return max(counts, key=lambda kind: (counts[kind], kind != "text"), default="blank")
 
 
-def _numbers(rows: list[Row], column: int, mark: str) -> list[float]:
-    return [number for row in rows if math.isfinite(number := read_number(row[column], mark))]
+def _is_sideways(rows: list[Row]) -> bool:
+    """Whether the samples run along the rows."""
+    if not 0 < len(rows) <= _MOST_SIDEWAYS_ROWS:
+        return False
+    kinds = [[_kind(cell) for cell in row[:60] if not is_blank(cell)] for row in rows]
+    numbers = [row.count("number") for row in kinds]
+    if (widest := max(numbers)) < 3:
+        return False
+    if any(row.count("clock") >= max(3, widest - 1) for row in kinds):
+        return True
+    first = numbers.index(widest)
+    headings = kinds[first - 1] if first else []
+    if headings.count("stamp") >= max(3, widest - 1):
+        # A workbook holds the dates above PJM's columns as timestamps. Its rows begin with their time.
+        return "clock" not in kinds[first]
+    if len(headings) >= widest and headings.count("number") < widest - 1:
+        return False
+    count = sum(count >= widest - 1 for count in numbers)
+    return not {"clock", "stamp"} & set(kinds[first]) and (count == 1 or widest > max(10, 4 * count))
 
 
 def _first_data_row(rows: list[Row], kinds: list[list[str]], shape: list[str], subject: Subject) -> int:
@@ -129,15 +136,15 @@ def _first_data_row(rows: list[Row], kinds: list[list[str]], shape: list[str], s
         if timed:
             labelled = any(kind == "text" and shape[c] != "text" for c, kind in enumerate(row[: timed[0]]))
             return row[timed[0]] in ("clock", "stamp", "date") and not (labelled and "number" not in row)
-        if not numeric:
-            return True
-        return row[numeric[0]] == "number" and all(shape[c] != "blank" or k == "blank" for c, k in enumerate(row))
+        return not numeric or (
+            row[numeric[0]] == "number" and all(shape[c] != "blank" or k == "blank" for c, k in enumerate(row))
+        )
 
     def is_spoiled_data(row: Row) -> bool:
         """A first sample with a bad cell must be reported, not mistaken for a heading."""
         if len(numeric) == 1 and not timed:
             return bool(_NOT_A_HEADING.fullmatch(str(row[numeric[0]]).strip())) and not parse_stamp(row[numeric[0]])
-        return any(subject.is_typical(read_number(row[c], "")) for c in numeric)
+        return any(map(subject.is_typical, read_numbers([row[c] for c in numeric], _ANY_UNIT, "")))
 
     first = next((i for i, row in enumerate(kinds) if is_data(row)), len(rows) - 1)
     # A date or a number in a title fits the data's shape too, but a row of headings still follows it.
@@ -151,33 +158,23 @@ def _first_data_row(rows: list[Row], kinds: list[list[str]], shape: list[str], s
     return first
 
 
-def _headings(head: list[tuple[int, Row]], rows: list[Row]) -> list[Row]:
-    """The row above the data, and the one above that if the two are names and units. `head` ends at the data."""
-    above = rows[: len(head) - 1][-2:]
-    if len(above) == 2:
-        upper, lower = (sum(not is_blank(cell) for cell in row) for row in above)
-        if upper < lower or head[-3][0] + 1 != head[-2][0]:
-            return above[1:]
-    return above
+def _heading_count(above: Head) -> int:
+    """The row above the data, and the one above that if the two are names and units."""
+    if len(above) < 2:
+        return len(above)
+    upper, lower = (sum(not is_blank(cell) for cell in row) for _, row in above[-2:])
+    return 1 if upper < lower or above[-2][0] + 1 != above[-1][0] else 2
 
 
-def _find_time(
-    table: Table, layout: Layout, shape: list[str], numbers: dict[int, list[float]], step_given: bool
-) -> None:
+def _find_time(layout: Layout, shape: list[str], numbers: dict[int, list[float]], step_given: bool) -> None:
     """Set the time and date columns, and take them and any row counter out of `numbers`."""
+    headings = layout.sheet.headings
     timed = [c for c, kind in enumerate(shape) if kind in ("clock", "stamp")]
-    named = [c for c in numbers if _names_time(layout.words(c))] if len(numbers) > 1 else []
+    named = [c for c in numbers if _names_time(headings[c]) and len(numbers) > 1]
     dates = [c for c, kind in enumerate(shape) if kind == "date"]
-    dates += [
-        c
-        for c in named
-        if {"date", "datum"} & set(layout.words(c)) and all(n == int(n) and parse_date(n) for n in numbers[c])
-    ]
+    dates += [c for c in named if headings[c].has("date") and all(n == int(n) and parse_date(n) for n in numbers[c])]
     named = [c for c in named if c not in dates]
-    if timed:
-        layout.time = min(timed, key=lambda c: bool({"utc", "gmt"} & set(layout.words(c))))
-    elif named:
-        layout.time, layout.time_is_number = named[0], True
+    layout.time = min(timed, key=lambda c: headings[c].has("utc gmt")) if timed else next(iter(named), None)
     if dates and (layout.time is None or shape[layout.time] != "stamp"):
         layout.date = dates[0]
     for c in [*named, *dates]:
@@ -188,96 +185,82 @@ def _find_time(
         if len(numbers) == 1 or not steps or min(steps) <= 0:
             continue
         is_first = layout.time is None and c == min(numbers)
+        is_frequency = 45 < values[0] < values[-1] < values[0] + 1 < 66
+        is_time = max(steps) < 1.01 * min(steps) or (values[-1] > CLIP_LIMIT and not is_frequency)
         if steps == {1} and values[0] in (0, 1):
-            if is_first and not layout.headings and not step_given:
+            if is_first and not layout.sheet.heading_rows and not step_given:
                 raise InputError(
-                    f"{table.cell(layout.first_row, c)} counts up by 1, which could be seconds or row numbers. "
+                    f"{layout.first_cell(c)} and counts up by 1, which could be seconds or row numbers. "
                     "Give the sample period with --step-s."
                 )
             del numbers[c]
-        elif layout.time is None and not layout.words(c) and _counts_time(values, steps, is_first):
-            layout.time, layout.time_is_number = c, True
+        # A rising first column with no heading is time, and so are seconds since 1970 in any column.
+        elif layout.time is None and not headings[c].words and (values[0] > 5e8 or (is_first and is_time)):
+            layout.time = c
             del numbers[c]
+    layout.is_counted = not timed
+    if layout.time is None and not step_given:
+        _refuse_unread_times(layout, shape)
 
 
-def _counts_time(values: list[float], steps: set[float], is_first: bool) -> bool:
-    """Whether a rising column with no heading is time. In any column, that goes for seconds since 1970."""
-    is_frequency = 45 < values[0] < values[-1] < values[0] + 1 < 66
-    is_even = max(steps) < 1.01 * min(steps)
-    return values[0] > 5e8 or (is_first and (is_even or (values[-1] > CLIP_LIMIT and not is_frequency)))
-
-
-def _refuse_unread_times(table: Table, layout: Layout, shape: list[str], row: Row) -> None:
+def _refuse_unread_times(layout: Layout, shape: list[str]) -> None:
     """Times in an unknown spelling must not pass for no times, since the period would then be a guess."""
-    for c, kind in enumerate(shape):
-        text = tidy(str(row[c]))
-        looks_timed = _CLOCK_LIKE.search(text) or (_names_time(layout.words(c)) and any(map(str.isdecimal, text)))
-        if kind == "number" and 1.9e13 < read_number(row[c], "") < 2.2e13:
+    for c, cell in enumerate(layout.sheet.head[0][1]):
+        if (number := parse_quantity(cell)) and 1.9e13 < number.value < 2.2e13:
             raise InputError(
-                f"{table.cell(layout.first_row, c)} is {quoted(text)}: a spreadsheet has taken a timestamp such as "
-                "20190809000015 for a number. Use the file as it was downloaded."
+                f"{layout.first_cell(c)}: a spreadsheet has taken a timestamp such as 20190809000015 for a number. "
+                "Use the file as it was downloaded."
             )
-        if kind == "text" and looks_timed:
+        if shape[c] == "text" and re.search(r"\d" if _names_time(layout.sheet.headings[c]) else r"\d:\d\d:", str(cell)):
             raise InputError(
-                f"{table.cell(layout.first_row, c)} is {quoted(text)}, which cannot be read as a time. Write the times "
+                f"{layout.first_cell(c)}, which cannot be read as a time, or is not in the calendar. Write the times "
                 "as 18:00:00 or 2020-07-22 18:00:00, or give --step-s to do without them."
             )
 
 
-def _names_time(names: list[str]) -> bool:
-    is_signal = any(name in "".join(names) for name in REGD_NAMES + REGA_NAMES + _PLAIN_NAMES)
-    return not is_signal and bool(_TIME_WORDS.intersection(names) or (names and set(names) <= set(_UNIT_WORDS)))
+def _names_time(heading: Heading) -> bool:
+    is_signal = any(name in heading.key for name in REGD.names + REGA.names + _PLAIN_NAMES)
+    return not is_signal and (heading.has(_TIME_WORDS) or (bool(heading.words) and set(heading.words) <= set(UNITS_S)))
 
 
 def _find_days(layout: Layout, columns: list[int], numbers: dict[int, list[float]]) -> bool:
     """Look for PJM's layout, in which dates head the columns."""
-    for row in reversed(layout.headings):
-        days = {c: stamp[0] for c in columns if (stamp := parse_date(row[c])) and stamp[0]}
+    for height, (_, row) in enumerate(reversed(layout.sheet.heading_rows)):
+        days = {c: date for c in columns if (date := parse_date(row[c]))}
         # One date higher up is more likely the day of the export.
-        if len(days) > 1 or (days and row is layout.headings[-1] and set(numbers) <= set(days)):
+        if len(days) > 1 or (days and not height and set(numbers) <= set(days)):
             layout.values, layout.days, layout.date = list(days), list(days.values()), None
-            if skipped := [layout.label(c) for c in numbers if c not in days]:
-                layout.notes.append(f"Columns that no date heads were left out: {', '.join(skipped[:5])}.")
             return True
     return False
 
 
-def _value_column(
-    table: Table, layout: Layout, columns: list[int], numbers: dict[int, list[float]], reading: Reading
-) -> int:
-    subject = reading.subject
-    candidates = list(numbers) or [c for c in columns if layout.words(c)]
+def _value_column(sheet: Sheet, columns: list[int], numbers: dict[int, list[float]], options: ReadOptions) -> int:
+    subject, place = options.subject, sheet.table.place
+    candidates = list(numbers) or [c for c in columns if sheet.headings[c].words]
     if not candidates:
-        raise NoSamplesError(f"{table.place}: there is no column of {subject.noun} values.")
-    listed = ", ".join(layout.label(c) for c in candidates[:8])
-    if (choice := reading.column) is not None:
-        chosen = [c for c in columns if any(key(row[c]) == key(choice) for row in layout.headings)]
-        chosen += [c for c in columns if column_letters(c) == choice.strip().upper()]
-        if not chosen:
-            raise InputError(f"{table.place}: there is no column {quoted(choice)}. Its columns of values are {listed}.")
-        return chosen[0]
-    if layout.headings and table.separator == "," and len(numbers) > 1:
-        last = max(numbers)
-        if not layout.words(last) and all(n == int(n) for c in (last - 1, last) for n in numbers.get(c, [0.5])):
-            raise InputError(
-                f"{table.cell(layout.first_row, last)} has no heading. If commas are both the separator and the "
-                f"decimal mark, save the file with semicolons. Otherwise choose the {subject.noun} with --column."
-            )
-    named = [[c for c in candidates if name in "".join(layout.words(c))] for name in subject.names + _PLAIN_NAMES]
-    exact = [[c for c in candidates if name == "".join(layout.words(c))] for name in subject.names + _PLAIN_NAMES]
-    choices = [same or alike for same, alike in zip(exact, named, strict=True)]
-    if subject.measured:
-        typical = [c for c in numbers if sum(map(subject.is_typical, numbers[c])) > len(numbers[c]) / 2]
-        choices = [[c for c in choice if c in typical] for choice in choices] + choices + [typical]
-    if chosen := next((choice for choice in choices if len(choice) == 1), []):
-        if len(candidates) > 1:
-            layout.notes.append(f"The {subject.noun} is column {layout.label(chosen[0])}. --column chooses another.")
-        return chosen[0]
+        raise NoSamplesError(f"{place}: there is no column of {subject.noun} values.")
+    if options.column is not None:
+        return sheet.choose(options.column, columns)
+    listed = some(map(sheet.label, candidates), 8)
+    keys = {c: sheet.headings[c].key for c in candidates}
+    typical = [c for c in numbers if sum(map(FREQUENCY.is_typical, numbers[c])) > len(numbers[c]) / 2]
+
+    def named(names: tuple[str, ...]) -> list[list[int]]:
+        return [[c for c in keys if name == keys[c]] or [c for c in keys if name in keys[c]] for name in names]
+
+    own = named(subject.names + _PLAIN_NAMES)
+    hertz = [[c for c in choice if c in typical] for choice in named(FREQUENCY.names + _PLAIN_NAMES)]
+    # Where a signal is wanted but there is only frequency, its reader goes on to say so.
+    for choice in [*hertz, *own, typical] if subject.measured else own + hertz:
+        if len(choice) == 1:
+            note = f"The {subject.noun} is column {sheet.label(choice[0])}. --column chooses another."
+            sheet.notes += [note] * (len(candidates) > 1)
+            return choice[0]
     if len(candidates) > 1:
         raise InputError(
-            f"{table.place}: {table.row(layout.first_row)}: the {subject.noun} could be any of the columns {listed}. "
+            f"{place}: {sheet.table.row(sheet.head[0][0])}: the {subject.noun} could be any of the columns {listed}. "
             "Choose one with --column."
         )
-    if subject.names == REGA_NAMES and any(name in "".join(layout.words(candidates[0])) for name in REGD_NAMES):
-        raise InputError(f"{table.place}: RegA is wanted, but the file's only signal is {listed}.")
+    if subject is REGA and any(name in sheet.headings[candidates[0]].key for name in REGD.names):
+        raise InputError(f"{place}: RegA is wanted, but the file's only signal is {listed}.")
     return candidates[0]

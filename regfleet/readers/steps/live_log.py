@@ -175,7 +175,7 @@ class LiveLog:
         return self._whole[path]
 
     def _parsed(self, root: Path, table: Table, sites: bool) -> Steps | None:
-        if reader := steps_reader(table, filled_rows(table), sites):
+        if reader := steps_reader(table, sites):
             return reader.read(self._zones[root])
         raise not_steps(table.place)
 

@@ -1,42 +1,35 @@
 """Read a steps.csv back, as a run wrote it or as a spreadsheet saved it again."""
 
-import itertools
 import json
-import math
 import os
-from array import array
-from collections.abc import Iterator
+from collections import deque
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from common.errors import InputError
-from common.files.numbers import decimal_mark, parse_quantity
-from common.files.problems import quoted
-from common.files.tables import Row, Table, filled_rows, is_blank, open_tables
+from common.files.numbers import decimal_mark
+from common.files.tables import Row, Table, is_blank, open_tables
 from common.files.text import MB, key, tidy
-from common.markets.clock import UTC, Zone
+from common.markets.clock import UTC, Zone, to_instants_s
 from common.markets.product_settings import product_name
 from common.markets.signal import MAX_SAMPLES
 from common.numerics.arrays import FloatArray
+from regfleet.readers.recorded import gather, in_order, spread
+from regfleet.readers.sheet import Block, Sheet, headed_sheets, read_head
 from regfleet.readers.steps.bids import inferred_bids_kw
 from regfleet.readers.steps.record import Steps
-from regfleet.readers.steps.times import TimeColumn
+from regfleet.readers.times import Stamps, TimeColumn, Times
 
 MAX_STEPS_BYTES = 4000 * MB
 _NEEDED = ("signal", "basepoint_kw", "target_kw", "delivered_kw")
 _OPTIONAL = ("frequency_hz", "stored_kwh", "stored_low_kwh", "stored_high_kwh", "soc")
-_HEADER_WITHIN_ROWS = 50
-_SNIFFED_ROWS = 200
-# A torn line, or a total that a spreadsheet's user added.
-_MOST_TRAILING_ROWS = 3
-# What a parsed row begins with: its number, the three parts of its stamp, and the numbers of its two texts.
-_LEADING = 6
-
-Rows = Iterator[tuple[int, Row]]
+_UNITS = dict.fromkeys(("", "kw", "kwh", "hz"), 1.0)
+_DATE_MEND = "Format the times as YYYY-MM-DD HH:MM:SS."
+# A line that was torn as it was written, and what a full disk or a power cut left after it.
+_MOST_TORN_ROWS = 3
 
 
 class Zones(NamedTuple):
@@ -50,7 +43,7 @@ def read_steps(path: str | os.PathLike[str], timezone: Zone | None = None, sites
     """`timezone` is that of times which name none. Each site's power is read only if `sites` asks for it."""
     with open_tables(path, MAX_STEPS_BYTES, max_rows=MAX_SAMPLES) as tables:
         for table in tables:
-            if reader := steps_reader(table, filled_rows(table), sites):
+            if reader := steps_reader(table, sites):
                 steps = reader.read(folder_zones(Path(path).parent, timezone))
                 if steps is None or len(steps) < 2:
                     raise InputError(f"{table.place}: it has fewer than two steps, so there is nothing to score.")
@@ -83,10 +76,10 @@ def first_summaries(folder: Path) -> list[dict[str, Any]]:
     return [summary for summary in summaries if isinstance(summary, dict) and "product" not in summary]
 
 
-def steps_reader(table: Table, rows: Rows, sites: bool) -> "StepsReader | None":
-    for _, row in itertools.islice(rows, _HEADER_WITHIN_ROWS):
-        if {"time", "signal"} <= set(map(key, row)):
-            return StepsReader(table, row, rows, sites)
+def steps_reader(table: Table, sites: bool) -> "StepsReader | None":
+    for sheet in headed_sheets(table, *read_head(table)):
+        if {"time", "signal"} <= set(map(key, sheet.heading_rows[0][1])):
+            return StepsReader(sheet, sites)
     return None
 
 
@@ -99,157 +92,122 @@ def _jump_notes(steps: Steps) -> list[str]:
 
 
 class StepsReader:
-    def __init__(self, table: Table, header: Row, rows: Rows, sites: bool) -> None:
+    def __init__(self, sheet: Sheet, sites: bool) -> None:
+        header = sheet.heading_rows[0][1]
         keys = [key(cell) for cell in header]
-        if missing := [name for name in _NEEDED if key(name) not in keys]:
-            raise InputError(f"{table.place}: it has no column {' or '.join(missing)}, so it is not a whole steps.csv.")
-        self._table, self._rows, self._width = table, rows, len(keys)
-        self._time, self._estimated, self._product = (
-            keys.index(name) if name in keys else None for name in ("time", "estimated", "product")
+        if missing := " or ".join(name for name in _NEEDED if key(name) not in keys):
+            raise InputError(f"{sheet.table.place}: it has no column {missing}, so it is not a whole steps.csv.")
+        self._sheet, self._time = sheet, keys.index("time")
+        self._needed, self._optional, self._texts = (
+            {name: keys.index(key(name)) for name in names if key(name) in keys}
+            for names in (_NEEDED, _OPTIONAL, ("product", "estimated"))
         )
-        self._needed = {name: keys.index(key(name)) for name in _NEEDED}
-        self._optional = {name: keys.index(key(name)) for name in _OPTIONAL if key(name) in keys}
-        self._notes: list[str] = []
         # A site may be called bid. The fleet's own column comes after the sites', and the first release has none.
         bids = [i for i, name in enumerate(keys) if name in ("bidkw", "bidkw1")]
-        if bids and (self._product is not None or self._optional):
+        if bids and ("product" in self._texts or self._optional):
             self._needed["bid_kw"] = bids[-1]
-            if self._product is None:
-                self._notes.append("It has no column product, so regd is assumed. --product names another.")
-        powers = [i for i, name in enumerate(keys) if name.endswith("kw")]
-        self._last_power = powers[-1]
-        self._sites = [i for i in powers if i not in self._needed.values()] * sites
+            if "product" not in self._texts:
+                sheet.notes.append("It has no column product, so regd is assumed. --product names another.")
+        self._powers = [i for i, name in enumerate(keys) if name.endswith("kw")]
+        self._sites = [i for i in self._powers if i not in (*self._needed.values(), *self._optional.values())] * sites
         self._site_names = [tidy(str(header[i])).lstrip("'")[:-3] for i in self._sites]
-        self._mark: str | None = "."
-        self._times = TimeColumn(table.place, self._notes)
-        self._products: dict[object, int] = {}
-        self._product_names: list[str] = []
+        self._products: dict[str, int] = {}
         self._estimates: dict[object, int] = {"": 0}
         self.estimate_notes: list[str] = []
+        sheet.used |= {*self._powers, *self._optional.values(), *self._texts.values()}
 
     def read(self, zones: Zones) -> Steps | None:
         """None if it has no rows."""
-        head = list(itertools.islice(self._rows, _SNIFFED_ROWS))
-        cells = (row[column] for _, row in head for column in self._needed.values() if column < len(row))
-        self._mark = decimal_mark(cells, self._table.separator)
-        if not len(table := self._parse_rows(itertools.chain(head, self._rows))):
+        sheet, recorded = self._sheet, "bid_kw" in self._needed
+        sheet.mark = decimal_mark((x for c in self._needed.values() for x in sheet.sample(c)), sheet.table.separator)
+        zone = zones.first_live if "estimated" in self._texts and not recorded else zones.given
+        column = TimeColumn(sheet, self._time, None, zone)
+        last = deque([row for _, row in sheet.head], 2)
+        sheet.rest = (last.append(row) or row if any(row) else row for row in sheet.rest)  # type: ignore[func-returns-value]
+        if not (found := gather(sheet, column, [self._needed["signal"]], self._values)):
             return None
-        recorded = "bid_kw" in self._needed
-        zone = zones.first_live if self._estimated is not None and not recorded else zones.given
-        times = self._times.instants(table, zone, zones.given)
-        table = table[::-1] if times.backwards else table
-        unknown = np.broadcast_to(np.nan, len(table))
-        columns = dict.fromkeys(("bid_kw", *_OPTIONAL), unknown)
-        columns |= zip([*self._needed, *self._optional], table.T[_LEADING:], strict=False)
-        self._check(table[:, 0], columns, "signal", np.abs(columns["signal"]) > 1.001, "a signal lies in [-1, 1]")
-        self._check(table[:, 0], columns, "bid_kw", columns["bid_kw"] < 0, "a bid is never negative")
-        products = list(dict.fromkeys(self._product_names)) or ["regd"]
-        numbers = np.array([products.index(name) for name in self._product_names or products], np.intp)
+        times = in_order(column, *self._whole(*found, list(last)), None, _DATE_MEND)
+        spread(times, 60)
+        if times.dated and not times.exact:
+            times.time_s, times.exact = to_instants_s(times.time_s, times.zone), True
+        products, estimates, *values = times.values
+        columns = dict.fromkeys(("bid_kw", *_OPTIONAL), np.broadcast_to(np.nan, len(products)))
+        columns |= zip([*self._needed, *self._optional], values, strict=False)
+        named = [set(tidy(str(cell)).lstrip("'").split()) for cell in self._estimates]
+        if count := int(np.array(list(map(bool, named)))[estimates.astype(np.intp)].sum()):
+            self.estimate_notes = [f"In {count:,} of the steps a site's power is an estimate, not a measurement."]
+        is_estimated = np.array([[name in names for name in self._site_names] for names in named], np.bool_)
         steps = Steps(
-            place=self._table.place,
-            step_s=self._times.step_s(times, table[:, 0]),
+            place=sheet.table.place,
+            step_s=_step_s(times),
             zone=times.zone if times.dated else zones.given,
             dated=times.dated,
             recorded=recorded,
-            products=products,
+            products=list(self._products) or ["regd"],
             site_names=self._site_names,
-            notes=self._notes,
-            rows=table[:, 0],
-            instants_s=times.instants_s,
-            product_numbers=numbers[table[:, 4].astype(np.intp)],
-            site_kw=table[:, table.shape[1] - len(self._sites) :],
-            estimated=self._estimated_sites(table[:, 5].astype(np.intp)),
+            notes=sheet.account(),
+            rows=times.rows.astype(float),
+            instants_s=times.time_s,
+            product_numbers=products.astype(np.intp),
+            site_kw=times.values[len(times.values) - len(self._sites) :].T,
+            estimated=is_estimated[estimates.astype(np.intp)],
             **columns,
         )
         return steps if recorded else replace(steps, bid_kw=inferred_bids_kw(steps))
 
-    def _check(
-        self, rows: FloatArray, columns: dict[str, FloatArray], name: str, wrong: NDArray[np.bool_], rule: str
-    ) -> None:
-        if wrong.any():
-            at = int(wrong.argmax())
-            raise InputError(
-                f"{self._table.cell(int(rows[at]), self._needed[name])} is {columns[name][at]:g}, but {rule}."
-            )
+    def _values(self, block: Block) -> list[FloatArray]:
+        """The numbers of a row's product and estimated sites, and then its values. A bad one is infinite."""
+        block.refuse_spilled()
+        needed = {name: block.numbers(column, _UNITS) for name, column in self._needed.items()}
+        for name, values in needed.items():
+            rules = {"but it must be a number": np.isnan(values)}
+            rules |= {"but a signal lies in [-1, 1]": np.abs(values) > 1.001} if name == "signal" else {}
+            rules |= {"but a bid is never negative": values < 0} if name == "bid_kw" else {}
+            for rule, wrong in rules.items():
+                for index in np.flatnonzero(wrong & ~np.isinf(values)).tolist():
+                    block.fault(index, self._needed[name], rule)
+                values[wrong] = np.inf
+        products, estimates = np.zeros((2, len(block.rows)))
+        if (column := self._texts.get("product")) is not None:
+            for cell in dict.fromkeys(block.cells[column]):
+                rows = [index for index, each in enumerate(block.cells[column]) if each == cell]
+                try:
+                    products[rows] = self._products.setdefault(product_name(tidy(str(cell))), len(self._products))
+                except ValueError as error:
+                    products[rows] = np.inf
+                    block.fault(rows[0], column, f"but {error}")
+        if (column := self._texts.get("estimated")) is not None:
+            estimates[:] = [self._estimates.setdefault(cell, len(self._estimates)) for cell in block.cells[column]]
+        optional = [block.numbers(column, _UNITS) for column in self._optional.values()]
+        sites = [np.nan_to_num(block.numbers(column, _UNITS), posinf=np.inf) for column in self._sites]
+        return [products, estimates, *needed.values(), *optional, *sites]
 
-    def _estimated_sites(self, numbers: NDArray[np.intp]) -> NDArray[np.bool_]:
-        named = [set(tidy(str(cell)).lstrip("'").split()) for cell in self._estimates]
-        if count := int(np.array([bool(names) for names in named])[numbers].sum()):
-            self.estimate_notes = [f"In {count:,} of the steps a site's power is an estimate, not a measurement."]
-        return np.array([[name in names for name in self._site_names] for names in named], np.bool_)[numbers]
+    def _whole(self, stamps: Stamps, values: FloatArray, last: list[Row]) -> tuple[Stamps, FloatArray]:
+        """Without a torn end. Raises InputError for a bad value anywhere else. `last` are the file's last two rows."""
+        sheet, bad = self._sheet, np.isinf(values).sum(axis=0) > 0
+        width, ends = len(sheet.heading_rows[0][1]), [row[self._powers[-1] :][:1] or [""] for row in last]
+        if len(last) == 2 and stamps.rows[-1] > max(sheet.remarks, default=0):
+            bad[-1] |= len(last[1]) < len(last[0]) == width or (is_blank(ends[1][0]) and not is_blank(ends[0][0]))
+        if not bad.any():
+            return stamps, values
+        count = int(bad.argmax())
+        if not count or len(bad) - count > _MOST_TORN_ROWS or not bad[count:].all():
+            raise InputError(f"{sheet.problem(*min(at for at in sheet.unread if at[0] >= stamps.rows[count]))}.")
+        sheet.notes.append(f"The end of the file, from row {stamps.rows[count]}, is no whole step and was left out.")
+        return Stamps._make(part[:count] for part in stamps), values[:, :count]
 
-    def _parse_rows(self, rows: Rows) -> FloatArray:
-        values, last_is_whole, ends_filled, cells_before = array("d"), True, False, 0
-        unread: list[tuple[int, InputError]] = []
-        for count, (number, row) in enumerate(rows):
-            if count >= MAX_SAMPLES:
-                raise InputError(f"{self._table.place}: it has more than {MAX_SAMPLES:,} rows, the limit. Split it.")
-            cells, row = len(row), row + [""] * (self._width - len(row))
-            try:
-                parsed = self._parse(number, row)
-            except InputError as error:
-                is_units = count == 0 and not any(letter.isdecimal() for cell in row for letter in str(cell))
-                # Files that were joined repeat their header.
-                if not is_units and "time" not in map(key, row):
-                    unread.append((number, error))
-                if len(unread) > _MOST_TRAILING_ROWS:
-                    raise unread[0][1] from None
-                continue
-            if unread:
-                raise unread[0][1]
-            if cells > self._width and not all(map(is_blank, row[self._width :])):
-                raise InputError(f"{self._table.place}: row {number} has more cells than the header has names.")
-            values.extend(parsed)
-            filled = row[self._last_power] != ""
-            last_is_whole = (filled or not ends_filled) and not cells < cells_before == self._width
-            ends_filled, cells_before = filled, cells
-        if unread and not values:
-            raise unread[0][1]
-        table = np.frombuffer(values).reshape(-1, _LEADING + len(self._needed) + len(self._optional) + len(self._sites))
-        if not last_is_whole or unread:
-            first = unread[0][0] if last_is_whole else int(table[-1, 0])
-            self._notes.append(f"The end of the file, from row {first}, is no whole step and was left out.")
-        return table if last_is_whole else table[:-1]
 
-    def _parse(self, number: int, row: Row) -> list[float]:
-        assert self._time is not None
-        if (stamp := self._times.stamp(number, row[self._time], self._mark)) is None:
-            raise self._bad(number, row, self._time, "but it must be a time, such as 18:00:02")
-        parsed = [number, *stamp, 0, 0]
-        parsed += [self._number(number, row, column) for column in self._needed.values()]
-        for columns, blank in ((self._optional.values(), math.nan), (self._sites, 0.0)):
-            parsed += [blank if row[c] == "" else self._number(number, row, c, blank) for c in columns]
-        if self._product is not None:
-            parsed[4] = self._product_number(number, row, self._product)
-        if self._estimated is not None:
-            parsed[5] = self._estimates.setdefault(row[self._estimated], len(self._estimates))
-        return parsed
-
-    def _product_number(self, number: int, row: Row, column: int) -> int:
-        if row[column] not in self._products:
-            try:
-                self._product_names.append(product_name(tidy(str(row[column]))))
-            except ValueError as error:
-                raise self._bad(number, row, column, f"but {error}") from None
-        return self._products.setdefault(row[column], len(self._products))
-
-    def _number(self, number: int, row: Row, column: int, blank: float | None = None) -> float:
-        cell = row[column]
-        try:
-            if self._mark == "." and isinstance(cell, str) and math.isfinite(value := float(cell)):
-                return value
-        except ValueError:
-            pass
-        if blank is not None and is_blank(cell):
-            return blank
-        try:
-            quantity = parse_quantity(cell, self._mark)
-        except ValueError as error:
-            raise self._bad(number, row, column, str(error)) from None
-        if quantity is None or quantity.unit.lower() not in ("", "kw", "kwh", "hz"):
-            raise self._bad(number, row, column, "but it must be a number")
-        return quantity.value
-
-    def _bad(self, number: int, row: Row, column: int, problem: str) -> InputError:
-        found = "empty" if is_blank(row[column]) else quoted(tidy(str(row[column])))
-        return InputError(f"{self._table.cell(number, column)} is {found}, {problem}.")
+def _step_s(times: Times) -> float:
+    """The usual interval, or 0 for a single row."""
+    intervals_s = np.diff(times.time_s)
+    # Restarts and the autumn's clock change set the time back now and then, but not all the time.
+    if len(back := np.flatnonzero(intervals_s < 0)) > 3 + len(times.rows) / 1000:
+        raise InputError(
+            f"{times.place(back[0] + 1)}: the time goes back from {times.label(back[0])} to "
+            f"{times.label(back[0] + 1)}, and {len(back) - 1:,} more times. Sort the rows by time."
+        )
+    if not len(intervals_s):
+        return 0.0
+    if (step_s := round(float(np.quantile(intervals_s, 0.5, method="lower")), 3)) <= 0:
+        raise InputError(f"{times.sheet.table.place}: most rows repeat the time of the row above, so it has no steps.")
+    return step_s

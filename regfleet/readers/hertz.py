@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from common.errors import InputError
 from common.markets.frequency import NOMINALS_HZ
 from common.numerics.arrays import FloatArray
-from regfleet.readers.samples.subject import FREQUENCY_NAMES, REGA_NAMES, REGD_NAMES
+from regfleet.readers.samples.options import FREQUENCY, REGA, REGD
 
 UNITS = {"hz": 1.0, "mhz": 1000.0}
 _SNIFFED_VALUES = 100_000
@@ -45,8 +45,10 @@ def find_unit(
     if not len(read) and not (unit or stated == "mhz" or _DEVIATION_WORDS.intersection(heading)):
         raise InputError(f"{place} has no reading: none of its cells is a number other than 0.")
     usual, peak = np.quantile(np.abs(read), [0.5, 0.99]) if len(read) else (0.0, 0.0)
-    is_named = any(word.startswith(FREQUENCY_NAMES) or word in _DEVIATION_WORDS for word in heading)
-    is_signal = any(name in "".join(heading) for name in (*REGD_NAMES, *REGA_NAMES, "signal", "%")) and not is_named
+    is_named = any(word.startswith(FREQUENCY.names) or word in _DEVIATION_WORDS for word in heading)
+    is_signal = (
+        any(name in "".join(heading) for name in (*REGD.names, *REGA.names, "signal", "%", "mw", "kw")) and not is_named
+    )
     guessed = "mhz" if peak > 2.5 else "hz" if is_named and usual < 0.3 else None
     name = stated or (None if is_signal else guessed)
     if name is None:

@@ -1,1 +1,0 @@
-"""Read a recording of the grid's frequency."""
