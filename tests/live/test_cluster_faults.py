@@ -22,6 +22,11 @@ STEP_S = 2 / SPEED
 LOWEST_KW, RISE_KW, CYCLE = 102.0, 3.0, 16
 
 
+def is_settled(steps):
+    """Whether a time lies in the part of its step in which the setpoints have arrived, and the next are not yet due."""
+    return np.abs(steps % 1 - 0.6) < 0.2
+
+
 class Rig(contextlib.ExitStack):
     def launch(self, folder):
         fleet = fleet_of(*[[{"power_kw": 200, "current_a": 260, "energy_kwh": 4000}]] * 3, bid_kw=300, model="paper")
@@ -60,8 +65,10 @@ class Rig(contextlib.ExitStack):
         time_s, site_kw = self.sample(3)
         counts = np.round((3 * site_kw - LOWEST_KW) / RISE_KW)
         changes = np.flatnonzero(np.diff(counts[:, 0])) + 1
-        alike = (np.ptp(counts, axis=1) == 0).mean() > 0.7 and counts.min() >= 0 and counts.max() < CYCLE
-        return time_s[changes[0]] - counts[changes[0], 0] if alike and len(changes) == 3 else None
+        if len(changes) != 3 or counts.min() < 0 or counts.max() >= CYCLE:
+            return None
+        zero_s = time_s[changes[0]] - counts[changes[0], 0]
+        return None if np.ptp(counts[is_settled(time_s - zero_s)], axis=1).any() else zero_s
 
 
 @pytest.fixture(scope="module")
@@ -85,7 +92,7 @@ def test_the_loss_of_a_node_costs_at_most_five_steps_and_no_stale_setpoint_is_ap
 
     step = np.floor(time_s - zero_s + 0.1)
     error_kw = np.abs(site_kw.sum(axis=1) - LOWEST_KW - RISE_KW * (step % CYCLE))
-    missed = sum(np.median(error_kw[step == each]) > 1 for each in np.unique(step)[1:-1])
+    missed = len(set(step[is_settled(time_s - zero_s) & (error_kw > 1)]))
     print(f"node {node}, {how.name}: {missed} steps missed")
     assert missed <= 5
 

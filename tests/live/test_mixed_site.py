@@ -1,13 +1,18 @@
-"""A short stretch of `python -m benchmarks devices`."""
+"""The units of `python -m benchmarks devices`, which measures how soon they answer."""
 
 import numpy as np
 
-from tests.live.mixed_site import follow_then_cut
+from tests.live.mixed_site import BID_KW, MixedSite
+from tests.support.gateway import Gateway
+
+SPEED = 10
 
 
 def test_a_mapped_inverter_and_a_storage_unit_follow_and_stop_when_the_link_is_cut(broker, tmp_path):
-    outcome = follow_then_cut(0.9 * np.sin(np.arange(30) / 4), broker.endpoint, tmp_path, speed=10)
-    # A step lasts 0.2 s, so a busy machine makes some late.
-    assert ((np.abs(outcome.error_share) < 0.02).mean(axis=0) > 0.7).all(), outcome.error_share
-    assert (outcome.cut_at_kw > 30).all()
-    assert (outcome.stopped_after_s < 20).all()
+    with MixedSite(broker.endpoint, tmp_path, SPEED) as site, Gateway(broker.endpoint, 2 / SPEED) as gateway:
+        site.launch()
+        for value in [*0.9 * np.sin(np.arange(1, 30) / 4), 0.5]:
+            gateway.hold(value, lambda step: np.abs(site.power_kw() / (BID_KW / 2) - step.signal).max() < 0.02, 60)
+        cut_at_kw, stopped_after_s = site.cut()
+    assert (cut_at_kw > 30).all()
+    assert (stopped_after_s < 20).all()

@@ -55,15 +55,18 @@ def test_at_each_of_its_points_a_curve_is_the_central_split():
                 assert [table["power_kw"][point] for table in tables] == pytest.approx(central_kw, abs=0.05)
 
 
-def test_a_site_is_seldom_asked_for_less_than_its_minimum_power():
+def test_a_site_is_seldom_asked_for_less_than_its_minimum_power_and_never_for_much():
     below = asked = 0
     for seed in range(40):
         sites, shares, hz, fleet_kw, _ = cleared(seed, minimum_share=0.15)
+        unserved_kw = np.zeros(len(hz))
         for site, curve in zip(sites, shares.curves, strict=True):
             site_kw = np.array([power_at(curve, each) for each in hz])
             least_kw = np.where(site_kw > 0, site.discharge.least_kw, site.charge.least_kw)
-            asked += np.count_nonzero(site_kw)
-            below += np.count_nonzero((site_kw != 0) & (np.abs(site_kw) < least_kw - 1e-6) & (abs(fleet_kw) > 40))
+            too_small = (site_kw != 0) & (np.abs(site_kw) < least_kw - 1e-6) & (abs(fleet_kw) > 40)
+            asked, below = asked + np.count_nonzero(site_kw), below + np.count_nonzero(too_small)
+            unserved_kw += np.abs(site_kw) * too_small
+        assert unserved_kw.max() <= 0.1 * np.abs(fleet_kw).max()
     assert below < 0.002 * asked
 
 

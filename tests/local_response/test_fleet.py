@@ -270,4 +270,4 @@ def test_what_a_site_does_not_deliver_of_its_curve_is_shared_out():
     apply = battery.apply
     battery.apply = lambda power_kw, hold_s: apply(np.clip(power_kw, -5, 5), hold_s)
     errors_kw = [bench.step(49.85, 49.85) for _ in range(15)]
-    assert errors_kw[0] > 20 and np.mean(errors_kw[4:]) < 0.02 * BID_KW
+    assert errors_kw[0] > 20 and max(errors_kw[4:]) < 0.02 * BID_KW

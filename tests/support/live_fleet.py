@@ -9,7 +9,6 @@ import contextlib
 import math
 import os
 import queue
-import statistics
 import subprocess
 import threading
 import time
@@ -45,7 +44,7 @@ def signal_at(index):
 class Step:
     began_s: float
     ended_s: float
-    error_kw: float  # at the devices, from the nearest target of the last response time
+    error_kw: float  # the worst at the devices, from the nearest target of the last response time
     overview: FleetTelemetry
 
 
@@ -169,15 +168,16 @@ class LiveFleet(contextlib.ExitStack):
         elif kind == "telemetry":
             self.telemetry[site] = wire.decode(Telemetry, message.payload)
         else:
-            # This message marks the end of a step. The median is the power that held for most of it.
+            # This message marks the end of a step, and follows the setpoints of the next.
             overview, now_s = wire.decode(FleetTelemetry, message.payload), time.monotonic()
             hours, minutes, seconds = map(int, overview.time[-8:].split(":"))
             index = 1800 * hours + 30 * minutes + seconds // 2
             # A ramp takes two response times over a reversal.
             targets_kw = [BID_KW * signal_at(max(index - back, 0)) for back in range(2 * RESPONSE_STEPS + 1)]
-            powers_kw = [kw for at_s, kw, _ in list(self._samples)[-20:] if at_s > now_s - self.step_s]
-            power_kw = statistics.median(powers_kw or [math.inf])
-            error_kw = max(power_kw - max(targets_kw), min(targets_kw) - power_kw, 0.0)
+            # Every sample counts, from when the step's setpoints have arrived until the next ones may have.
+            samples = list(self._samples)[-20:]
+            powers_kw = [kw for at_s, kw, _ in samples if 0.2 < (now_s - at_s) / self.step_s < 0.7] or [math.inf]
+            error_kw = max(max(powers_kw) - max(targets_kw), min(targets_kw) - min(powers_kw), 0.0)
             self.steps.append(Step(now_s - self.step_s, now_s, error_kw, overview))
 
 
