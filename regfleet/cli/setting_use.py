@@ -72,6 +72,7 @@ _SHARES = Need(
 
 _AGGREGATOR: tuple[Process, ...] = ("aggregator", "simulation")
 _AGENT: tuple[Process, ...] = ("agent", "simulation")
+_LIVE: tuple[Process, ...] = ("aggregator", "agent")
 _ALL: tuple[Process, ...] = ("aggregator", "agent", "simulation")
 _DISPATCH, _COSTS, _ENERGY = "Dispatch", "Costs", "Energy management"
 _RULES, _BRITISH, _LINK = "Rules of fcr and custom", "Rules of dc, dm and dr", "A lost link"
@@ -110,8 +111,8 @@ USES = {
     "reserve_mode": Use(_RULES, _AGGREGATOR, (_product("fcr"),)),
     **{f"dc_{bound}": Use(_BRITISH, _AGGREGATOR, (_product("dc", "dm"),)) for bound in _BOUNDS},
     **{f"dr_{bound}": Use(_BRITISH, _AGGREGATOR, (_product("dr"),)) for bound in _BOUNDS},
-    "expiry_steps": Use(_LINK, _ALL),
-    "autonomy_s": Use(_LINK, ("aggregator", "agent"), (_FREQUENCY,)),
+    "expiry_steps": Use(_LINK, _LIVE),
+    "autonomy_s": Use(_LINK, _LIVE, (_FREQUENCY,)),
 }
 
 _ELSEWHERE = {

@@ -40,6 +40,7 @@ OTHER = {
     "freedoms": True,
     "reserve_mode": False,
     "autonomy_s": 0,
+    "expiry_steps": 20,
     **{f"{service}_{bound}": 0.02 for service in ("dc", "dr") for bound in ("lag_s", "ramp_per_s", "window_s")},
     **{f"{service}_paid_error": 0.001 for service in ("dc", "dr")},
     **{f"{service}_unpaid_error": 1.5 for service in ("dc", "dr")},
@@ -133,7 +134,9 @@ def test_the_help_of_simulate_begins_with_the_common_options_and_loses_none():
     assert next(iter(flags)) == "Common options" and {"--fleet", "--signal", "--out"} < set(flags["Common options"])
     assert max(map(len, flags.values())) <= 16
     every = [option.opts[0] for option in main.get_command(None, "simulate").params] + ["--help"]
-    assert sorted(flag for group in flags.values() for flag in group) == sorted({*every} - {"--autonomy-s"})
+    assert sorted(flag for group in flags.values() for flag in group) == sorted(
+        {*every} - {"--autonomy-s", "--expiry-steps"}
+    )
 
 
 def test_the_help_of_a_process_leaves_out_the_settings_of_the_other():
