@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from common.errors import InputError
-from common.files.tables import shown
+from common.files.tables import is_blank, shown
 from common.markets.clock import DAY_S, EPOCH, HOUR_S, UTC, Zone, clock_changes, instant_at, to_instants_s, to_wall_s
 from common.numerics.arrays import FloatArray
 from regfleet.readers.sheet import Block, Sheet
@@ -17,7 +17,7 @@ from regfleet.readers.times import Stamps, TimeColumn, Times, is_ending, is_zone
 from regfleet.readers.zones import named_zone
 
 _BEGINS = "start starts begin beginning from hb"
-_TIMES = f"{_BEGINS} time hour hours hr heure interval period block slot mtu"
+_TIMES = f"{_BEGINS} time hour hours hr heure interval period block slot mtu efa sp"
 _NO_TIMES = "price kw mw kwh mwh publish published modified created updated duration length"
 _DATE_MEND = "Write the dates as YYYY-MM-DD."
 
@@ -96,7 +96,12 @@ def read_rows(sheet: Sheet, when: When, values: Sequence[int], zone: Zone | None
     """All rows of data. Their bad times are found again by `read_periods`, in those rows that a reader keeps."""
     block = next(sheet.blocks(whole=True), None)
     if block:
-        TimeColumn(sheet, when.start, when.date, zone).read(block, values)
+        inherits = block.rows[list(map(is_blank, block.cells[when.date]))] if when.date is not None else []
+        clock_s = TimeColumn(sheet, when.start, when.date, zone).read(block, values).clock_s
+        clock_s[(clock_s == 0) & is_ending(sheet.headings[when.start])] = DAY_S
+        steps_s = np.diff(clock_s, prepend=np.nan) * np.isin(block.rows, inherits)
+        if (steps_s > 0).any() and (back := steps_s < -HOUR_S).any():
+            raise InputError(f"{block.place(int(back.argmax()), when.date or 0)} is empty, but a new day has begun.")
         block.refuse_spilled()
         sheet.unread.clear()
     if not block or not len(block.rows):
@@ -232,8 +237,11 @@ def _runs_from_one(block: Block, column: TimeColumn, clock_s: FloatArray) -> boo
 
 def _turn_ends_to_starts(times: Times, column: TimeColumn, usual_s: float) -> float:
     """In place. Returns the length of a period, which the heading or the spacing of the rows shows."""
-    wall_s = to_wall_s(times.time_s, times.zone) if times.exact else times.time_s
-    spacings_s = np.diff(np.unique(wall_s))
+    zone = times.zone if times.dated else None
+    wall_s = to_wall_s(times.time_s, zone) if times.exact else times.time_s
+    spacings_s = np.diff(np.unique(times.time_s if times.exact else to_instants_s(wall_s, zone)))
+    if spacings_s.min(initial=np.inf) > HOUR_S:
+        spacings_s = np.diff(np.unique(wall_s))
     shortest_s = float(spacings_s.min(initial=np.inf))
     is_even = len(spacings_s) and not (spacings_s % shortest_s).any() and (spacings_s == shortest_s).mean() > 0.5
     length_s = HOUR_S if column.by_hour else shortest_s if is_even else min(shortest_s, usual_s)
@@ -249,7 +257,7 @@ def _turn_ends_to_starts(times: Times, column: TimeColumn, usual_s: float) -> fl
         times.time_s -= length_s
         return length_s
     times.time_s, times.exact = wall_s - length_s, False
-    for change_s, before_s, after_s in clock_changes(wall_s.min(), wall_s.max(), times.zone if times.dated else None):
+    for change_s, before_s, after_s in clock_changes(wall_s.min(), wall_s.max(), zone):
         # Where the clocks change, the last period ends at the time that they are set to.
         turning = np.flatnonzero(wall_s == change_s + after_s)[int(after_s < before_s) :]
         times.time_s[turning] -= (after_s - before_s) * (length_s <= HOUR_S and not column.by_hour)

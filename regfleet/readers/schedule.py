@@ -37,19 +37,24 @@ _NO_BID = "price usd eur gbp id kwh mwh revenue cost soc %"
 _PRODUCT = re.compile(r"\b(fcr|reg ?d|^pjm(?= [km]w$)|d[cmr](?: ?(?:low|high|l|h))?)\b")
 _TITLE_PRODUCT = re.compile(r"\b(?:[am]FRR|FCR|PRL|SRL|RegD|D[CMR])(?=[LH]?\b)")
 _ONE_WAY = "up down pos neg positive negative low high charge discharge"
-# Columns that would change what is sold: what they are, the words of their headings or else of their cells, and a mend.
+_BY_DIRECTION = "Name it in the product, as in dc-low. The other products are symmetric."
+_BY_STATUS = "says that some bids do not hold. Set those to 0, and delete it."
+_NOT_SOLD = "afrr mfrr frr ffr srl mrl rega fcrn fcrd"
+# Columns that would change what is sold: words of the heading and of a cell, of which "" fits any, and the refusal.
 _REFUSED = (
-    ("a baseline, which regfleet cannot follow yet", "baseline basepoint setpoint", "", "Delete it to sell the bids"),
-    ("a product that regfleet does not sell", "afrr mfrr frr ffr srl mrl rega fcrn fcrd", "", "Delete it"),
-    ("the periods' length", "duration length minutes", "", "Give their ends in its place"),
-    ("a direction", "", _ONE_WAY, "Name it in the product, as in dc-low. The other products are symmetric"),
     (
-        "which bids hold",
+        "baseline basepoint setpoint",
         "",
-        "rejected declined cancelled canceled withdrawn lost no false inactive abgelehnt storniert nein falsch",
-        "Set the other bids to 0, and delete it",
+        "gives a baseline, which regfleet cannot follow yet. Delete it to sell the bids.",
     ),
+    (_NOT_SOLD, "", "gives a product that regfleet does not sell. Delete it."),
+    ("duration length minutes hours", "", "gives the periods' length. Give their ends in its place."),
+    ("", "up down pos neg positive negative", f"gives a direction. {_BY_DIRECTION}"),
+    ("direction side", _ONE_WAY, f"gives a direction. {_BY_DIRECTION}"),
+    ("", "rejected declined cancelled canceled withdrawn abgelehnt storniert", _BY_STATUS),
+    ("status accepted active enabled award awarded cleared won", "0 no n false lost off nein falsch", _BY_STATUS),
 )
+_WEEKDAYS = "mon tue wed thu fri sat sun monday saturday sunday mo sa so weekday weekdays weekend monfri"
 
 ScheduleSource = str | os.PathLike[str] | Iterable[Sequence[object]]
 _log = logging.getLogger(__name__)
@@ -161,9 +166,9 @@ def _read(sheet: Sheet, when: When, product: str, timezone: Zone | None, notes: 
         )
     headed = [_product_in(sheet.headings[columns[c]]) for c in bids_kw.argmax(axis=0)]
     products = _products(block, bids_kw.max(axis=0), headed, product)
-    _refuse_unused(block)
+    _refuse_unused(block, periods)
     sheet.refuse_unread()
-    ordered = _in_order(periods, list(zip(bids_kw.max(axis=0).tolist(), products, strict=True)))
+    ordered = _in_order(block, periods, list(zip(bids_kw.max(axis=0).tolist(), products, strict=True)))
     return Bids(
         sheet.table.place, tuple(ordered), periods.starts.dated, periods.starts.zone, (*sheet.account(), *notes)
     )
@@ -172,8 +177,8 @@ def _read(sheet: Sheet, when: When, product: str, timezone: Zone | None, notes: 
 def _bid_columns(block: Block, powers: list[int]) -> list[int]:
     """One for each product that heads a column, or else the one that is most surely the bid."""
     sheet, headings = block.sheet, block.sheet.headings
-    _refuse_unused(block, by_heading=True)
-    powers = [c for c in powers if c in sheet.filled and not _refusal(headings[c], set())] or powers
+    _refuse_unused(block)
+    powers = [c for c in powers if c in sheet.filled and not headings[c].has(f"{_REFUSED[0][0]} {_NOT_SOLD}")] or powers
     if not powers:
         _not_a_schedule(sheet.table.place)
     named = [c for c in powers if _product_in(headings[c])]
@@ -182,10 +187,12 @@ def _bid_columns(block: Block, powers: list[int]) -> list[int]:
         labels = " and ".join(map(sheet.label, chosen[:2]))
         raise InputError(f"{sheet.table.place}: both {labels} could be the bid. Keep one, or head only that one bid.")
     for c in chosen:
+        inside = read_heading(*re.findall(r"[(\[](.*?)[)\]]", headings[c].text))
+        is_known = headings[c].unit(_KW_IN) or _product_in(inside) or not inside.words
+        if not is_known or (inside.unit(_KW_IN) and re.search(r"\d", inside.text)):
+            raise InputError(f"{sheet.table.place}: the unit of column {sheet.label(c)} must be kW or MW.")
         if headings[c].has(_ONE_WAY) and "-" not in _product_in(headings[c]):
-            raise InputError(
-                f"{sheet.table.place}: column {sheet.label(c)} is a bid in one direction. {_REFUSED[3][3]}."
-            )
+            raise InputError(f"{sheet.table.place}: column {sheet.label(c)} is a bid in one direction. {_BY_DIRECTION}")
     if others := [c for c in powers if c not in chosen]:
         sheet.notes.append(
             f"The bid is {some(map(sheet.label, chosen))}. What is {some(map(sheet.label, others))}? It is not sold, "
@@ -201,6 +208,9 @@ def _bids_kw(block: Block, column: int, may_be_empty: bool) -> FloatArray:
     usual = sheet.headings[column].unit(_KW_IN)
     stated = stated_units(sheet.remarks.values(), ("kw", "mw"))
     is_units = [c for c in sheet.filled if any(read_heading(x).key in (*_KW_IN, "kwh", "mwh") for x in sheet.sample(c))]
+    is_units += (
+        sheet.find(lambda heading: heading.key in ("unit", "units", "uom")) if usual is None and not stated else []
+    )
     if beside := sorted(set(is_units) - {column}, key=lambda c: (c < column, abs(c - column)))[:1]:
         sheet.used |= set(beside)
         units = block.cells[beside[0]]
@@ -255,7 +265,7 @@ def _products(block: Block, bids_kw: FloatArray, headed: list[str], usual: str) 
         sheet.used.add(column)
         for index, cell in enumerate(block.cells[column]):
             try:
-                name = "" if tidy(str(cell)) in ("", "-") else product_name(tidy(str(cell)))
+                name = "" if tidy(str(cell)) in ("", "-") else product_name(re.sub("(?i)^prl$", "fcr", tidy(str(cell))))
                 if name and headed[index] not in ("", name) and bids_kw[index]:
                     raise ValueError(f"the bid's heading says {headed[index]}")
                 names[index] = name or headed[index]
@@ -279,7 +289,7 @@ def _products(block: Block, bids_kw: FloatArray, headed: list[str], usual: str) 
 
 def _is_product(cell: object) -> bool:
     with contextlib.suppress(ValueError):
-        return read_heading(cell).key in _REFUSED[1][1].split() or bool(product_name(tidy(str(cell))))
+        return read_heading(cell).key in _NOT_SOLD.split() or bool(product_name(tidy(str(cell))))
     return False
 
 
@@ -287,25 +297,24 @@ def _is_pjm(block: Block, column: int) -> bool:
     return {read_heading(cell).key for cell in set(block.cells[column])} <= {"pjm", ""}
 
 
-def _refusal(heading: Heading, keys: set[str]) -> str:
-    joined = Heading("", (*heading.words, *map("".join, itertools.pairwise(heading.words))))
-    for what, headings, cells, mend in _REFUSED:
-        if (joined.has(headings) and not heading.has(_NO_BID)) or keys.intersection(cells.split()):
-            return f"gives {what}. {mend}."
-    return ""
-
-
-def _refuse_unused(block: Block, by_heading: bool = False) -> None:
+def _refuse_unused(block: Block, periods: Periods | None = None) -> None:
+    """Until the `periods` are known, only by the headings."""
     sheet = block.sheet
+    rules = [rule for rule in _REFUSED if (periods or not rule[1]) and "length" not in rule[0]]
+    rules += [rule for rule in _REFUSED if periods and "length" in rule[0] and np.isnan(periods.end_s).any()]
+    if periods and not periods.starts.dated:
+        rules.append(("", _WEEKDAYS, "names days of the week, but times with no date hold every day. Give the dates."))
     for c in sorted(sheet.filled - sheet.used):
-        cells = {cell for cell in block.cells[c] if not is_blank(cell)}
-        keys = set() if by_heading else {read_heading(cell).key for cell in cells}
-        is_zero = all((number := parse_quantity(cell)) and not number.value for cell in cells)
-        if not is_zero and (cause := _refusal(sheet.headings[c], keys)):
-            raise InputError(f"{sheet.table.place}: column {sheet.label(c)} {cause}")
+        cells, words = {cell for cell in block.cells[c] if not is_blank(cell)}, sheet.headings[c].words
+        heading = Heading("", (*words, *map("".join, itertools.pairwise(words))))
+        keys = {read_heading(shown(cell)).key for cell in cells}
+        for headings, marks, refusal in rules:
+            is_named = not headings or (heading.has(headings) and not heading.has(_NO_BID))
+            if is_named and (keys.intersection(marks.split()) if marks else keys - {"0", "00"}):
+                raise InputError(f"{sheet.table.place}: column {sheet.label(c)} {refusal}")
 
 
-def _in_order(periods: Periods, sold: list[tuple[float, str]]) -> list[Period]:
+def _in_order(block: Block, periods: Periods, sold: list[tuple[float, str]]) -> list[Period]:
     """By time, with a bid of 0 from each end until the next start."""
     starts, notes = periods.starts, periods.starts.sheet.notes
     written_s, spans_s = starts.time_s.tolist(), (periods.end_s - starts.time_s).tolist()
@@ -322,7 +331,8 @@ def _in_order(periods: Periods, sold: list[tuple[float, str]]) -> list[Period]:
             notes.append(f"Row {starts.rows[index]} was left out, since 24:00 is the 00:00 of the next day.")
             continue
         first = rows.setdefault(start_s if starts.dated else start_s % DAY_S, index)
-        if first != index and (sold[first], str(spans_s[first])) != (sold[index], str(spans_s[index])):
+        others = (cells for c, cells in enumerate(block.cells) if c not in block.sheet.used)
+        if first != index and any(str(each[first]) != str(each[index]) for each in (sold, spans_s, *others)):
             mend = ", or give --timezone if the clocks go back that night" * (starts.zone is None)
             raise InputError(
                 f"{starts.sheet.table.place}: rows {starts.rows[first]} and {starts.rows[index]} both start at "

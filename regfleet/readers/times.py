@@ -198,7 +198,12 @@ class TimeColumn:
                 f"{' and '.join(map(quoted, sorted(names + cells)[:5]))}. Or write each time with its offset."
             )
         heading = f"{self.heading.text} {'' if self.date is None else sheet.headings[self.date].text}"
-        return named_zone(heading) or next(iter(zones), None) or stated_zone(sheet.remarks.values())
+        zone = named_zone(heading) or next(iter(zones), None) or stated_zone(sheet.remarks.values())
+        if not zone and re.search(r"\((?:[A-Z]{2,4}T|(?!local)\w+ time)\)", heading):
+            sheet.notes.append(
+                f"The zone in {quoted(heading.strip())} is unknown, so it was not used. Give --timezone."
+            )
+        return zone
 
     def settle(self, stamps: Stamps, date_order: str | None, mend: str, wanted: dt.date | None = None) -> Times:
         """Give all that was read its dates and its zone. It takes over the arrays. `mend` is for doubtful dates."""
@@ -228,6 +233,14 @@ class TimeColumn:
                 f"{times.place(0)}: the times have different offsets from UTC but no dates. Add the dates."
             )
         order = np.argsort(instants_s := time_s[edges] - ahead_s)
+        for name, at_s in zip(np.array(list(self._zones))[zones[edges]].tolist(), instants_s.tolist(), strict=True):
+            if (
+                times.dated
+                and name.isalpha()
+                and (zone := named_zone(name))
+                and offset_s(at_s, zone) != written_offset_s(name)
+            ):
+                self.sheet.notes.append(f"{name.upper()} was read as written, though {zone} is not on it at that time.")
         written = zone_of_offsets(instants_s[order], ahead_s[order], times.zone if times.dated else None) or UTC
         if times.dated:
             time_s -= np.nan_to_num(offsets_s)[zones]
@@ -305,17 +318,19 @@ class TimeColumn:
             return bool(found)
         rows = [((s.date, days[i]), s.clock_s or 0.0, -(written_offset_s(s.zone) or 0.0)) for i, s in stamps]
         starts, ends = {row[:2] for row in rows}, {row[::2] for row in rows}
-        (index, stamp), (_, start_s, end_s) = stamps[0], rows[0]
-        is_iso = bool(re.search(r"\dt\d", found[0][1][0]))
-        if len(ends) < len(starts):  # As ranges, they would overlap.
-            return False
-        if np.ptp([row[2] for row in rows]) > HOUR_S or starts & ends or not (is_iso or (end_s and stamp.date)):
-            return True
-        # The clocks of the user's zone may show which is meant.
+        (index, stamp), end_s = stamps[0], rows[0][2]
+        is_iso, forward = bool(re.search(r"\dt\d", found[0][1][0])), all(row[1] < row[2] for row in rows)
+        # One zone's offsets differ by an hour at most. The clocks of the user's zone may show which is meant.
+        varies = np.ptp([row[2] for row in rows]) > HOUR_S
         fits = self.zone and any(-offset_s(wall_s, self.zone) == end_s for wall_s in self.wall_s(cells[index], ""))
-        if is_iso or (fits and end_s <= start_s):
+        if not varies and (is_iso or (fits and not forward)):
             return False
-        if self.zone and not fits and all(start_s < end_s for _, start_s, end_s in rows):
+        if not varies and len(ends) < len(starts):  # As ranges, they would overlap.
+            self.sheet.notes += [f"{shown(cells[index])} was read as a time with its offset from UTC."] * (not fits)
+            return False
+        if not is_iso and (varies or (forward and starts & ends) or not (end_s and stamp.date)):
+            return True
+        if not is_iso and self.zone and not fits and forward:
             self.sheet.notes.append(f"{shown(cells[index])} was read as a range of times, not as an offset from UTC.")
             return True
         raise InputError(
@@ -326,7 +341,9 @@ class TimeColumn:
 
 def is_ending(heading: Heading) -> bool:
     """Whether a column gives the end of each period: Hour Ending, HE, Interval End, To."""
-    return heading.has("end ends ending he to until till stop finish") and not heading.has("start from")
+    return heading.has("end ends ending he to until till through stop finish expires expiry") and not heading.has(
+        "start from"
+    )
 
 
 def is_zone_column(heading: Heading, cells: list[object]) -> bool:

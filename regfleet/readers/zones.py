@@ -24,7 +24,7 @@ _IN_HEADINGS = {
     **dict.fromkeys(("ppt", "pst", "pdt", "pacific"), "America/Los_Angeles"),
     **dict.fromkeys(("cet", "cest", "mez", "mesz"), BERLIN),
     **dict.fromkeys(("eet", "eest"), "Europe/Helsinki"),
-    "bst": LONDON,
+    **dict.fromkeys(("bst", "uk"), LONDON),
 }
 # Offsets do not tell one zone from another that keeps the same time. These are tried first.
 _LIKELY = (EASTERN, BERLIN, LONDON, "Europe/Helsinki", "America/Chicago", "America/Los_Angeles")
