@@ -28,7 +28,7 @@ class ConnectionNode(Node):
     def reading(self, now_s: float) -> tuple[float, float]:
         """The import in kW, or NaN, and its age in the agent's seconds."""
         (import_kw, read_s), timing = self._latest, self._timing
-        believable = self.online and not self.unfit and now_s - read_s <= timing.timeout_s + 2 * self._gap_s
+        believable = self.online and not self.unfit and now_s - read_s <= timing.write_s
         return import_kw if believable else math.nan, max(now_s - read_s, 0.0) * timing.speed
 
     async def _begin(self, client: Client) -> None:

@@ -20,6 +20,8 @@ SLOWEST_RESPONSE_S = 14.0
 TIMER_TICK_S = 1.0
 OPT_IN = "To drive it all the same, set allow_no_watchdog = true"
 
+Writes = list[tuple[str, float]]  # registers by name, with their values
+
 
 class Unfit(Exception):
     """The unit answers, but cannot be driven safely. The message says why."""
@@ -35,6 +37,10 @@ class Polls(NamedTuple):
     frequency: str = ""
     setting: tuple[str, ...] = ()  # all that `held` needs, and all that a setting keeps
 
+    @property
+    def names(self) -> tuple[str, ...]:
+        return (*self.power, *self.dc, *self.state, *self.ratings, self.frequency)
+
 
 class Sample(NamedTuple):
     """What a unit says of itself. Positive power and current are discharge. Limits are magnitudes."""
@@ -49,6 +55,8 @@ class Sample(NamedTuple):
     dc_voltage_v: float = math.nan
     dc_current_a: float = math.nan
     temperature_c: float = math.nan
+    max_voltage_v: float = math.nan
+    min_voltage_v: float = math.nan
     alarm: str = ""
     asleep: bool = False
 
@@ -63,6 +71,14 @@ class Held(NamedTuple):
     timer_left_s: float = math.nan
 
 
+class Start(NamedTuple):
+    """The writes that must come before a setting. Until the unit is `ready`, that setting is zero."""
+
+    writes: Writes
+    ready: bool = True
+    clears: bool = False  # they would set an old setpoint running, so a zero goes first
+
+
 class Setting(NamedTuple):
     """The writes that run a unit at a power, in an order that is safe to break off.
 
@@ -70,9 +86,10 @@ class Setting(NamedTuple):
     """
 
     power_kw: float
-    writes: list[tuple[str, float]]
+    writes: Writes
     kept: Mapping[str, tuple[float, float]]
     timer: str = ""
+    only_changes: bool = False  # a write that repeats the last setting's may be left out
 
 
 class Watchdog(NamedTuple):
@@ -90,6 +107,8 @@ class Watchdog(NamedTuple):
 
 class Source(Protocol):
     """A device that can be read. It outlives a connection, and `discover` comes first on each."""
+
+    least_gap_s: float  # from an answer to the next request
 
     @property
     def polls(self) -> Polls: ...
@@ -109,7 +128,11 @@ class PowerMeter(Source, Protocol):
     def import_kw(self, values: Values) -> float: ...
 
 
-class Dialect(Source, Protocol):
+class BatterySource(Source, Protocol):
+    def sample(self, values: Values) -> Sample: ...
+
+
+class Dialect(BatterySource, Protocol):
     """A battery module. `values` are the client's."""
 
     @property
@@ -125,17 +148,25 @@ class Dialect(Source, Protocol):
         """Learn from a whole poll. It may change `polls`."""
         ...
 
-    def sample(self, values: Values) -> Sample: ...
+    def most_kw(self, values: Values, discharging: bool) -> float:
+        """What its setpoint can hold, if that is a limit beside those of the sample."""
+        ...
 
     def held(self, values: Values) -> Held: ...
 
     def watchdog(self, values: Values) -> Watchdog: ...
 
-    def setting(self, values: Values, power_kw: float, timer_s: int, starting: bool) -> Setting:
-        """`starting` says that the unit may not be under our control."""
+    def copies(self, values: Values, sample: Sample) -> Writes:
+        """The readings that the unit must be told. The sample includes its BMS's. Raises Unfit."""
         ...
 
-    def heartbeat(self, count: int) -> list[tuple[str, float]]: ...
+    def start(self, values: Values, runs: bool, timer_s: int, starting: bool) -> Start:
+        """`runs` says that a power follows, and `starting` that the unit may not be under our control."""
+        ...
+
+    def setting(self, values: Values, power_kw: float, timer_s: int) -> Setting: ...
+
+    def heartbeat(self, count: int) -> Writes: ...
 
     def vary(self, values: Values) -> None:
         """Turn to the next way of writing a setting, because this one failed."""

@@ -24,7 +24,7 @@ class FrequencySources:
     def __init__(self, nodes: Sequence[Node], meters: int, timing: Timing, alert: Callable[[Node], object]) -> None:
         self._nodes, self._first_meter, self._alert, self._timing = nodes, len(nodes) - meters, alert, timing
         # The longest between two ordinary polls, on a crowded line.
-        self._stale_s = (MOST_STRETCH + 2) * timing.step_s + 2 * timing.timeout_s
+        self._stale_s = (MOST_STRETCH + 1) * timing.step_s + timing.stale_s
         self._chosen: dict[int, float] = {}  # since when
         self._chose_s = self._until_s = -math.inf
 

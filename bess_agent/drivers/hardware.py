@@ -9,6 +9,8 @@ from collections.abc import Collection, Iterable
 import numpy as np
 
 from bess_agent.drivers.address import Address
+from bess_agent.drivers.bms import BmsNode
+from bess_agent.drivers.command import Command
 from bess_agent.drivers.connection import ConnectionNode
 from bess_agent.drivers.device import MEASUREMENT
 from bess_agent.drivers.frequency_sources import FrequencySources
@@ -17,7 +19,6 @@ from bess_agent.drivers.node import Node
 from bess_agent.drivers.timing import Timing
 from bess_agent.drivers.unit import Unit
 from bess_agent.drivers.wiring import wire
-from bess_agent.drivers.writer import Command
 from common.fleet.fleet import Site
 from common.numerics.arrays import FloatArray, Records
 
@@ -33,19 +34,27 @@ class HardwareDevice:
     """All traffic runs on one background thread.
 
     It writes only what it is asked for, and a zero when that hold ends, so a standby agent can share the hardware.
-    `step_s` and every hold are in seconds that pass `speed` times faster than real ones.
+    `step_s` and every hold are in seconds that pass `speed` times faster than real ones. A unit may take a step to
+    answer, or `timeout_s` real seconds if that is longer.
     """
 
     simulated = False
 
-    def __init__(self, site: Site, step_s: float, speed: float = 1.0) -> None:
+    def __init__(self, site: Site, step_s: float, speed: float = 1.0, timeout_s: float = 0.0) -> None:
         wiring = wire(site)
         wiring.require_libraries()
-        timing = self._timing = Timing(step_s / speed, speed)
+        timing = Timing(step_s / speed, speed)
+        timing = self._timing = timing._replace(least_timeout_s=max(timeout_s, timing.least_timeout_s))
         self._lines: dict[tuple[str, int, int], Line] = {}
-        self._units = [Unit(module, at, self._line(at), dialect, timing) for module, at, dialect in wiring.modules]
+        batteries = {
+            name: BmsNode(name, at, self._line(at), bms, timing) for name, (_, at, bms) in wiring.batteries.items()
+        }
+        self._units = [
+            Unit(module, at, self._line(at), dialect, timing, batteries.get(module.name))
+            for module, at, dialect in wiring.modules
+        ]
         meters = [Node(meter.name, at, self._line(at), source, timing) for meter, at, source in wiring.meters]
-        self._nodes = [*self._units, *meters]
+        self._nodes = [*self._units, *meters, *batteries.values()]
         self._connection = None
         if wiring.connection:
             meter, at, power_meter = wiring.connection
@@ -87,6 +96,7 @@ class HardwareDevice:
         """Let the last command, which is usually the final zero, finish. Then disconnect."""
         if self._thread.is_alive():
             deadline_s = time.monotonic() + _CLOSE_WAIT_TIMEOUTS * self._timing.timeout_s
+            deadline_s += max(unit.timing.write_s for unit in self._units) - self._timing.timeout_s
             self._await_answers(deadline_s - time.monotonic())
             while any(unit.writer.stopping for unit in self._units) and time.monotonic() < deadline_s:
                 time.sleep(self._timing.timeout_s / 50)

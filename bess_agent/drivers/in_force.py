@@ -14,7 +14,7 @@ class _Lasting(NamedTuple):
     until_s: float
 
 
-class Countdown:
+class _Countdown:
     """A timer that can be read shows another writer who repeats a setting, unless our own reads restart it."""
 
     def __init__(self, timing: Timing) -> None:
@@ -47,7 +47,8 @@ class InForce:
         self.foreign_writes = 0
         self.foreign_since_s = math.inf
         self.inherited = False
-        self._history = WriteHistory(timing)
+        self._timing, self._history, self._countdown = timing, WriteHistory(timing), _Countdown(timing)
+        self._our_timer_ends_s = -math.inf  # at the latest
         self._shown = _Lasting(0.0, -math.inf)
         self._written: tuple[_Lasting, ...] = ()  # the last that was acknowledged, and every attempt since
 
@@ -60,8 +61,9 @@ class InForce:
         lasting = (each.power_kw for each in (self._shown, *self._written) if now_s < each.until_s)
         return max(lasting, key=abs, default=0.0)
 
-    def attempted(self, setting: Setting, now_s: float, until_s: float) -> None:
+    def attempted(self, setting: Setting, now_s: float, until_s: float, timer_s: int) -> None:
         """A write may arrive although its answer does not."""
+        self.fed(now_s, -math.inf, timer_s)
         self._history.wrote(setting, now_s)
         larger = (
             each for each in self._written if abs(each.power_kw) > abs(setting.power_kw) or each.until_s > until_s
@@ -74,18 +76,26 @@ class InForce:
         if self._shown.power_kw:  # a unit that dropped the new setting may have restarted the old one's timer
             self._shown = self._shown._replace(until_s=max(until_s, self._shown.until_s))
 
-    def fed(self, until_s: float) -> None:
-        """The watchdog may have been fed, by a heartbeat or by any other request."""
+    def fed(self, now_s: float, until_s: float, timer_s: float) -> None:
+        """A request of ours may restart the timer, and may keep what the unit holds in force until `until_s`."""
+        self._our_timer_ends_s = now_s + self._timing.write_s + timer_s / self._timing.speed
+        self._prolong(until_s)
+
+    def _prolong(self, until_s: float) -> None:
         self._written = tuple(each._replace(until_s=max(until_s, each.until_s)) for each in self._written)
 
-    def read(self, held: Held, values: Values, now_s: float, until_s: float, ours_runs: bool, renewed: bool) -> bool:
+    def read(
+        self, held: Held, values: Values, during_s: tuple[float, float], until_s: float, ours_runs: bool, late_s: float
+    ) -> bool:
         """Take in what the registers hold, until `until_s` at the latest. Returns whether another has just written it.
 
         Watchdogs and restarts leave a zero too. So a zero is another's only if the unit is still under remote control
-        and `ours_runs`: no watchdog can have ended our setting yet.
+        and `ours_runs`: no watchdog can have ended our setting yet. The registers may be `late_s` behind.
         """
-        if math.isnan(held.power_kw):
+        if math.isnan(held.power_kw):  # nothing tells whether this very read has fed the watchdog
+            self._prolong(until_s)
             return False
+        now_s, renewed = during_s[1], self._countdown.renewed(held, *during_s, self._our_timer_ends_s + late_s)
         before_kw, self.shown_kw, self._shown = self.shown_kw, held.power_kw, _Lasting(held.power_kw, until_s)
         explained = self._history.explains(values, held.registers)
         renewed &= bool(held.power_kw)

@@ -3,7 +3,8 @@
 import math
 from typing import NamedTuple
 
-from bess_agent.drivers.dialect import Sample, first
+from bess_agent.drivers.dialect import Dialect, Sample, first
+from bess_agent.drivers.modbus.registers import Values
 from common.battery.module import Module
 
 
@@ -15,6 +16,14 @@ class Limits(NamedTuple):
 
     def clamp(self, request_kw: float) -> float:
         return min(max(request_kw, -self.charge_kw), self.discharge_kw) if math.isfinite(request_kw) else 0.0
+
+
+def within_setpoint(sample: Sample, dialect: Dialect, values: Values) -> Sample:
+    """With the limits lowered to what the setpoint's registers can hold."""
+    return sample._replace(
+        discharge_limit_kw=min(sample.discharge_limit_kw, dialect.most_kw(values, True)),
+        charge_limit_kw=min(sample.charge_limit_kw, dialect.most_kw(values, False)),
+    )
 
 
 def stated_limits(module: Module, sample: Sample) -> Limits:

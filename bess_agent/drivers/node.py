@@ -41,13 +41,15 @@ class Node:
         self.frequency_asked_s = math.inf  # since when a watched reading has been under way
         self.watch_until_s, self.watch_every_s = -math.inf, 0.0
         self.watch = asyncio.Event()
-        self._name, self._address, self._source, self._timing = name, address, source, timing
+        line.gaps_s[address.unit] = max(line.gap_s(address.unit), source.least_gap_s / timing.speed)
+        self._name, self._address, self._source = name, address, source
+        self._timing = timing._replace(gap_s=line.gap_s(address.unit))
         self._problem = ""
         line.units.add(address.unit)
 
     @property
-    def _gap_s(self) -> float:
-        return self.line.gap_s(self._address.unit)
+    def timing(self) -> Timing:
+        return self._timing
 
     async def run(self) -> None:
         client, failures = Client(self.line, self._address.unit), 0

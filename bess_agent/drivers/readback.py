@@ -42,7 +42,7 @@ class ReadBack:
 
     @property
     def grace_s(self) -> float:
-        return _MARGIN * self._late_s + self._timing.timeout_s
+        return _MARGIN * self._late_s + self._timing.write_s
 
     @property
     def up_to_date(self) -> bool:

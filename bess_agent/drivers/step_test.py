@@ -12,13 +12,14 @@ from collections.abc import AsyncIterator, Callable
 from typing import NamedTuple
 
 from bess_agent.drivers.address import Address
+from bess_agent.drivers.command import Command
 from bess_agent.drivers.dialect import Dialect, Sample, Unfit
 from bess_agent.drivers.limits import all_limits
 from bess_agent.drivers.modbus.client import Client
 from bess_agent.drivers.probe import TIMEOUT_S, Findings, connected, noting, read_all
 from bess_agent.drivers.step_fit import StepFit, fit_step
 from bess_agent.drivers.timing import Timing
-from bess_agent.drivers.writer import Command, Writer
+from bess_agent.drivers.writer import Writer
 from common.battery.module import Module
 
 # In the unit's seconds.
@@ -160,9 +161,9 @@ class _Test:
 
     async def _check_stop(self, leg: _Leg, rest_kw: float) -> None:
         """Nothing is even read meanwhile, because any request feeds some watchdogs."""
-        if self._writer.stops_s == math.inf:
+        if self._writer._stops_s == math.inf:
             return
-        wait_s = (self._writer.stops_s - time.monotonic()) * self._speed
+        wait_s = (self._writer._stops_s - time.monotonic()) * self._speed
         wait_s += leg.fit.dead_time_s + 3 * leg.fit.lag_s + _MARGIN_S
         self._tell(f"Keeping silent for {wait_s:.0f} s, to see it stop by itself …")
         await asyncio.sleep(wait_s / self._speed)
@@ -181,7 +182,7 @@ class _Test:
         async with self._writing():
             while not command.answered.is_set() and time.monotonic() < until_s:
                 await asyncio.sleep(0.01)
-        if self._writer.commanded_kw(-math.inf) != 0:
+        if self._writer.commanded_kw != 0:
             self._findings.problems.append("it did not take the final zero. Make sure that it has stopped")
 
     @contextlib.asynccontextmanager

@@ -10,14 +10,21 @@ from bess_agent.drivers.modbus.line import Line
 
 # However fast a rehearsal runs, the network and the scheduler do not speed up with it.
 _LEAST_TIMEOUT_S = 0.5
-# In steps. A poll that ends this long after a command is fresh for the next dispatch.
+# A setting or a poll has up to four requests, and the two take turns.
+_MOST_TURNS = 8
+# In steps. A poll that ends this long after a command is fresh for the next dispatch, even one that comes a little
+# early. It starts only after the command's own answer has been waited for, and waits half a step for a late command.
 _POLL_ENDS, _EARLIEST_POLL, _LONGEST_GAP = 0.85, 0.4, 1.5
-# While commands come many times a step, there is no next dispatch to aim for.
+# While commands come many times a step, there is no next dispatch to aim for. Power is then read as often as the
+# fastest product judges it, every 0.5 s at steps of 2 s.
 _STREAMING_GAP = 0.25
+# In steps. Ratings and temperature change over minutes. A line's load is judged over two rounds of polls.
 _RATINGS_EVERY, _REVIEW_EVERY = 5, 2
-# The shares of the time between which a line should be at work, to have room for commands.
+# A request waits about 1.5 times its own length on a line that is at work for 60% of the time, and far longer above.
+# The stretch grows by the ratio of the two shares, so that it ends between them, and shrinks in three steps as much.
 _IDLE, _CROWDED = 0.35, 0.6
-MOST_STRETCH = 5.0
+# The state is then as old as the ratings usually are.
+MOST_STRETCH = float(_RATINGS_EVERY)
 
 
 class Timing(NamedTuple):
@@ -25,10 +32,22 @@ class Timing(NamedTuple):
 
     step_s: float
     speed: float
+    gap_s: float = 0.0  # the least that one unit needs between requests
+    least_timeout_s: float = _LEAST_TIMEOUT_S
 
     @property
     def timeout_s(self) -> float:
-        return max(self.step_s, _LEAST_TIMEOUT_S)
+        return max(self.step_s, self.least_timeout_s)
+
+    @property
+    def write_s(self) -> float:
+        """The longest that a setting or a poll may take."""
+        return self.timeout_s + _MOST_TURNS * self.gap_s
+
+    @property
+    def stale_s(self) -> float:
+        """A reading is this old only if a poll has been missed, and the next is overdue."""
+        return self.step_s + 2 * self.write_s
 
 
 class Due(NamedTuple):
@@ -42,14 +61,14 @@ class Pace:
     def __init__(self, line: Line, step_s: float, now_s: float) -> None:
         self.stretch = 1.0
         self.poll_at_s = now_s + _POLL_ENDS * step_s
-        self._line, self._step_s, self._streaming = line, step_s, False
+        self._line, self._step_s, self.streaming = line, step_s, False
         self._polled_s, self._streaming_poll_s, self._takes_s = now_s, now_s, 0.0
         self._state_at_s, self._ratings_at_s = now_s, now_s + _RATINGS_EVERY * step_s
         self._reviewed_s, self._worked_s = now_s, line.worked_s()
 
     def commanded(self, now_s: float, streaming: bool) -> None:
         step_s = self._step_s
-        self._streaming = streaming
+        self.streaming = streaming
         if streaming:
             self.poll_at_s = min(self.poll_at_s, self._streaming_poll_s)
         else:
@@ -68,9 +87,9 @@ class Pace:
         self._streaming_poll_s = began_s + _STREAMING_GAP * self.stretch * step_s * random.uniform(0.6, 1.4)
         steps = 1 + (self.stretch - 1) * random.uniform(0.7, 1.3)
         # A poll that waited for the next command would compete with it.
-        self.poll_at_s = min(self._streaming_poll_s, began_s + step_s) if self._streaming else began_s + step_s
+        self.poll_at_s = min(self._streaming_poll_s, began_s + step_s) if self.streaming else began_s + step_s
         if due.state:
-            self._state_at_s = began_s + (steps - 0.4) * step_s
+            self._state_at_s = began_s + (steps - _EARLIEST_POLL) * step_s
         if due.ratings:
             self._ratings_at_s = began_s + _RATINGS_EVERY * steps * step_s
 
@@ -78,7 +97,7 @@ class Pace:
         if now_s - self._reviewed_s >= _REVIEW_EVERY * self._step_s:
             worked_s = self._line.worked_s()
             share = (worked_s - self._worked_s) / (now_s - self._reviewed_s)
-            factor = 1.6 if share > _CROWDED else 0.8 if share < _IDLE else 1.0
+            factor = (_CROWDED / _IDLE) ** (1 if share > _CROWDED else -1 / 3 if share < _IDLE else 0)
             self.stretch = min(max(self.stretch * factor, 1.0), MOST_STRETCH)
             self._reviewed_s, self._worked_s = now_s, worked_s
 

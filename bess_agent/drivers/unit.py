@@ -7,14 +7,16 @@ from collections.abc import Coroutine
 from typing import Any, NamedTuple
 
 from bess_agent.drivers.address import Address
+from bess_agent.drivers.bms import BmsNode, combined
+from bess_agent.drivers.command import Command
 from bess_agent.drivers.device import Fault
 from bess_agent.drivers.dialect import Dialect, Sample, Unfit
-from bess_agent.drivers.limits import Limits, stated_limits
+from bess_agent.drivers.limits import Limits, stated_limits, within_setpoint
 from bess_agent.drivers.modbus.client import Client
 from bess_agent.drivers.modbus.line import Line
 from bess_agent.drivers.node import Node
 from bess_agent.drivers.timing import Due, Pace, Timing, wait_for
-from bess_agent.drivers.writer import Command, Writer
+from bess_agent.drivers.writer import Writer
 from common.battery.module import Module
 
 
@@ -46,10 +48,12 @@ class Unit(Node):
 
     kind = "Module"
 
-    def __init__(self, module: Module, address: Address, line: Line, dialect: Dialect, timing: Timing) -> None:
+    def __init__(
+        self, module: Module, address: Address, line: Line, dialect: Dialect, timing: Timing, bms: BmsNode | None
+    ) -> None:
         super().__init__(module.name, address, line, dialect, timing)
-        self.writer = Writer(module, dialect, timing)
-        self._module, self._dialect = module, dialect
+        self.writer = Writer(module, dialect, self._timing)
+        self._module, self._dialect, self._bms = module, dialect, bms
         self._pace = Pace(line, timing.step_s, time.monotonic())
         self._latest, self._limits = _Latest(), Limits()
         self._unanswered: list[Command] = []
@@ -57,7 +61,7 @@ class Unit(Node):
 
     def measurement(self, now_s: float) -> Measurement:
         (latest, read_s), timing, in_force = self._latest, self._timing, self.writer.in_force
-        if self.online and not self.unfit and now_s - read_s <= timing.step_s + 2 * timing.timeout_s:
+        if self.online and not self.unfit and now_s - read_s <= timing.stale_s:
             return latest._replace(
                 fault=latest.fault or (Fault.NOT_APPLIED if self.writer.not_applied else Fault.NONE),
                 frequency_hz=self.frequency.hz,
@@ -74,6 +78,8 @@ class Unit(Node):
         )
 
     async def _begin(self, client: Client) -> None:
+        while self._bms and not self._bms.tried.is_set():
+            await asyncio.sleep(self._timing.step_s / 20)
         await self._poll(client, Due(state=True, ratings=True))
         self._pace = Pace(self.line, self._timing.step_s, time.monotonic())
 
@@ -85,14 +91,14 @@ class Unit(Node):
         return [self.writer.run(client, self._served), self._keep_polling(client)]
 
     def _ended(self) -> None:
-        self.writer.disconnected()
+        self.writer.lose_control()
         for command in filter(None, (self.writer.command, *self._unanswered)):
             command.answered.set()
         self._unanswered.clear()
 
     def _served(self, command: Command, written: bool) -> None:
         self._pace.commanded(time.monotonic(), command.streamed)
-        if written and not command.streamed:
+        if written and not (command.streamed or self._timing.gap_s):
             self._unanswered.append(command)
         else:
             command.answered.set()
@@ -112,23 +118,26 @@ class Unit(Node):
 
     async def _poll(self, client: Client, due: Due) -> None:
         polls, dialect, began_s = self._dialect.polls, self._dialect, time.monotonic()
-        unhurried = due.state or self._pace.stretch == 1
+        # A stream reads the setting before each write, and leaves the DC side to the whole polls.
+        unhurried = due.state or (self._pace.stretch == 1 and not self._pace.streaming and not self._timing.gap_s)
         names = polls.power + (polls.dc + polls.setting) * unhurried + (*polls.state, polls.frequency) * due.state
         await client.read(names + polls.ratings * due.ratings, rescale=due.state)
         values, now_s = client.values, time.monotonic()
         if lack := dialect.lack(values):
             raise Unfit(lack)
         if due.state:
-            dialect.observe(values, self.writer.commanded_kw(now_s))
-        sample = dialect.sample(values)
+            dialect.observe(values, self.writer.commanded_kw)
+        own = dialect.sample(values)
+        sample = combined(own, self._bms.sample()) if self._bms else own
         if due.state:
-            self._limits = stated_limits(self._module, sample)
+            self._limits = stated_limits(self._module, within_setpoint(sample, dialect, values))
             self.writer.update(values, sample, began_s)
             self._note_frequency(client)
         elif unhurried:
             self.writer.read_setting(values, began_s)
-        else:
-            sample = sample._replace(dc_voltage_v=math.nan, dc_current_a=math.nan)
+        # The DC side is of use only if it was read together with the power.
+        dc = own if unhurried else Sample(math.nan)
+        sample = sample._replace(dc_voltage_v=dc.dc_voltage_v, dc_current_a=dc.dc_current_a)
         self._publish(sample, client.read_s.get(polls.power[0], now_s))
 
     def _publish(self, sample: Sample, read_s: float) -> None:

@@ -8,10 +8,11 @@ from pathlib import Path
 from typing import Generic, NamedTuple, TypeVar
 
 from bess_agent.drivers.address import Address, address_of
-from bess_agent.drivers.dialect import Dialect, PowerMeter, Source
-from bess_agent.drivers.register_map.dialect import MappedBattery, MappedMeter
+from bess_agent.drivers.dialect import BatterySource, Dialect, PowerMeter, Source
+from bess_agent.drivers.register_map.dialect import MappedBattery, MappedBms, MappedMeter
 from bess_agent.drivers.register_map.file import find_register_map
 from bess_agent.drivers.sunspec.battery import SunSpecBattery
+from bess_agent.drivers.sunspec.bms import SunSpecBms
 from bess_agent.drivers.sunspec.discovery import SunSpecMeter
 from common.battery.address import ModbusKeys
 from common.battery.module import Module
@@ -35,11 +36,12 @@ class Wired(NamedTuple, Generic[Entry, Speech]):
 class Wiring(NamedTuple):
     modules: list[Wired[Module, Dialect]]
     meters: list[Wired[Meter, Source]]
-    connection: Wired[ConnectionMeter, PowerMeter] | None = None
+    connection: Wired[ConnectionMeter, PowerMeter] | None
+    batteries: dict[str, Wired[ModbusKeys, BatterySource]]  # by the module's name
 
     def require_libraries(self) -> None:
         """Raises InputError."""
-        wired = (*self.modules, *self.meters, self.connection)
+        wired = (*self.modules, *self.meters, self.connection, *self.batteries.values())
         serial = any(each.address.serial_format for each in wired if each)
         for module, package in {"pymodbus.client": "pymodbus", **({"serial": "pyserial"} if serial else {})}.items():
             try:
@@ -79,7 +81,13 @@ class _Wirer:
         meters = [self._wired(site, "meter", each.name, each, self._frequency_meter) for each in site.meters]
         meter = site.connection_meter
         connection = self._wired(site, "connection_meter", meter.name, meter, self._power_meter) if meter else None
-        return Wiring(list(filter(None, modules)), list(filter(None, meters)), connection)
+        batteries = {
+            module.name: self._wired(site, "the battery of module", module.name, _bms_keys(keys, dialect), self._bms)
+            for module, _, dialect in filter(None, modules)
+            if (keys := module.battery)
+        }
+        found = {name: each for name, each in batteries.items() if each}
+        return Wiring(list(filter(None, modules)), list(filter(None, meters)), connection, found)
 
     def _wired(
         self, site: Site, kind: str, name: str, entry: Entry, speech: Callable[[Entry], Speech]
@@ -97,6 +105,9 @@ class _Wirer:
     def _dialect(self, module: Module) -> Dialect:
         return MappedBattery(self._load(module.register_map), module) if module.register_map else SunSpecBattery(module)
 
+    def _bms(self, keys: ModbusKeys) -> BatterySource:
+        return MappedBms(self._load(keys.register_map)) if keys.register_map else SunSpecBms()
+
     def _frequency_meter(self, meter: Meter) -> Source:
         return MappedMeter(self._load(meter.register_map), "frequency") if meter.register_map else SunSpecMeter()
 
@@ -106,6 +117,12 @@ class _Wirer:
         return (
             MappedMeter(self._load(meter.register_map), "power") if meter.register_map else SunSpecMeter(meter.positive)
         )
+
+
+def _bms_keys(keys: ModbusKeys, dialect: Dialect) -> ModbusKeys:
+    """The converter's map may name the BMS's."""
+    named = dialect.register_map.header.battery_map if isinstance(dialect, MappedBattery) else None
+    return keys.model_copy(update={"register_map": keys.register_map or named})
 
 
 class _Taken:

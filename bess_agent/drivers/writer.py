@@ -1,40 +1,33 @@
-"""All that is written to one unit: its settings and its heartbeat. Times are real seconds on the monotonic clock."""
+"""All that is written to one unit. Times are real seconds on the monotonic clock, but timers are in the unit's."""
 
 import asyncio
 import contextlib
 import math
-import threading
 import time
 from collections.abc import Callable
-from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from bess_agent.drivers.dialect import AT_REST, OPT_IN, TIMER_TICK_S, Dialect, Sample, Setting, Watchdog
-from bess_agent.drivers.in_force import Countdown, InForce
-from bess_agent.drivers.limits import Limits, all_limits
+from bess_agent.drivers.command import Command
+from bess_agent.drivers.dialect import (
+    AT_REST,
+    OPT_IN,
+    ROUNDING,
+    TIMER_TICK_S,
+    Dialect,
+    Sample,
+    Setting,
+    Watchdog,
+    Writes,
+)
+from bess_agent.drivers.idle import IDLE_TIMER_S, Idle
+from bess_agent.drivers.in_force import InForce
+from bess_agent.drivers.limits import Limits, all_limits, within_setpoint
 from bess_agent.drivers.modbus.client import Client, Refused
 from bess_agent.drivers.modbus.line import Withdrawn
 from bess_agent.drivers.modbus.registers import Values
 from bess_agent.drivers.readback import ReadBack, shows
 from bess_agent.drivers.timing import Timing, wait_for
 from common.battery.module import Module
-
-# In the unit's seconds. The timer of a zero that has to be kept alive: it makes 288 writes a day, which flash bears.
-_IDLE_TIMER_S = 600
-# One reading of power that lies off zero may be noise. This many in a row are not.
-_READINGS_OFF_ZERO = 2
-
-
-@dataclass(frozen=True)
-class Command:
-    """`streamed` is one of many in a step, for whose answer nobody waits. `yielding` gives way to another writer."""
-
-    power_kw: float
-    expires_s: float
-    streamed: bool = False
-    yielding: bool = False
-    issued_s: float = field(default_factory=time.monotonic)
-    answered: threading.Event = field(default_factory=threading.Event)
 
 
 class _Acknowledged(NamedTuple):
@@ -57,22 +50,25 @@ class Writer:
         self.command: Command | None = None
         self.wake = asyncio.Event()
         self.in_force = InForce(timing)
-        self.stops_s = -math.inf  # when the unit's watchdog ends our last setting
         self._module, self._dialect, self._timing = module, dialect, timing
-        self._read_back = ReadBack(module, timing)
-        self._countdown, self._ours_ends_s = Countdown(timing), -math.inf
-        self._values = Values()
-        self._limits, self._watchdog = Limits(), Watchdog()
+        self._read_back, self._idle = ReadBack(module, timing), Idle(module.power_kw)
+        # As of the last whole poll.
+        self._values, self._limits, self._watchdog = Values(), Limits(), Watchdog()
+        self._copies: Writes = []
+        self._polled = False  # since the command was last looked at
+        # What the unit has from us.
         self._last: _Acknowledged | None = None
+        self._unchanged: Writes = []  # writes that are known to stand in its registers
+        self._copied: Writes = []
+        self._stops_s = -math.inf  # when its watchdog ends our last setting
+        self._starting = True  # it may not be under our control
         self._refusal = self._failed_watchdog = ""
+        self._beats, self._beat_at_s = 0, 0.0
+        # The zero that is owed.
         self._running = False  # a power has been sent since the last zero was acknowledged
         self._stopped: Command | None = None  # the last command whose zero is no longer owed
-        self._zero_at_s = -math.inf  # no owed zero is tried before this
+        self._zero_at_s = -math.inf  # it is not tried before this
         self._zeroed_kw = math.nan  # the last setting of another's that was taken for abandoned
-        self._starting = True  # the unit may not be under our control
-        self._zero_holds = 0  # for how many more readings off zero it counts as holding our zero
-        self._needs_keepalive = False
-        self._beats, self._beat_at_s = 0, 0.0
 
     @property
     def not_applied(self) -> str:
@@ -82,39 +78,41 @@ class Writer:
     @property
     def stopping(self) -> bool:
         """Whether a zero has yet to reach a unit that may be running."""
-        now_s = time.monotonic()
-        running = self._running and bool(self.in_force.worst_kw(now_s))
-        return running and self.command is not None and self._owes_zero(self.command, now_s)
+        running = self._running and bool(self.in_force.worst_kw(time.monotonic()))
+        return running and self.command is not None and self._owes_zero(self.command)
 
-    def commanded_kw(self, now_s: float) -> float | None:
-        return self._last.setting.power_kw if self._last and now_s < self._last.expires_s else None
+    @property
+    def commanded_kw(self) -> float | None:
+        return self._last.setting.power_kw if self._last and self.command and self.command.live else None
 
     def update(self, values: Values, sample: Sample, read_s: float) -> None:
-        """Take in a whole poll that began at `read_s`."""
+        """Take in a whole poll that began at `read_s`. Raises Unfit."""
         self._values, self._watchdog = Values(values), self._dialect.watchdog(values)
-        self._limits = all_limits(self._module, sample)
+        self._copies = self._dialect.copies(values, sample)
         self.read_setting(values, read_s, tripped=bool(sample.alarm))
         if (last := self._last) and last.setting.power_kw:
             self._check_watchdog(last, values, sample, read_s)
-        elif last and last.written_s <= read_s < last.expires_s:
-            self._check_zero(last, values, sample, read_s)
-        if self._failed_watchdog:
-            self._limits = Limits()
+        elif last and read_s >= last.written_s:
+            self._starting |= self._idle.update(sample, shows(last.setting, values), read_s >= self._stops_s)
+        self._limits = (
+            Limits()
+            if self._failed_watchdog
+            else all_limits(self._module, within_setpoint(sample, self._dialect, values))
+        )
+        self._polled = True
+        self.wake.set()
 
     def read_setting(self, values: Values, read_s: float, tripped: bool = False) -> None:
         """Take in a reading of the setting's registers that began at `read_s`."""
         held, last, now_s = self._dialect.held(values), self._last, time.monotonic()
-        timer_s = held.timer_left_s if held.timer_left_s > 0 else last.timer_s if last else self._hold_s()
-        until_s = self._ends_s(now_s, timer_s)
+        timer_s = held.timer_left_s if held.timer_left_s > 0 else last.timer_s if last else self._whole_hold_s()
         ours_runs = last is not None and not (self._starting or tripped)
-        ours_runs &= now_s < self.stops_s - TIMER_TICK_S / self._timing.speed
-        ours_ends_s = self._ours_ends_s + self._read_back.lateness_s
-        renewed = self._countdown.renewed(held, read_s, now_s, ours_ends_s)
-        if self.in_force.read(held, values, now_s, until_s, ours_runs, renewed):
-            self._starting, self._zero_holds = True, 0
-        if math.isnan(held.power_kw):  # nothing tells whether this very read has fed the watchdog
-            self.in_force.fed(until_s if self._running else -math.inf)
-        if last and now_s < min(last.expires_s, self.stops_s):
+        ours_runs &= now_s < self._stops_s - TIMER_TICK_S / self._timing.speed
+        until_s, late_s = self._ends_s(now_s, timer_s), self._read_back.lateness_s
+        if self.in_force.read(held, values, (read_s, now_s), until_s, ours_runs, late_s):
+            self._starting = True
+            self._idle.forget()
+        if last and now_s < self._stops_s:
             dropped_before = self._read_back.dropped
             self._read_back.update(values, read_s)
             self._starting |= bool(self._read_back.dropped)
@@ -125,23 +123,27 @@ class Writer:
         """Serve one connection. `served` hears of each command, and whether anything was written for it."""
         seen: Command | None = None
         while True:
-            command, now_s = self.command, time.monotonic()
-            if command is None:
+            if (command := self.command) is None:
                 await wait_for(self.wake)
-            elif command is not seen:
+                continue
+            if command is not seen:
                 seen, self._zero_at_s = command, -math.inf
                 served(command, await self._execute(client, command))
-            else:
-                await self._maintain(client, command, now_s)
+            elif self._outdated(command):
+                await self._execute(client, command)
+            due_s = await self._maintain(client, command)
+            if self.command is seen and due_s > time.monotonic():
+                await wait_for(self.wake, due_s)
 
-    def disconnected(self) -> None:
-        """The unit may restart and lose its setting. That is no fault: a command in force is sent again."""
-        self._starting, self._zero_holds = True, 0
+    def lose_control(self) -> None:
+        """The unit may have restarted and lost its setting. That is no fault: a command in force is sent again."""
+        self._starting = True
+        self._idle.forget()
         self._read_back.forget()
 
     async def stop(self, client: Client) -> None:
         """For a unit that answers but cannot be driven, in place of `run`: end whatever may be running there."""
-        self._values = self._values or Values(client.values)
+        self._values, self._copies = self._values or Values(client.values), []
         self.read_setting(client.values, time.monotonic())
         running = self._running or abs(self.in_force.shown_kw) > 0
         if (command := self.command) and running and self._dialect.ways and client.registers:
@@ -149,169 +151,213 @@ class Writer:
 
     async def _execute(self, client: Client, command: Command) -> bool:
         """Returns whether anything was written."""
-        last, now_s = self._last, time.monotonic()
-        if now_s >= command.expires_s:
-            return self._owes_zero(command, now_s) and await self._write_zero(client, command)
+        last, now_s, self._polled = self._last, time.monotonic(), False
+        if not command.live:
+            return self._owes_zero(command) and await self._write_zero(client, command)
         power_kw = self._limits.clamp(command.power_kw)
         # A timer of 0 would mean never.
         timer_s = max(math.ceil((command.expires_s - now_s) * self._timing.speed), 1)
-        if last is None or now_s >= last.expires_s:
-            self.disconnected()
-        elif power_kw == 0 and self._zero_holds:
+        if last and power_kw == 0 and self._idle.holds:
             if not self._zero_needs_renewal(last, now_s):
-                self._last, self._stopped = last._replace(expires_s=command.expires_s), command
+                self._stopped = command
                 return False
-            timer_s = max(timer_s, _IDLE_TIMER_S)
-        elif command.streamed and self._repeats(last, power_kw, command.expires_s):
+            timer_s = max(timer_s, IDLE_TIMER_S)
+        elif last and command.streamed and self._repeats(last, power_kw, command.expires_s):
             self._stopped = None if power_kw else command
             return False
         # A stream would wipe out another writer's setting before any poll saw it. A stop waits for no reading.
-        if command.yielding or (command.streamed and power_kw):
-            await self._read_before_writing(client)
-        if command.yielding and self._gives_way(command):
+        looks = command.yielding or (command.streamed and power_kw and not self._timing.gap_s)
+        if looks and await self._gives_way(client, command, command.yielding):
             return False
         return await self._write(client, command, power_kw, timer_s)
 
-    async def _maintain(self, client: Client, command: Command, now_s: float) -> None:
-        """Between commands: do what is due, or wait for it."""
-        last, live = self._last, now_s < command.expires_s
-        zero_s = self._zero_at_s if self._owes_zero(command, now_s) else command.expires_s if live else math.inf
-        refresh_s = self._refresh_at_s(last) if last and live else math.inf
-        # A heartbeat would keep a unit that ignores its settings running at an old one.
-        beating = last and live and self._watchdog.beat_s < math.inf and not self.not_applied
-        beat_s = self._beat_at_s if beating else math.inf
-        if now_s >= zero_s:
-            await self._write_zero(client, command)
-        elif last and now_s >= refresh_s:
-            await self._read_before_writing(client)
-            if not (command.yielding and self._gives_way(command)):
-                await self._write(client, command, self._limits.clamp(command.power_kw), last.timer_s)
-        elif now_s >= beat_s:
-            await self._beat(client, command)
-        else:
-            await wait_for(self.wake, min(zero_s, refresh_s, beat_s))
-
-    def _owes_zero(self, command: Command, now_s: float) -> bool:
-        if command is self._stopped:
+    def _outdated(self, command: Command) -> bool:
+        """Whether a poll calls for another setting: a limit has moved, or the unit has started."""
+        polled, self._polled = self._polled, False
+        if not (polled and self._last and command.live):
             return False
-        return command.power_kw == 0 or (self._running and now_s >= command.expires_s)
+        return abs(self._limits.clamp(command.power_kw) - self._last.power_kw) > ROUNDING * self._module.power_kw
+
+    async def _maintain(self, client: Client, command: Command) -> float:
+        """Do one thing that is due between commands. Returns when the next is."""
+        last, now_s = self._last if command.live else None, time.monotonic()
+        zero_s = (
+            self._zero_at_s
+            if self._owes_zero(command)
+            else command.expires_s
+            if now_s < command.expires_s
+            else math.inf
+        )
+        refresh_s = self._refresh_at_s(last) if last else math.inf
+        # A heartbeat would keep a unit that ignores its settings running at an old one.
+        beat_s = self._beat_at_s if last and self._watchdog.beat_s < math.inf and not self.not_applied else math.inf
+        if self.command is not command and (self.command is None or (self.command.power_kw == 0 and self._running)):
+            return now_s  # a stop goes first
+        if now_s >= zero_s and self.command is command:
+            await self._write_zero(client, command)
+        elif now_s >= beat_s:
+            await self._beat(client)
+        elif last and self._copied != self._copies:
+            await self._copy(client)
+        elif last and now_s >= refresh_s and self.command is command:
+            if not (command.yielding and await self._gives_way(client, command, True)):
+                await self._write(client, command, self._limits.clamp(command.power_kw), last.timer_s)
+        else:
+            return min(zero_s, refresh_s, beat_s)
+        return now_s
+
+    def _owes_zero(self, command: Command) -> bool:
+        return command is not self._stopped and (command.power_kw == 0 or (self._running and not command.live))
 
     async def _write_zero(self, client: Client, command: Command) -> bool:
         """An old zero yields, since another agent may have taken over meanwhile."""
-        if command.yielding or time.monotonic() >= command.expires_s:
-            await self._read_before_writing(client)
-            if self._gives_way(command):
-                return False
-        return await self._write(client, command, 0.0, max(math.ceil(self._hold_s()), 1))
+        if (command.yielding or not command.live) and await self._gives_way(client, command, True):
+            return False
+        return await self._write(client, command, 0.0, max(math.ceil(self._whole_hold_s()), 1))
 
-    async def _read_before_writing(self, client: Client) -> None:
-        began_s = time.monotonic()
-        await client.read(self._dialect.polls.setting, urgent=True, rescale=False)
-        self.read_setting(client.values, began_s)
-
-    def _gives_way(self, command: Command) -> bool:
-        """Whether the setting is another writer's. If so, the unit is left to it.
+    async def _gives_way(self, client: Client, command: Command, yielding: bool) -> bool:
+        """Read the setting. If it is another writer's, a `yielding` write leaves the unit to that writer.
 
         Our own polls may be feeding the watchdog of a setting whose writer has died. So where nobody was seen to write
         it, or the watchdog is known not to end it, a zero waits only until it has stood for a hold, and is tried once.
         """
-        in_force = self.in_force
-        if not in_force.foreign:
+        began_s, in_force = time.monotonic(), self.in_force
+        await client.read(self._dialect.polls.setting, urgent=True, rescale=False)
+        self.read_setting(client.values, began_s)
+        if not (yielding and in_force.foreign):
             return False
         unguarded = in_force.inherited or self._watchdog.fed_by_reads or self._module.allow_no_watchdog
         if command.power_kw == 0 and unguarded and in_force.shown_kw not in (0.0, self._zeroed_kw):
-            self._zero_at_s = in_force.foreign_since_s + command.expires_s - command.issued_s
+            self._zero_at_s = in_force.foreign_since_s + command.hold_s
             if time.monotonic() >= self._zero_at_s:
                 self._zeroed_kw = in_force.shown_kw
                 return False
         else:
             self._stopped = command
         self._last, self._running = None, False
-        self.disconnected()
+        self.lose_control()
         return True
 
     async def _write(self, client: Client, command: Command, power_kw: float, timer_s: int) -> bool:
         """Returns whether the unit acknowledged it."""
-        starting = self._starting or time.monotonic() >= self.stops_s
-        if starting and power_kw and self._watchdog.beat_s < math.inf and time.monotonic() >= self._beat_at_s:
-            await self._beat(client, command)
-        wanted = (lambda: self._still_wanted(command)) if power_kw else None
+        if time.monotonic() >= self._stops_s:
+            self._starting = True
+            self._read_back.forget()
         self._running |= bool(power_kw)
         for _ in range(self._dialect.ways):
-            setting, began_s = self._dialect.setting(self._values, power_kw, timer_s, starting), time.monotonic()
-            # A poll may see it before it is acknowledged.
-            self._read_back.wrote(setting, began_s)
-            self.in_force.attempted(setting, began_s, self._ends_s(began_s + self._timing.timeout_s, timer_s))
-            self._may_restart_timer(timer_s)
             try:
-                await client.write(setting.writes, self._values, wanted)
+                ready = await self._start(client, power_kw, timer_s)
+                await self._set(client, command, power_kw if ready else 0.0, timer_s)
+                return True
             except Withdrawn:
-                self.disconnected()
+                self._read_back.forget()
                 return False
             except Refused as error:
                 self._read_back.forget()
-                refusal = f"it refused the setpoint with {error}"
+                self._starting, refusal = True, f"it refused the setpoint with {error}"
                 self._dialect.vary(self._values)
-            else:
-                self._acknowledged(command, setting, power_kw, timer_s, starting)
-                return True
-        self._last, self._starting, self._refusal = None, True, refusal
+        self._last, self._refusal = None, refusal
         if not power_kw:
-            await self._force_zero(client, command, setting)
+            await self._force_zero(client, timer_s)
+            await self._gives_way(client, command, False)
+            self._zero_at_s = time.monotonic() + self._timing.step_s
+            self._stopped = command if self.in_force.shown_kw == 0 else self._stopped
         return False
 
-    def _still_wanted(self, command: Command) -> bool:
-        """Asked just before a power goes on the wire: the process may have been frozen, or a stop may have come."""
-        return time.monotonic() < command.expires_s and self.command is not None and self.command.power_kw != 0
+    async def _start(self, client: Client, power_kw: float, timer_s: int) -> bool:
+        """Bring the unit under our control, and for a power into operation. Returns whether it is ready."""
+        starting, self._starting = self._starting, True
+        start = self._dialect.start(self._values, bool(power_kw), timer_s, starting)
+        if start.clears:
+            await self._force_zero(client, timer_s)
+        if starting or start.writes:
+            self._unchanged, self._copied = [], []
+        if power_kw and starting and self._watchdog.beat_s < math.inf and time.monotonic() >= self._beat_at_s:
+            await self._beat(client)
+        if power_kw and self._copied != self._copies:
+            await client.write(copies := self._copies, self._values, self._in_command)
+            self._copied = copies
+        await client.write(start.writes, self._values, self._in_command if power_kw else None)
+        if starting:
+            self._stops_s = time.monotonic() + self._watchdog.stops_after_s(timer_s) / self._timing.speed
+        self._starting = False
+        return start.ready
 
-    def _acknowledged(self, command: Command, setting: Setting, power_kw: float, timer_s: int, starting: bool) -> None:
+    async def _set(self, client: Client, command: Command, power_kw: float, timer_s: int) -> None:
+        setting = self._dialect.setting(self._values, power_kw, timer_s)
+        needless, self._unchanged = self._unchanged if power_kw and setting.only_changes else [], []
+        self._read_back.wrote(setting, time.monotonic())  # a poll may see it before it is acknowledged
+        self._attempt(setting, timer_s)
+        # Asked just before a power goes on the wire: the process may have been frozen, or a stop may have come.
+        wanted = (lambda: command.live and self._in_command()) if power_kw else None
+        await client.write([write for write in setting.writes if write not in needless], self._values, wanted)
         now_s = time.monotonic()
-        self._last = _Acknowledged(setting, power_kw, now_s, command.expires_s, timer_s)
-        self._starting, self._refusal, self._running = False, "", bool(setting.power_kw)
+        self._last, self._unchanged = (
+            _Acknowledged(setting, power_kw, now_s, command.expires_s, timer_s),
+            setting.writes,
+        )
+        self._refusal, self._running = "", bool(setting.power_kw)
         if setting.power_kw:
-            self._zero_holds = 0
+            self._idle.forget()
         elif command.power_kw == 0:
             self._stopped = command
-        if self._watchdog.timed or self._watchdog.beat_s == math.inf or starting:
-            self.stops_s = now_s + self._watchdog.stops_after_s(timer_s) / self._timing.speed
+        if self._watchdog.timed or self._watchdog.beat_s == math.inf:
+            self._stops_s = now_s + self._watchdog.stops_after_s(timer_s) / self._timing.speed
         self.in_force.acknowledged(setting, self._ends_s(now_s, timer_s))
 
-    async def _force_zero(self, client: Client, command: Command, setting: Setting) -> None:
-        """A unit in trouble may refuse its timer or its enabling, and still take a zero in the setpoint itself."""
+    async def _force_zero(self, client: Client, timer_s: int) -> None:
+        """A unit may refuse its timer or its enabling, and still take a zero in the setpoint itself."""
+        setting = self._dialect.setting(self._values, 0.0, timer_s)
+        self._attempt(setting, timer_s)
         for write in setting.writes:
             with contextlib.suppress(Refused):
                 await client.write([write], self._values)
-        await self._read_before_writing(client)
-        self._zero_at_s = time.monotonic() + self._timing.step_s
-        if self.in_force.shown_kw == 0:
-            self._stopped = command
 
-    async def _beat(self, client: Client, command: Command) -> None:
-        self._beat_at_s = time.monotonic() + self._watchdog.beat_s / self._timing.speed
-        self._beats += 1
-        self._may_restart_timer(self._last.timer_s if self._last else self._hold_s())
-        if not self._watchdog.timed:
-            self.in_force.fed(self._ends_s(time.monotonic() + self._timing.timeout_s, 0))
+    async def _copy(self, client: Client) -> None:
+        self._copied = self._copies
         try:
-            beat = self._dialect.heartbeat(self._beats)
-            await client.write(beat, self._values, lambda: time.monotonic() < command.expires_s)
+            await client.write(self._copies, self._values, self._any_command)
+        except Withdrawn:
+            self._copied = []
+        except Refused as error:
+            self._starting, self._refusal = True, f"it refused its battery's limits with {error}"
+
+    async def _beat(self, client: Client) -> None:
+        timing, watchdog = self._timing, self._watchdog
+        self._beat_at_s, self._beats = time.monotonic() + watchdog.beat_s / timing.speed, self._beats + 1
+        self._feed(self._last.timer_s if self._last else self._whole_hold_s())
+        try:
+            await client.write(self._dialect.heartbeat(self._beats), self._values, self._any_command)
         except Withdrawn:
             return
         except Refused as error:
-            if self._watchdog.timed:  # the timer guards it, and it has shown that it wants no heartbeat
-                self._beat_at_s += _IDLE_TIMER_S / self._timing.speed
+            if watchdog.timed:  # the timer guards it, and it has shown that it wants no heartbeat
+                self._beat_at_s += IDLE_TIMER_S / timing.speed
             else:
                 self._refusal = f"it refused the heartbeat with {error}"
         else:
-            if not self._watchdog.timed:
-                self.stops_s = time.monotonic() + self._watchdog.after_s / self._timing.speed
+            if not watchdog.timed:
+                self._stops_s = time.monotonic() + watchdog.after_s / timing.speed
 
-    def _may_restart_timer(self, timer_s: float) -> None:
-        self._ours_ends_s = time.monotonic() + self._timing.timeout_s + timer_s / self._timing.speed
+    def _any_command(self) -> bool:
+        return self.command is not None and self.command.live
 
-    def _hold_s(self) -> float:
-        """That of the latest command, in the unit's seconds."""
-        return (self.command.expires_s - self.command.issued_s) * self._timing.speed if self.command else 0.0
+    def _in_command(self) -> bool:
+        """Whether the latest command still asks for a power."""
+        return self.command is not None and self.command.live and self.command.power_kw != 0
+
+    def _attempt(self, setting: Setting, timer_s: int) -> None:
+        now_s = time.monotonic()
+        self.in_force.attempted(setting, now_s, self._ends_s(now_s + self._timing.write_s, timer_s), timer_s)
+
+    def _feed(self, timer_s: float) -> None:
+        now_s = time.monotonic()
+        until_s = -math.inf if self._watchdog.timed else self._ends_s(now_s + self._timing.write_s, timer_s)
+        self.in_force.fed(now_s, until_s, timer_s)
+
+    def _whole_hold_s(self) -> float:
+        """That of the latest command, as a timer."""
+        return self.command.hold_s * self._timing.speed if self.command else 0.0
 
     def _ends_s(self, fed_s: float, timer_s: float) -> float:
         """When a watchdog that was last fed at `fed_s` can be relied on to have stopped the unit."""
@@ -323,40 +369,28 @@ class Writer:
         slack_s = min(self._timing.step_s, last.timer_s / self._timing.speed) / 2
         return power_kw == last.power_kw and abs(expires_s - last.expires_s) < slack_s and not self._starting
 
-    @property
-    def _stays_at_zero(self) -> bool:
-        return self._watchdog.ends_at_zero and not self._needs_keepalive
-
     def _zero_needs_renewal(self, last: _Acknowledged, now_s: float) -> bool:
-        """Settings may live in flash. A zero is renewed only where its end would set the unit free."""
-        if self._stays_at_zero or not self._watchdog.timed:  # any other watchdog is fed between commands
+        """Only where its end would set the unit free. Any watchdog but a timer is fed between commands."""
+        if self._idle.outlasts(self._watchdog):
             return False
-        return last.timer_s < _IDLE_TIMER_S or now_s >= (last.written_s + self.stops_s) / 2
+        if not self._watchdog.timed:
+            return now_s >= self._stops_s
+        return last.timer_s < IDLE_TIMER_S or now_s >= (last.written_s + self._stops_s) / 2
 
     def _refresh_at_s(self, last: _Acknowledged) -> float:
         """A watchdog that only settings feed may be shorter than a step."""
         watchdog = self._watchdog
-        if watchdog.timed or watchdog.beat_s < math.inf or (last.setting.power_kw == 0 and self._stays_at_zero):
+        if (
+            watchdog.timed
+            or watchdog.beat_s < math.inf
+            or (not last.setting.power_kw and self._idle.outlasts(watchdog))
+        ):
             return math.inf
         return last.written_s + watchdog.after_s / 2 / self._timing.speed
 
-    def _check_zero(self, last: _Acknowledged, values: Values, sample: Sample, read_s: float) -> None:
-        # Some take the end of their watchdog for a fault.
-        tripped = sample.alarm and read_s >= self.stops_s and not self._needs_keepalive
-        held_before = self._zero_holds
-        if tripped or not shows(last.setting, values):
-            self._zero_holds = 0
-        elif abs(sample.power_kw) <= AT_REST * self._module.power_kw:
-            self._zero_holds = _READINGS_OFF_ZERO
-        else:
-            self._zero_holds = max(held_before - 1, 0)
-        if held_before and not self._zero_holds:
-            self._needs_keepalive |= read_s >= self.stops_s
-            self._starting = True
-
     def _check_watchdog(self, last: _Acknowledged, values: Values, sample: Sample, read_s: float) -> None:
         """A unit that was out of reach shows it: a timer that has run out, beside our setting and its power."""
-        overdue = read_s > self.stops_s + self._read_back.grace_s and self._dialect.held(values).timer_left_s == 0
+        overdue = read_s > self._stops_s + self._read_back.grace_s and self._dialect.held(values).timer_left_s == 0
         runs_on = sample.power_kw * math.copysign(1, last.setting.power_kw) > AT_REST * self._module.power_kw
         if overdue and runs_on and shows(last.setting, values) and not self._module.allow_no_watchdog:
             self._failed_watchdog = f"it did not revert when its timer ended. {OPT_IN}"

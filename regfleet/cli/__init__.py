@@ -25,6 +25,7 @@ _COMMANDS = (
     "broker",
     "dashboard",
     "certs",
+    "maps",
     "probe",
     "sunspec-sim",
 )

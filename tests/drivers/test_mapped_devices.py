@@ -120,8 +120,8 @@ def test_a_timer_is_written_before_the_power_and_a_narrow_register_is_a_limit(dr
     setpoint = '{ address = 200, type = "int16", unit = "W" }'
     inverter, driver = drive(watchdog='{ kind = "timer", address = 212, least_s = 30 }', setpoint=setpoint)
     driver.until_sound().set(60, hold_s=20)
-    wait_until(lambda: len(inverter.writes) >= 3)
-    assert [write[1:] for write in inverter.writes[:3]] == [(212, [30]), (210, [2]), (200, [32767])]
+    wait_until(lambda: len(inverter.writes) >= 4)
+    assert [write[1:] for write in inverter.writes[:4]] == [(212, [30]), (210, [2]), (212, [30]), (200, [32767])]
     assert driver.column("discharge_limit_kw") == pytest.approx([32.767])
 
 

@@ -59,6 +59,26 @@ def test_addresses_count_as_the_manual_does(tmp_path):
         ({"alarms": f"[{'{ address = 1 },' * 65}]"}, "above the limit of 64"),
         ({"watchdog": "{ timeout_s = 5 }"}, "watchdog: kind is missing"),
         ({"watchdog": '{ kind = "setpoint", timeout_s = 3600 }'}, "timeout_s is 3600, but it must be at most 600"),
+        (
+            {"soc": '{ address = [102, 103], type = "uint16" }'},
+            "soc: address is a list, but only a reading that adds up",
+        ),
+        ({"soc": '{ address = 102, type = "uint16", none = 70000 }'}, "soc: none is 70000, which does not fit"),
+        ({"power": '{ address = [99, 100], type = "int32", unit = "W" }'}, "power and power #2 share a register"),
+        ({"setpoint": '{ address = [200, 202], type = "int32", unit = "W" }'}, "several addresses need each"),
+        ({"enable": "[{ address = 210, value = 2, until = { address = 116 } }]"}, "until is only for when"),
+        ({"enable": '[{ address = 210, value = 2, when = "run", until = { ok = [1] } }]'}, "until: address is missing"),
+        (
+            {"copy": '[{ reading = "soc", address = 205, type = "uint16", unit = "A" }]'},
+            "copy 1: unit is A, but that of",
+        ),
+        (
+            {"setpoint": '{ address = [200, 204], each = "whole", type = "int32", unit = "W" }', "one_request": "true"},
+            "not next to each",
+        ),
+        ({"least_gap_s": 5}, "least_gap_s leaves no time to feed the watchdog"),
+        ({"only_changes": "true", "watchdog": '{ kind = "setpoint", timeout_s = 9 }'}, "only_changes is true, but"),
+        ({"unconfirmed": '{ sing = "It is a guess." }'}, 'unconfirmed: unknown key "sing". Did you mean sign'),
         ({"watchdog": None}, r"no \[watchdog\], .* allow_no_watchdog = true"),
     ],
 )

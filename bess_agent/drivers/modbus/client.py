@@ -43,10 +43,10 @@ class Client:
         self.longest_read, self.widest_gap = longest_read, WIDEST_GAP
         self._unanswered = 0  # the length of a read of several values that got no answer
         self._answered = False
-        self.joins_writes = True
+        self.joins_writes = self.splits_writes = True
         self.single_write = WRITE_MANY  # the function for one register
         self._line, self._unit = line, unit
-        self._breaks: set[tuple[int, int]] = set()  # a table and an address that no read may reach from below
+        self._breaks: set[tuple[object, int]] = set()  # a device and an address that no read may reach from below
         self._plans: dict[tuple[str, ...], list[_Span]] = {}
         self._moving: set[str] = set()  # scale factors that have been seen to change
 
@@ -86,21 +86,20 @@ class Client:
 
         Raises Refused, or Withdrawn once `wanted` says no.
         """
-        items = [(self.registers[name].address, self.registers[name].words(value, scales)) for name, value in values]
-        if not self.joins_writes:
-            for address, words in items:
-                await self._write_words(address, words, wanted)
-            return
+        items = [(self.registers[name], self.registers[name].words(value, scales)) for name, value in values]
         runs: list[list[int]] = []
-        for i in sorted(range(len(items)), key=items.__getitem__):
-            if not runs or items[runs[-1][-1]][0] + len(items[runs[-1][-1]][1]) != items[i][0]:
+        for i in sorted(range(len(items)), key=lambda i: (items[i][0].device, items[i][0].address)):
+            before, register = items[runs[-1][-1]][0] if runs else None, items[i][0]
+            if not (
+                self.joins_writes and before and (before.device, before.end) == (register.device, register.address)
+            ):
                 runs.append([])
             runs[-1].append(i)
         for run in sorted(runs, key=max):
             try:
                 await self._write_words(items[run[0]][0], [word for i in run for word in items[i][1]], wanted)
             except Refused:  # some devices take only one value at a time
-                if len(run) == 1:
+                if len(run) == 1 or not self.splits_writes:
                     raise
                 for i in sorted(run):
                     await self._write_words(*items[i], wanted)
@@ -112,31 +111,33 @@ class Client:
             return False
         return always or name in self._moving or abs(self.registers[name].address - register.address) <= register.size
 
-    async def read_words(self, address: int, count: int, table: int = HOLDING, urgent: bool = False) -> list[int]:
+    async def read_words(
+        self, address: int, count: int, table: int = HOLDING, urgent: bool = False, unit: int | None = None
+    ) -> list[int]:
         """Raises Refused, also for an answer that was cut short."""
-        answer = await self._ask(struct.pack(">BHH", table, address, count), urgent)
+        answer = await self._ask(unit, struct.pack(">BHH", table, address, count), urgent)
         if len(answer) != 2 + 2 * count:
             raise Refused(3)
         return list(struct.unpack_from(f">{count}H", answer, 2))
 
-    async def _write_words(self, address: int, words: Sequence[int], wanted: Wanted) -> None:
+    async def _write_words(self, first: Register, words: Sequence[int], wanted: Wanted) -> None:
         count = len(words)
-        if self.single_write == WRITE_ONE and count == 1:
-            await self._ask(struct.pack(">BHH", WRITE_ONE, address, words[0]), True, wanted)
-            return
+        one = struct.pack(">BHH", WRITE_ONE, first.address, words[0])
+        many = struct.pack(f">BHHB{count}H", WRITE_MANY, first.address, count, 2 * count, *words)
+        pdu = one if self.single_write == WRITE_ONE and count == 1 else many
         try:
-            await self._ask(struct.pack(f">BHHB{count}H", WRITE_MANY, address, count, 2 * count, *words), True, wanted)
+            await self._ask(first.unit, pdu, True, wanted)
         except Refused as refusal:
-            if refusal.code != _BAD_FUNCTION or count > 1:
+            if refusal.code != _BAD_FUNCTION or count > 1 or pdu is one:
                 raise
-            await self._ask(struct.pack(">BHH", WRITE_ONE, address, words[0]), True, wanted)
+            await self._ask(first.unit, one, True, wanted)
             self.single_write = WRITE_ONE
 
     def _plan(self, names: tuple[str, ...]) -> list[_Span]:
         if names not in self._plans:
             spans: list[_Span] = []
             named = [(name, self.registers[name]) for name in names]
-            for name, register in sorted(named, key=lambda item: (item[1].table, item[1].address)):
+            for name, register in sorted(named, key=lambda item: (item[1].device, item[1].address)):
                 if not spans or not self._joins(spans[-1], register):
                     spans.append([])
                 spans[-1].append((name, register))
@@ -146,10 +147,10 @@ class Client:
     def _joins(self, span: _Span, register: Register) -> bool:
         first, last = span[0][1], span[-1][1]
         return (
-            register.table == first.table
+            register.device == first.device
             and register.address - last.end <= self.widest_gap
             and register.end - first.address <= self.longest_read
-            and not any(table == first.table and last.address < at <= register.address for table, at in self._breaks)
+            and not any(of == first.device and last.address < at <= register.address for of, at in self._breaks)
         )
 
     async def _read_span(self, span: _Span, raw: _Raw, urgent: bool) -> None:
@@ -157,7 +158,7 @@ class Client:
         first = span[0][1]
         count = max(register.end for _, register in span) - first.address
         try:
-            words = await self.read_words(first.address, count, first.table, urgent)
+            words = await self.read_words(first.address, count, first.table, urgent, first.unit)
         except NoAnswer:
             self._unanswered = count if len(span) > 1 else 0
             raise
@@ -166,7 +167,7 @@ class Client:
                 raw[span[0][0]] = math.nan, time.monotonic()
                 return
             cut = _best_cut(span)
-            self._breaks.add((first.table, span[cut][1].address))
+            self._breaks.add((first.device, span[cut][1].address))
             self._plans.clear()
             await self._read_span(span[:cut], raw, urgent)
             await self._read_span(span[cut:], raw, urgent)
@@ -176,10 +177,11 @@ class Client:
                 start = register.address - first.address
                 raw[name] = register.raw(words[start : start + register.size]), now_s
 
-    async def _ask(self, pdu: bytes, urgent: bool, wanted: Wanted = None) -> bytes:
-        deadline_s = time.monotonic() + self._line.timeout_s
+    async def _ask(self, unit: int | None, pdu: bytes, urgent: bool, wanted: Wanted = None) -> bytes:
+        unit = self._unit if unit is None else unit
+        deadline_s = time.monotonic() + self._line.timeout_s + 2 * self._line.gap_s(unit)
         for attempt in itertools.count():
-            answer = await self._line.ask(self._unit, pdu, urgent, wanted)
+            answer = await self._line.ask(unit, pdu, urgent, wanted)
             if answer[0] == pdu[0]:
                 if pdu[0] in (WRITE_ONE, WRITE_MANY) and answer[1:3] != pdu[1:3]:
                     raise NoAnswer("it acknowledges a write to another register")
@@ -192,7 +194,7 @@ class Client:
             if code not in _BUSY_CODES + _GATEWAY_CODES and (code != _FAILURE or attempt > 0):
                 raise Refused(code)
             # A gateway's word may stand for one garbled frame. From a unit known to be silent it is final.
-            final = code in _GATEWAY_CODES and (attempt > 0 or self._line.is_silent(self._unit))
+            final = code in _GATEWAY_CODES and (attempt > 0 or self._line.is_silent(unit))
             pause_s = _FIRST_BUSY_PAUSE_S * 2 ** min(attempt, 6)
             if final or time.monotonic() + pause_s > deadline_s:
                 raise NoAnswer("it stays busy" if code in _BUSY_CODES else f"its gateway gives Modbus exception {code}")

@@ -59,6 +59,13 @@ class Register(NamedTuple):
     low_word_first: bool = False
     # Raw values outside this range mean that there is no value.
     valid: tuple[float, float] = (-math.inf, math.inf)
+    none: tuple[float, ...] = ()  # and so do these
+    unit: int | None = None  # the unit id, where it is not the device's own
+
+    @property
+    def device(self) -> tuple[int, int]:
+        """Equal for registers that one request can reach."""
+        return -1 if self.unit is None else self.unit, self.table
 
     @property
     def size(self) -> int:
@@ -71,7 +78,8 @@ class Register(NamedTuple):
     def raw(self, words: Sequence[int]) -> float:
         ordered = words[::-1] if self.low_word_first else words
         (raw,) = struct.unpack(f">{TYPES[self.type].code}", struct.pack(f">{len(words)}H", *ordered))
-        return float(raw) if self.valid[0] <= raw <= self.valid[1] and math.isfinite(raw) else math.nan
+        valid = self.valid[0] <= raw <= self.valid[1] and math.isfinite(raw) and raw not in self.none
+        return float(raw) if valid else math.nan
 
     def step(self, values: Mapping[str, float]) -> float:
         """What one count is worth, at the powers of ten among `values`."""

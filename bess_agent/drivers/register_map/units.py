@@ -26,5 +26,9 @@ FACTORS = {
 _AT_FREEZING = {"K": 273.15, "F": 32.0}
 
 
+def from_our_unit(value: float, unit: str) -> float:
+    return value / FACTORS[unit] + _AT_FREEZING.get(unit, 0.0)
+
+
 def in_our_unit(value: float, unit: str) -> float:
     return (value - _AT_FREEZING.get(unit, 0.0)) * FACTORS[unit]

@@ -2,7 +2,7 @@
 
 import math
 
-from bess_agent.drivers.dialect import OPT_IN, Held, Polls, Sample, Setting, Watchdog, first, lowest
+from bess_agent.drivers.dialect import OPT_IN, Held, Polls, Sample, Setting, Start, Watchdog, Writes, first, lowest
 from bess_agent.drivers.modbus.client import Client
 from bess_agent.drivers.modbus.registers import Values
 from bess_agent.drivers.sunspec import status
@@ -17,6 +17,8 @@ _HEARTBEATS, _BEAT_S, _MOST_BEATS = ("715 ControllerHb", "802 CtrlHb"), 1.0, 60_
 
 
 class SunSpecBattery:
+    least_gap_s = 0.0
+
     def __init__(self, module: Module) -> None:
         self._module, self._chain, self._power = module, Chain(), BatteryPower(module)
         self._polls = Polls()
@@ -120,10 +122,19 @@ class SunSpecBattery:
     def watchdog(self, values: Values) -> Watchdog:
         return self._controls.watchdog(values)._replace(beat_s=_BEAT_S if self._heartbeats else math.inf)
 
-    def setting(self, values: Values, power_kw: float, timer_s: int, starting: bool) -> Setting:
+    def most_kw(self, values: Values, discharging: bool) -> float:
+        return math.inf
+
+    def copies(self, values: Values, sample: Sample) -> Writes:
+        return []
+
+    def start(self, values: Values, runs: bool, timer_s: int, starting: bool) -> Start:
+        return Start([])
+
+    def setting(self, values: Values, power_kw: float, timer_s: int) -> Setting:
         return self._controls.setting(values, power_kw * 1000, timer_s)
 
-    def heartbeat(self, count: int) -> list[tuple[str, float]]:
+    def heartbeat(self, count: int) -> Writes:
         return [(name, count % _MOST_BEATS) for name in self._heartbeats]
 
     def vary(self, values: Values) -> None:

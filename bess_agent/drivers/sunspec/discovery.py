@@ -89,6 +89,8 @@ class Chain:
 
 
 class SunSpecMeter:
+    least_gap_s = 0.0
+
     def __init__(self, positive: str | None = None) -> None:
         self.polls, self._chain = Polls(), Chain()
         self._sign = -1 if positive == "export" else 1

@@ -137,6 +137,8 @@ POINTS: dict[int, dict[str, Register]] = {
         "State": _unsigned(22),
         "Evt1": _bits(26),
         "V": _unsigned(34, "V_SF"),
+        "VMax": _unsigned(35, "V_SF"),
+        "VMin": _unsigned(36, "V_SF"),
         "A": _signed(44, "A_SF"),
         "AChaMax": _unsigned(45, "AMax_SF"),
         "ADisChaMax": _unsigned(46, "AMax_SF"),

@@ -1,0 +1,25 @@
+"""What the agent asks of one unit. Times are real seconds on the monotonic clock."""
+
+import threading
+import time
+from dataclasses import dataclass, field
+
+
+@dataclass(frozen=True)
+class Command:
+    """`streamed` is one of many in a step, for whose answer nobody waits. `yielding` gives way to another writer."""
+
+    power_kw: float
+    expires_s: float
+    streamed: bool = False
+    yielding: bool = False
+    issued_s: float = field(default_factory=time.monotonic)
+    answered: threading.Event = field(default_factory=threading.Event)
+
+    @property
+    def live(self) -> bool:
+        return time.monotonic() < self.expires_s
+
+    @property
+    def hold_s(self) -> float:
+        return self.expires_s - self.issued_s
