@@ -9,9 +9,16 @@ from common.bus.curve import first_hz, power_at
 from common.bus.messages import Telemetry
 from common.markets.frequency import NOMINALS_HZ
 
-# A dispatch may push some modules ahead while others catch up, so it must not stand for long.
+# Of the delay that a product allows, this much goes to the fastest converters and their frequency register. Waiting to
+# write may take a third of the rest: 0.05 s under dc and dm, and 0.53 s under fcr and dr.
+_HARDWARE_S, _SHARE_OF_THE_REST = 0.4, 1 / 3
+# Those of the fastest and the slowest product. The first also stands in where the aggregator does not say.
+_LEAST_ALLOWED_S, _MOST_ALLOWED_S = 0.55, 2.0
+# Looking four times between two writes adds at most half as much delay again, the poll's included.
+_TICKS_PER_WRITE = 4
+# A dispatch may push some modules ahead while others catch up, so it must not stand for long. It is renewed after two
+# chances to write, but no sooner than a new reading of power can be there.
 _REDISPATCH_S = 0.25
-_TICK_S = 0.01
 _BETWEEN_GRIDS_HZ = sum(NOMINALS_HZ) / 2
 
 
@@ -19,7 +26,7 @@ class LocalResponse:
     def __init__(self, follower: Follower) -> None:
         self.frequency_hz: float | None = None
         self._follower, self._vote = follower, Vote()
-        self._dispatched_kw, self._dispatched_s = 0.0, -math.inf
+        self._dispatched_kw, self._dispatched_s, self._moved_s = 0.0, -math.inf, -math.inf
 
     @property
     def active(self) -> bool:
@@ -32,9 +39,16 @@ class LocalResponse:
         return self._vote.astray
 
     @property
+    def pace_s(self) -> float:
+        """The least time between two new powers. Settings may live in flash, so it is as long as the product bears."""
+        setpoint = self._follower.setpoint
+        allowed_s = max((setpoint.allowed_delay_s if setpoint else None) or 0.0, _LEAST_ALLOWED_S)
+        return (min(allowed_s, _MOST_ALLOWED_S) - _HARDWARE_S) * _SHARE_OF_THE_REST
+
+    @property
     def tick_s(self) -> float:
         """How often the frequency is to be read and looked at."""
-        return _TICK_S
+        return self.pace_s / _TICKS_PER_WRITE
 
     def request_kw(self, readings_hz: Sequence[float], now_s: float) -> float:
         """What the site owes now. With no curve or no believable frequency, that is the setpoint's plain power."""
@@ -50,12 +64,16 @@ class LocalResponse:
         return setpoint.power_kw
 
     def due_kw(self, readings_hz: Sequence[float], now_s: float, new_step: bool) -> float | None:
-        """The same, if it is time to dispatch: when it has moved, at each step, and now and then unless it is zero."""
-        request_kw = self.request_kw(readings_hz, now_s)
-        stands = request_kw == self._dispatched_kw and not (request_kw and now_s >= self._dispatched_s + _REDISPATCH_S)
-        if stands and not new_step:
+        """The same, if it is time to dispatch: at each step, at its pace while it moves, and now and then otherwise."""
+        request_kw, pace_s = self.request_kw(readings_hz, now_s), self.pace_s
+        if moved := request_kw != self._dispatched_kw:
+            # Half a tick is spared, lest the jitter of a clock cost a whole one.
+            due = now_s >= self._moved_s + pace_s - self.tick_s / 2 or now_s >= self._follower.expires_s
+        else:
+            due = bool(request_kw) and now_s >= self._dispatched_s + max(2 * pace_s, _REDISPATCH_S)
+        if not (due or new_step):
             return None
-        self._dispatched_kw, self._dispatched_s = request_kw, now_s
+        self._dispatched_kw, self._dispatched_s, self._moved_s = request_kw, now_s, now_s if moved else self._moved_s
         return request_kw
 
     def report(self, telemetry: Telemetry) -> Telemetry:
