@@ -93,11 +93,11 @@ def is_blank(cell: object) -> bool:
 
 def shown(cell: object) -> str:
     """A cell as a message quotes it."""
-    return "empty" if is_blank(cell) else quoted(f"{cell:.15g}" if isinstance(cell, float) else tidy(str(cell)))
+    return "empty" if is_blank(cell) else quoted(row_text([cell]))
 
 
 def row_text(row: Row) -> str:
-    return " ".join(tidy(str(cell)) for cell in row[:100] if not is_blank(cell))
+    return " ".join(f"{x:.15g}" if isinstance(x, float) else tidy(str(x)) for x in row[:100] if not is_blank(x))
 
 
 def left_out(remarks: Mapping[int, str]) -> list[str]:

@@ -18,6 +18,7 @@ from regfleet.readers.zones import named_zone
 
 _BEGINS = "start starts begin beginning from hb"
 _TIMES = f"{_BEGINS} time hour hours hr heure interval period block slot mtu efa sp"
+_HOURS = "hour he hb efa"
 _NO_TIMES = "price kw mw kwh mwh publish published modified created updated duration length"
 _DATE_MEND = "Write the dates as YYYY-MM-DD."
 
@@ -55,9 +56,7 @@ def find_times(sheet: Sheet, prefer_utc: bool) -> When | None:
     for c, heading in enumerate(headings):
         cells = sheet.sample(c)[:20]
         ranged |= {
-            c
-            for cell in cells[:1]
-            if split_range(cell) and not parse_stamp(cell) and heading.has("product productname")
+            c for cell in cells if split_range(cell) and not parse_stamp(cell) and heading.has("product productname")
         }
         is_named = heading.has(f"{_TIMES} date day") or is_ending(heading)
         if c in ranged or (
@@ -71,16 +70,20 @@ def find_times(sheet: Sheet, prefer_utc: bool) -> When | None:
     def is_utc(column: int) -> bool:
         return named_zone(headings[column].text) is UTC
 
+    def is_read(column: int) -> bool:
+        return dated[column] or any(parse_stamp(cell) or split_range(cell) for cell in sheet.sample(column)[:3])
+
     def rank(column: int) -> tuple[bool, ...]:
-        is_read = any(parse_stamp(cell) or split_range(cell) for cell in sheet.sample(column)[:3])
-        return not is_read, is_utc(column) != (prefer_utc and dated[column]), not headings[column].has(_BEGINS)
+        return not is_read(column), is_utc(column) != (prefer_utc and dated[column]), not headings[column].has(_BEGINS)
 
     starts, dates, ends, end_dates = (sorted(columns, key=rank) for columns in found.values())
     # Dates that are headed as starts, beside the hours within each day.
-    if not dates and (hours := [c for c in starts + ends if not dated[c]]) and starts and dated[starts[0]]:
-        stamps = map(parse_stamp, sheet.sample(starts[0]))
-        if all(stamp and not stamp.clock_s for stamp in stamps) and not headings[hours[0]].has("end to until"):
-            dates = [starts.pop(0)]
+    hours = [c for c in starts + ends if not dated[c] and not headings[c].has("end to until")]
+    stamps = map(parse_stamp, sheet.sample(starts[0]) if starts and not dates else [""])
+    if all(s and s.date and not s.clock_s for s in stamps) and any(
+        is_read(c) or headings[c].has(_HOURS) for c in hours
+    ):
+        dates = [starts.pop(0)]
     if not starts:
         starts, ends = (ends, []) if ends and not (dates and dated[ends[0]]) else (dates, ends)
     if not starts:
@@ -96,7 +99,7 @@ def read_rows(sheet: Sheet, when: When, values: Sequence[int], zone: Zone | None
     """All rows of data. Their bad times are found again by `read_periods`, in those rows that a reader keeps."""
     block = next(sheet.blocks(whole=True), None)
     if block:
-        inherits = block.rows[list(map(is_blank, block.cells[when.date]))] if when.date is not None else []
+        inherits = block.rows[[] if when.date is None else list(map(is_blank, block.cells[when.date]))]
         clock_s = TimeColumn(sheet, when.start, when.date, zone).read(block, values).clock_s
         clock_s[(clock_s == 0) & is_ending(sheet.headings[when.start])] = DAY_S
         steps_s = np.diff(clock_s, prepend=np.nan) * np.isin(block.rows, inherits)
@@ -115,12 +118,12 @@ def read_periods(
     block: Block, when: When, zone: Zone | None, date_order: str | None = None, usual_s: float = 0
 ) -> Periods:
     """`zone` is for times that name none. `usual_s` is a period's length where only ends are given, and show none."""
-    sheet, every = block.sheet, range(len(block.cells))
+    sheet = block.sheet
     column = TimeColumn(sheet, when.start, when.date, zone)
-    stamps = column.read(block, every)
+    stamps = column.read(block, range(len(block.cells)))
     ends = _read_ends(block, when, column, bool(stamps.dates.any()))
     twin = None if when.local is None else TimeColumn(sheet, when.local, None, zone)
-    twin_stamps = twin and twin.read(block, every)
+    twin_stamps = twin and twin.stamps(block.cells[twin.time], None, block.rows)
     sheet.refuse_unread()
     clock_s = stamps.clock_s.copy()
     is_undated = not any(map(parse_date, block.cells[when.start][:50]))

@@ -1,6 +1,5 @@
 """Read a schedule: when each period is, its bid and perhaps its product (docs/schedule.md)."""
 
-import contextlib
 import itertools
 import logging
 import math
@@ -8,53 +7,24 @@ import os
 import re
 from collections.abc import Iterable, Sequence
 
-import numpy as np
-
 from common.errors import InputError
-from common.files.headings import Heading, read_heading, stated_units
-from common.files.numbers import decimal_mark, parse_quantity
-from common.files.problems import quoted, some
-from common.files.tables import Table, is_blank, open_tables, shown
-from common.files.text import MB, tidy
+from common.files.numbers import parse_quantity
+from common.files.problems import quoted
+from common.files.tables import Row, Table, is_blank, open_tables
+from common.files.text import MB
 from common.markets.bids import Bids, assumed_zone
 from common.markets.clock import DAY_S, Zone, format_instant
-from common.markets.product_settings import product_name
 from common.markets.schedule import Period, Schedule
 from common.markets.timeline import Timeline
-from common.numerics.arrays import FloatArray
 from regfleet.readers.periods import Periods, When, find_times, read_periods, read_rows
 from regfleet.readers.sheet import Block, Head, Sheet, headed_sheets, other_sheets, read_head
+from regfleet.readers.sold import is_power, read_sold
 from regfleet.readers.stamps import parse_date, parse_stamp, split_range
 
 MAX_SCHEDULE_BYTES = 20 * MB
 MAX_PERIODS = 200_000
-MAX_BID_KW = 1e9
-_KW_IN = {"w": 1e-3, "kw": 1.0, "mw": 1e3, "gw": 1e6, "kilowatt": 1.0, "megawatt": 1e3, "megawatts": 1e3}
-_NEED = "but it must be a power in kW or MW, from 0 to 1e9 kW. 0 sits the period out"
-# The words that head the bid, the surest first.
-_BID = ("bid bids award awarded assignment assigned allocated contracted sold", "power capacity volume quantity kw mw")
-_NO_BID = "price usd eur gbp id kwh mwh revenue cost soc %"
-_PRODUCT = re.compile(r"\b(fcr|reg ?d|^pjm(?= [km]w$)|d[cmr](?: ?(?:low|high|l|h))?)\b")
-_TITLE_PRODUCT = re.compile(r"\b(?:[am]FRR|FCR|PRL|SRL|RegD|D[CMR])(?=[LH]?\b)")
-_ONE_WAY = "up down pos neg positive negative low high charge discharge"
-_BY_DIRECTION = "Name it in the product, as in dc-low. The other products are symmetric."
-_BY_STATUS = "says that some bids do not hold. Set those to 0, and delete it."
-_NOT_SOLD = "afrr mfrr frr ffr srl mrl rega fcrn fcrd"
-# Columns that would change what is sold: words of the heading and of a cell, of which "" fits any, and the refusal.
-_REFUSED = (
-    (
-        "baseline basepoint setpoint",
-        "",
-        "gives a baseline, which regfleet cannot follow yet. Delete it to sell the bids.",
-    ),
-    (_NOT_SOLD, "", "gives a product that regfleet does not sell. Delete it."),
-    ("duration length minutes hours", "", "gives the periods' length. Give their ends in its place."),
-    ("", "up down pos neg positive negative", f"gives a direction. {_BY_DIRECTION}"),
-    ("direction side", _ONE_WAY, f"gives a direction. {_BY_DIRECTION}"),
-    ("", "rejected declined cancelled canceled withdrawn abgelehnt storniert", _BY_STATUS),
-    ("status accepted active enabled award awarded cleared won", "0 no n false lost off nein falsch", _BY_STATUS),
-)
-_WEEKDAYS = "mon tue wed thu fri sat sun monday saturday sunday mo sa so weekday weekdays weekend monfri"
+_ROW_HEADINGS: Head = [(0, ["start", "bid", "product"])]
+_DATE = re.compile(r"\d{4}-\d\d-\d\d|\d[./]\d\d?[./]\d\d|\d\.? [A-Za-z]{3,9},? \d{4}|[a-z] \d\d?, \d{4}")
 
 ScheduleSource = str | os.PathLike[str] | Iterable[Sequence[object]]
 _log = logging.getLogger(__name__)
@@ -84,24 +54,28 @@ def load_schedule(source: ScheduleSource, signal: Timeline, product: str, timezo
 def read_bids(source: ScheduleSource, product: str, timezone: Zone | None = None) -> Bids:
     """From a file, or from rows of start, bid and perhaps product. `product` is that of the rows that name none."""
     if not isinstance(source, str | os.PathLike):
-        table = _table_of_rows(source)
-        return _read(*_find(table, timezone) or _not_a_schedule(table.place), product, timezone, [])
+        return _read([_table_of_rows(source)], "schedule", product, timezone, _ROW_HEADINGS)
     with open_tables(source, MAX_SCHEDULE_BYTES, max_rows=MAX_PERIODS + 1000) as tables:
-        found = [each for table in tables if (each := _find(table, timezone))]
-        if len(found) > 1:
-            names = " and ".join(quoted(sheet.table.name) for sheet, _ in found[:2])
-            raise InputError(
-                f"{os.fspath(source)}: both {names} hold a schedule. Save the one that you mean by itself."
-            )
-        sheet, when = found[0] if found else _not_a_schedule(os.fspath(source))
-        return _read(sheet, when, product, timezone, other_sheets(each for each in tables if each is not sheet.table))
+        return _read(tables, os.fspath(source), product, timezone)
 
 
-def _not_a_schedule(place: str) -> tuple[Sheet, When]:
-    raise InputError(
-        f"{place}: this is not a schedule, which has the columns start, bid_kw and perhaps product, as in: "
-        "2026-01-31 18:00,4000,fcr"
-    )
+def _read(
+    tables: list[Table], name: str, product: str, timezone: Zone | None, usual: Sequence[tuple[int, Row]] = ()
+) -> Bids:
+    if len(found := [each for table in tables if (each := _find(table, timezone, list(usual)))]) > 1:
+        names = " and ".join(quoted(sheet.table.name) for sheet, _ in found[:2])
+        raise InputError(f"{name}: both {names} hold a schedule. Save the one that you mean by itself.")
+    if not found:
+        raise InputError(
+            f"{name}: this is not a schedule, which has the columns start, bid_kw and perhaps product, as in: "
+            "2026-01-31 18:00,4000,fcr"
+        )
+    sheet, when = found[0]
+    block = read_rows(sheet, when, sheet.find(is_power), timezone, MAX_PERIODS)
+    periods = read_periods(block, when, timezone)
+    ordered = _in_order(block, periods, read_sold(block, periods, product))
+    notes = sheet.account() + other_sheets(table for table in tables if table is not sheet.table)
+    return Bids(sheet.table.place, tuple(ordered), periods.starts.dated, periods.starts.zone, tuple(notes))
 
 
 def _table_of_rows(source: Iterable[Sequence[object]]) -> Table:
@@ -115,203 +89,27 @@ def _table_of_rows(source: Iterable[Sequence[object]]) -> Table:
     return Table("schedule", "schedule", lambda _: iter(rows), ",")
 
 
-def _find(table: Table, timezone: Zone | None) -> tuple[Sheet, When] | None:
+def _find(table: Table, timezone: Zone | None, usual: Head) -> tuple[Sheet, When] | None:
     head, rest = read_head(table)
     # Headings are supplied only to a first row of data. Unknown ones above it could mean MW, or a price.
-    unheaded = [Sheet(table, supplied, head, rest, {})] if (supplied := _supplied_headings(head)) else []
+    unheaded = [Sheet(table, supplied, head, rest, {})] if (supplied := _supplied_headings(head) or usual) else []
     for sheet in unheaded or headed_sheets(table, head, rest):
-        if sheet.find(_is_power) and (when := find_times(sheet, prefer_utc=timezone is not None)):
-            sheet.used |= {when.start}
-            if sheet.find(_is_power):
-                return sheet, when
+        powers = set(sheet.find(is_power))
+        if powers and (when := find_times(sheet, prefer_utc=timezone is not None)) and powers - set(when):
+            return sheet, when
     return None
 
 
 def _supplied_headings(head: Head) -> Head:
+    """For a first row that begins with one to three times and a number. Their row's number is 0."""
     row = head[0][1] if head else []
-    first = next((c for c, cell in enumerate(row) if not is_blank(cell)), 0)
-    is_time = [bool(parse_stamp(cell) or split_range(cell) or parse_date(cell)) for cell in row[first:]]
-    times = 1 + len(list(itertools.takewhile(bool, map(parse_stamp, row[first + 1 :]))))
-    if (
-        not is_time[:1]
-        or not (is_time[0] or parse_quantity(row[first]))
-        or not any(map(parse_quantity, row[first + times :][:1]))
-    ):
+    margin = len(list(itertools.takewhile(is_blank, row)))
+    if len(cells := row[margin:]) < 2 or not any(read(cells[0]) for read in (parse_stamp, split_range, parse_quantity)):
         return []
-    has_date = times > 1 and parse_date(row[first]) and not parse_date(row[first + 1])
-    names = ["date"] * bool(has_date) + ["start", "end"]
-    return [(0, [""] * first + [*names[:times], "bid", "product"])] if times <= len(names) else []
-
-
-def _is_power(heading: Heading) -> bool:
-    return not heading.has(_NO_BID) and bool(_product_in(heading) or any(map(heading.has, _BID)))
-
-
-def _product_in(heading: Heading) -> str:
-    match = _PRODUCT.search(" ".join(heading.words))
-    return product_name(re.sub(" (?=low|high)", "-", match[1])) if match else ""
-
-
-def _read(sheet: Sheet, when: When, product: str, timezone: Zone | None, notes: list[str]) -> Bids:
-    powers = sheet.find(_is_power)
-    block = read_rows(sheet, when, powers, timezone, MAX_PERIODS)
-    periods = read_periods(block, when, timezone)
-    columns = _bid_columns(block, [c for c in powers if c not in sheet.used])
-    sheet.mark = decimal_mark(itertools.chain(*(block.cells[c] for c in columns)), sheet.table.separator)
-    bids_kw = np.array([_bids_kw(block, c, len(columns) > 1) for c in columns])
-    if len(stacked := np.flatnonzero((bids_kw > 0).sum(axis=0) > 1)):
-        raise InputError(
-            f"{periods.starts.place(stacked[0])} sells several products at once, which only the British ones allow. "
-            "Give those one bid, and a product such as dc:0.6+dr:0.4."
-        )
-    headed = [_product_in(sheet.headings[columns[c]]) for c in bids_kw.argmax(axis=0)]
-    products = _products(block, bids_kw.max(axis=0), headed, product)
-    _refuse_unused(block, periods)
-    sheet.refuse_unread()
-    ordered = _in_order(block, periods, list(zip(bids_kw.max(axis=0).tolist(), products, strict=True)))
-    return Bids(
-        sheet.table.place, tuple(ordered), periods.starts.dated, periods.starts.zone, (*sheet.account(), *notes)
-    )
-
-
-def _bid_columns(block: Block, powers: list[int]) -> list[int]:
-    """One for each product that heads a column, or else the one that is most surely the bid."""
-    sheet, headings = block.sheet, block.sheet.headings
-    _refuse_unused(block)
-    powers = [c for c in powers if c in sheet.filled and not headings[c].has(f"{_REFUSED[0][0]} {_NOT_SOLD}")] or powers
-    if not powers:
-        _not_a_schedule(sheet.table.place)
-    named = [c for c in powers if _product_in(headings[c])]
-    chosen = [c for c in powers if c in named or headings[c].has(_BID[0])] or powers
-    if len(chosen) > 1 and (chosen != named or len({_product_in(headings[c]) for c in named}) < len(named)):
-        labels = " and ".join(map(sheet.label, chosen[:2]))
-        raise InputError(f"{sheet.table.place}: both {labels} could be the bid. Keep one, or head only that one bid.")
-    for c in chosen:
-        inside = read_heading(*re.findall(r"[(\[](.*?)[)\]]", headings[c].text))
-        is_known = headings[c].unit(_KW_IN) or _product_in(inside) or not inside.words
-        if not is_known or (inside.unit(_KW_IN) and re.search(r"\d", inside.text)):
-            raise InputError(f"{sheet.table.place}: the unit of column {sheet.label(c)} must be kW or MW.")
-        if headings[c].has(_ONE_WAY) and "-" not in _product_in(headings[c]):
-            raise InputError(f"{sheet.table.place}: column {sheet.label(c)} is a bid in one direction. {_BY_DIRECTION}")
-    if others := [c for c in powers if c not in chosen]:
-        sheet.notes.append(
-            f"The bid is {some(map(sheet.label, chosen))}. What is {some(map(sheet.label, others))}? It is not sold, "
-            "and if it is a trader's baseline, regfleet cannot follow that yet."
-        )
-    sheet.used |= {*chosen, *others}
-    return chosen
-
-
-def _bids_kw(block: Block, column: int, may_be_empty: bool) -> FloatArray:
-    """A number's unit is its own, or that of a column of units, or else the heading's or a title's."""
-    sheet, cells = block.sheet, block.cells[column]
-    usual = sheet.headings[column].unit(_KW_IN)
-    stated = stated_units(sheet.remarks.values(), ("kw", "mw"))
-    is_units = [c for c in sheet.filled if any(read_heading(x).key in (*_KW_IN, "kwh", "mwh") for x in sheet.sample(c))]
-    is_units += (
-        sheet.find(lambda heading: heading.key in ("unit", "units", "uom")) if usual is None and not stated else []
-    )
-    if beside := sorted(set(is_units) - {column}, key=lambda c: (c < column, abs(c - column)))[:1]:
-        sheet.used |= set(beside)
-        units = block.cells[beside[0]]
-        stated = stated if usual is None else {read_heading(unit).key for unit in units} - {""}
-        pairs = zip(cells, units, strict=True)
-        block.cells[column] = cells = [
-            cell if _unit_of(cell) != "" else f"{cell} {unit}".strip() for cell, unit in pairs
-        ]
-    if len(known := {_KW_IN.get(unit) for unit in {usual or "", *stated} - {""}}) > 1:
-        raise InputError(
-            f"{sheet.table.place}: the unit of column {sheet.label(column)} is given as "
-            f"{' and as '.join(sorted({usual or '', *stated} - {''})).replace('w', 'W').replace('m', 'M')}. Keep one."
-        )
-    own = {_KW_IN.get(_unit_of(cell) or "") for cell in cells} - {None}
-    bids_kw = block.numbers(column, _KW_IN | {"": next(iter(known), None) or 1.0}, _NEED)
-    bids_kw = np.nan_to_num(bids_kw, nan=0.0 if may_be_empty else -1.0, posinf=0.0) + 0.0
-    for index in np.flatnonzero((bids_kw < 0) | (bids_kw > MAX_BID_KW)).tolist():
-        block.fault(index, column, _NEED)
-    bare = [index for index in np.flatnonzero(bids_kw > 0).tolist() if not known and not _unit_of(cells[index])]
-    for index in bare * bool(own - {1.0}):
-        block.fault(index, column, "which has no unit, while other bids are not in kW. Give it one")
-    if bare and sheet.heading_rows[0][0]:
-        sheet.notes.append(f"Column {sheet.label(column)} names no unit, so its bids were read as kW.")
-    elif stated and usual is None:
-        sheet.notes.append(f"The bids were read as {'MW' if 'mw' in stated else 'kW'}, as a title or a footer says.")
-    if doubtful := [
-        c for c, kw in zip(cells, bids_kw, strict=True) if re.fullmatch(r"[1-9]\d?\d?\.\d{3}", str(c)) and kw < 10
-    ]:
-        sheet.notes.append(
-            f"{shown(doubtful[0])} was read as {float(doubtful[0]):g} kW. Is its point one of thousands?"
-        )
-    return bids_kw
-
-
-def _unit_of(cell: object) -> str | None:
-    """None if the cell is no number."""
-    quantity = parse_quantity(cell)
-    return quantity and read_heading(quantity.unit).key
-
-
-def _products(block: Block, bids_kw: FloatArray, headed: list[str], usual: str) -> list[str]:
-    sheet, names = block.sheet, list(headed)
-    columns = sheet.find(lambda heading: heading.has("product service") and not heading.has("id"))
-    others = [c for c in sorted(sheet.filled - sheet.used) if any(_is_product(cell) for cell in sheet.sample(c))]
-    # PJM is a market, whichever of its products is sold there.
-    others = [
-        c
-        for c in others + sheet.find(lambda heading: heading.key == "market")
-        if usual != "regd" or not _is_pjm(block, c)
-    ]
-    for column in (columns or others)[:1]:
-        sheet.used.add(column)
-        for index, cell in enumerate(block.cells[column]):
-            try:
-                name = "" if tidy(str(cell)) in ("", "-") else product_name(re.sub("(?i)^prl$", "fcr", tidy(str(cell))))
-                if name and headed[index] not in ("", name) and bids_kw[index]:
-                    raise ValueError(f"the bid's heading says {headed[index]}")
-                names[index] = name or headed[index]
-            except ValueError as error:
-                block.fault(index, column, f"but {error}")
-    if unnamed := [index for index, name in enumerate(names) if bids_kw[index] and not name]:
-        titled = [name for remark in sheet.remarks.values() for name in _TITLE_PRODUCT.findall(remark)]
-        if titled and not any(read_heading(name).key in usual for name in titled):
-            raise InputError(
-                f"{sheet.table.place}: its title speaks of {titled[0]}, but rows that name no product would sell "
-                f"{usual}. Add a column headed product, or give --product."
-            )
-        if set(names) - {usual, ""}:
-            sheet.notes.append(f"Rows that name no product, such as row {block.rows[unnamed[0]]}, sell {usual}.")
-    # A period that is sat out keeps the product before it, whose energy rule goes on.
-    rows = zip(names, headed, bids_kw.tolist(), strict=True)
-    names = [name or usual if kw else name * (name != own) for name, own, kw in rows]
-    first = next(filter(None, names), headed[0] or usual)
-    return list(itertools.accumulate(names, lambda before, name: name or before, initial=first))[1:]
-
-
-def _is_product(cell: object) -> bool:
-    with contextlib.suppress(ValueError):
-        return read_heading(cell).key in _NOT_SOLD.split() or bool(product_name(tidy(str(cell))))
-    return False
-
-
-def _is_pjm(block: Block, column: int) -> bool:
-    return {read_heading(cell).key for cell in set(block.cells[column])} <= {"pjm", ""}
-
-
-def _refuse_unused(block: Block, periods: Periods | None = None) -> None:
-    """Until the `periods` are known, only by the headings."""
-    sheet = block.sheet
-    rules = [rule for rule in _REFUSED if (periods or not rule[1]) and "length" not in rule[0]]
-    rules += [rule for rule in _REFUSED if periods and "length" in rule[0] and np.isnan(periods.end_s).any()]
-    if periods and not periods.starts.dated:
-        rules.append(("", _WEEKDAYS, "names days of the week, but times with no date hold every day. Give the dates."))
-    for c in sorted(sheet.filled - sheet.used):
-        cells, words = {cell for cell in block.cells[c] if not is_blank(cell)}, sheet.headings[c].words
-        heading = Heading("", (*words, *map("".join, itertools.pairwise(words))))
-        keys = {read_heading(shown(cell)).key for cell in cells}
-        for headings, marks, refusal in rules:
-            is_named = not headings or (heading.has(headings) and not heading.has(_NO_BID))
-            if is_named and (keys.intersection(marks.split()) if marks else keys - {"0", "00"}):
-                raise InputError(f"{sheet.table.place}: column {sheet.label(c)} {refusal}")
+    count = 1 + len(list(itertools.takewhile(lambda cell: parse_stamp(cell) or split_range(cell), cells[1:])))
+    names = ["date"] * bool(count > 1 and parse_date(cells[0]) and not parse_date(cells[1])) + ["start", "end"]
+    is_row = count <= len(names) and any(map(parse_quantity, cells[count : count + 1]))
+    return [(0, [""] * margin + [*names[:count], "bid", "product"])] * is_row
 
 
 def _in_order(block: Block, periods: Periods, sold: list[tuple[float, str]]) -> list[Period]:
@@ -353,7 +151,7 @@ def _in_order(block: Block, periods: Periods, sold: list[tuple[float, str]]) -> 
     if starts.dated:
         notes += [f"The last bid, from {at(last.start_s)}, has no end, so it holds for ever."] * bool(last.bid_kw)
         return ordered
-    if any(re.search(r"\d{4}-\d\d-\d\d|\d[./]\d\d?[./]\d\d", remark) for remark in starts.sheet.remarks.values()):
+    if any(map(_DATE.search, starts.sheet.remarks.values())):
         notes.append("A date in a title is not used, so the bids repeat every day. Give the rows their dates.")
     if times_s[0] > 0 and math.isnan(spans_s[rows[times_s[-1]]]) and not _runs_over_midnight(written_s):
         notes.append(f"Nothing is bid from midnight until {at(times_s[0])}.")

@@ -170,7 +170,12 @@ class Block:
         """
         sheet = self.sheet
         last = max((c for c, heading in enumerate(sheet.headings) if heading.text), default=len(self.cells))
-        if sheet.table.separator != "," or last + 1 >= len(self.cells) or after not in (None, last):
+        if (
+            sheet.table.separator != ","
+            or not last + 1 < len(self.cells)
+            or last + 1 in sheet.used
+            or after not in (None, last)
+        ):
             return
         is_beyond = after is None and last + 1 >= len(sheet.heading_rows[0][1])
         for row, whole, cell in zip(self.rows.tolist(), *self.cells[last : last + 2], strict=True):

@@ -244,8 +244,9 @@ class TimeColumn:
         written = zone_of_offsets(instants_s[order], ahead_s[order], times.zone if times.dated else None) or UTC
         if times.dated:
             time_s -= np.nan_to_num(offsets_s)[zones]
-            alone = zones == self._zones.get(_ALONE, -1)
-            for rows, zone in ((alone, written), (bare & ~alone & ~np.isnan(time_s), times.zone or written)):
+            bare &= ~np.isnan(time_s)
+            alone = bare & (zones == self._zones.get(_ALONE, -1))
+            for rows, zone in ((alone, written), (bare & ~alone, times.zone or written)):
                 time_s[rows] = to_instants_s(time_s[rows], zone)
         times.zone, times.named, times.exact = written, True, times.dated
 
@@ -341,7 +342,17 @@ class TimeColumn:
 
 def is_ending(heading: Heading) -> bool:
     """Whether a column gives the end of each period: Hour Ending, HE, Interval End, To."""
-    return heading.has("end ends ending he to until till through stop finish expires expiry") and not heading.has(
+    is_to = heading.has("to") and set(heading.words) <= {
+        "to",
+        "date",
+        "time",
+        "hour",
+        "valid",
+        "delivery",
+        "utc",
+        "cet",
+    }
+    return (is_to or heading.has("end ends ending he until till stop finish expires expiry")) and not heading.has(
         "start from"
     )
 

@@ -90,7 +90,7 @@ def test_every_price_that_is_no_number_is_named(load, cell):
         ([row[:-1] for row in ROWS], "headed as the performance price"),
         (ROWS[:1], "no rows under its headings"),
         ([*ROWS, [*ROWS[1][:5], 99, 1]], "rows 2 and 6 give different prices"),
-        ([*ROWS, ["", "soon", "PJM_RTO", "REG", 3, 2, 1]], 'row 6, column B is "soon"'),
+        ([*ROWS, ["soon", "", "PJM_RTO", "REG", 3, 2, 1]], 'row 6, column A is "soon"'),
         ("time;reg_ccp;reg_pcp\n2022-07-01 00:00;1,250;2\n", "1250 or 1.250"),
         ("time,reg_ccp,reg_pcp\n01/07/2022 00:00,1,2\n", "2022-01-07 or 2022-07-01"),
     ],

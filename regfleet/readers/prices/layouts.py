@@ -42,7 +42,7 @@ PUBLISHED = (
         EASTERN,
         may_be_empty=False,
         # An export of all ancillary services has rows for reserves and for sub-zones too.
-        only={"servicetype|service|ancillaryservice": "(.* )?reg(ulation)?( .*)?", "locale": "(pjm ?)?rto( .*)?"},
+        only={"servicetype|service|ancillaryservice": "(.* )?reg(ulation)?( .*)?", "locale": "(.* |pjm)?rto( .*)?"},
     ),
     Layout(
         "fcr",
@@ -52,7 +52,7 @@ PUBLISHED = (
         BERLIN,
         "surely",
         per_period=True,
-        only={"tendernumber": "1( 0+)?"},
+        only={"tendernumber": "(?![2-9]).*"},
     ),
     Layout(
         "gb",

@@ -112,10 +112,10 @@ def _select(block: Block, layout: Layout, prices: Iterable[int]) -> None:
     def keep(column: int, wanted: set[object], what: str) -> None:
         kept = [cell in wanted for cell in block.cells[column]]
         if not any(kept):
-            raise InputError(f"{sheet.table.place}: it has only {what}, so none is left. {layout.needs}.")
+            raise InputError(f"{sheet.table.place}: it has only rows {what}, so none is left. {layout.needs}.")
         if not all(kept):
             rows = some(map(str, block.rows[~np.array(kept)]), 3)
-            sheet.notes.append(f"{what.capitalize()[0]}{what[1:]} were left out: {rows}.")
+            sheet.notes.append(f"Rows {what} were left out: {rows}.")
         block.keep(kept)
 
     for heading, pattern in [*layout.only.items(), *([(layout.series[0], "")] if layout.series else [])]:
@@ -124,17 +124,19 @@ def _select(block: Block, layout: Layout, prices: Iterable[int]) -> None:
             fits = {c for c in cells if re.fullmatch(f"{pattern}|", " ".join(read_heading(c).words))}
             fits = fits if pattern else {cell for cell in cells if _series_name(layout, cell)}
             others = some((shown(cell) for cell in cells if cell not in fits), 5)
-            # A table that someone has filtered already may have just one other locale, or one other spelling.
-            if fits or len(cells) > 1 or not pattern:
-                keep(column, fits, f"rows whose {sheet.label(column)} is {others}")
+            # A table that someone has filtered already may have only another locale, or another spelling.
+            if fits or not pattern:
+                keep(column, fits, f"whose {sheet.label(column)} is {others}")
                 sheet.used |= {column} if pattern else set()
     for column in prices if layout.may_be_empty else ():
-        keep(column, {cell for cell in block.cells[column] if tidy(str(cell)) not in _EMPTY}, "rows with no price")
+        keep(column, {cell for cell in block.cells[column] if tidy(str(cell)) not in _EMPTY}, "with no price")
 
 
 def _periods(block: Block, layout: Layout, when: When, zone: Zone | None, order: str | None) -> tuple[Periods, bool]:
     """Also whether their zone is more than assumed."""
     is_sure = layout.written_in == "surely" or layout.zone is None
+    if layout.per_period and when.date is None:
+        raise InputError(f"{block.sheet.table.place}: no column names the blocks, as in NEGPOS_00_04. {layout.needs}.")
     if layout.written_in == "blocks" and layout.zone:
         written_s, market = (
             read_periods(block, when, UTC, order, layout.period_s).starts.time_s,

@@ -69,7 +69,7 @@ def read_pieces(
             if sum(len(piece.times.rows) for piece in pieces) > MAX_SAMPLES:
                 raise InputError(f"{name}: it has more than {MAX_SAMPLES:,} samples, the limit. Split it.")
     if not pieces:
-        raise InputError(f"{name}: there are no rows of {noun} values in {_names(chosen)}. --sheet chooses one.")
+        raise InputError(f"{name}: there are no {noun} values in it.{' --sheet chooses a sheet.' * (len(tables) > 1)}")
     notes = [note for layout in layouts for note in layout.sheet.account()]
     if options.sheet is None and len(layouts) < len(tables):
         used = [layout.sheet.table for layout in layouts]
