@@ -58,6 +58,8 @@ def parse_stamp(cell: object) -> Stamp | None:
     """None unless all of the cell is a date, a time of day or both."""
     if isinstance(cell, dt.timedelta):
         return Stamp(None, cell.total_seconds())
+    if isinstance(cell, dt.time) and not cell.tzinfo:
+        return Stamp(None, cell.hour * HOUR_S + cell.minute * 60 + cell.second + cell.microsecond / 1e6)
     text = _text(cell)
     if compact := _COMPACT.fullmatch(text):
         text = compact.expand(r"\1 \2:\3:\4\5")
