@@ -1,6 +1,7 @@
 """When the rows of a schedule or a price list begin and end, however the table says so."""
 
 import datetime as dt
+import itertools
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -8,6 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from common.errors import InputError
+from common.files.headings import Heading
+from common.files.numbers import parse_quantity
 from common.files.tables import is_blank, shown
 from common.markets.clock import DAY_S, EPOCH, HOUR_S, UTC, Zone, clock_changes, instant_at, to_instants_s, to_wall_s
 from common.numerics.arrays import FloatArray
@@ -17,8 +20,7 @@ from regfleet.readers.times import Stamps, TimeColumn, Times, is_ending, is_zone
 from regfleet.readers.zones import named_zone
 
 _BEGINS = "start starts begin beginning from hb"
-_TIMES = f"{_BEGINS} time hour hours hr heure interval period block slot mtu efa sp"
-_HOURS = "hour he hb efa"
+_TIMES = f"{_BEGINS} date day time hour hours hr heure interval period block slot mtu efa sp"
 _NO_TIMES = "price kw mw kwh mwh publish published modified created updated duration length"
 _DATE_MEND = "Write the dates as YYYY-MM-DD."
 
@@ -48,51 +50,56 @@ class _Ends(NamedTuple):
     undated: NDArray[np.bool_]
 
 
+class _Candidate(NamedTuple):
+    """A column of times, as its heading and first cells show it. `only_days` says that none has a time of day."""
+
+    column: int
+    heading: Heading
+    is_read: bool
+    dated: bool
+    only_days: bool
+
+    @property
+    def is_utc(self) -> bool:
+        return named_zone(self.heading.text) is UTC
+
+
 def find_times(sheet: Sheet, prefer_utc: bool) -> When | None:
-    """By the headings and the first cells. Beside local times, those in UTC tell a repeated hour's passes apart."""
-    headings, ranged = sheet.headings, set[int]()
-    found: dict[tuple[bool, bool], list[int]] = {(ends, days): [] for ends in (False, True) for days in (False, True)}
-    dated: dict[int, bool] = {}
-    for c, heading in enumerate(headings):
-        cells = sheet.sample(c)[:20]
-        ranged |= {
-            c for cell in cells if split_range(cell) and not parse_stamp(cell) and heading.has("product productname")
-        }
-        is_named = heading.has(f"{_TIMES} date day") or is_ending(heading)
-        if c in ranged or (
-            (cells or not sheet.head) and is_named and not heading.has(_NO_TIMES) and not is_zone_column(heading, cells)
-        ):
-            dated[c] = any(parse_date((split_range(cell) or [cell])[0]) for cell in cells)
-            clocks = any(split_range(cell) or ((stamp := parse_stamp(cell)) and stamp.clock_s) for cell in cells)
-            is_day = not clocks and (heading.has("date day") and not heading.has("time hour"))
-            found[is_ending(heading), is_day].append(c)
-
-    def is_utc(column: int) -> bool:
-        return named_zone(headings[column].text) is UTC
-
-    def is_read(column: int) -> bool:
-        return dated[column] or any(parse_stamp(cell) or split_range(cell) for cell in sheet.sample(column)[:3])
-
-    def rank(column: int) -> tuple[bool, ...]:
-        return not is_read(column), is_utc(column) != (prefer_utc and dated[column]), not headings[column].has(_BEGINS)
-
-    starts, dates, ends, end_dates = (sorted(columns, key=rank) for columns in found.values())
+    """Beside local times, those in UTC tell a repeated hour's passes apart."""
+    found = [each for column in range(len(sheet.headings)) if (each := _candidate(sheet, column))]
+    found.sort(key=lambda c: (not c.is_read, c.is_utc != (prefer_utc and c.dated), not c.heading.has(_BEGINS)))
+    days = [c for c in found if c.only_days and c.heading.has("date day") and not c.heading.has("time hour")]
+    starts, ends, dates, end_dates = (
+        [c for c in found if (c in days) == is_day and is_ending(c.heading) == is_end]
+        for is_day, is_end in itertools.product((False, True), repeat=2)
+    )
+    hours = [c for c in starts + ends if not c.dated and (c.is_read or c.heading.has("hour he hb efa"))]
     # Dates that are headed as starts, beside the hours within each day.
-    hours = [c for c in starts + ends if not dated[c] and not headings[c].has("end to until")]
-    stamps = map(parse_stamp, sheet.sample(starts[0]) if starts and not dates else [""])
-    if all(s and s.date and not s.clock_s for s in stamps) and any(
-        is_read(c) or headings[c].has(_HOURS) for c in hours
-    ):
-        dates = [starts.pop(0)]
+    if not dates and starts and starts[0].dated and starts[0].only_days:
+        dates = [starts.pop(0)] if any(not c.heading.has("end to until") for c in hours) else []
     if not starts:
-        starts, ends = (ends, []) if ends and not (dates and dated[ends[0]]) else (dates, ends)
+        starts, ends, dates = (ends, [], dates) if ends and not (dates and ends[0].dated) else (dates, ends, [])
     if not starts:
         return None
     start = starts[0]
-    local = next((c for c in starts if is_utc(start) and not is_utc(c) and dated[c]), None)
-    date = None if dated[start] or starts is dates else next(iter(dates), None)
-    end = next((c for c in ends if local is None or is_utc(c)), None)
-    return When(start, date, end, None if end is not None and dated[end] else next(iter(end_dates), None), local)
+    local = [c for c in starts if start.is_utc and not c.is_utc and c.dated]
+    ends = [c for c in ends if c.is_utc or not local]
+    others = ([] if start.dated else dates, ends, [] if ends and ends[0].dated else end_dates, local)
+    return When(start.column, *(columns[0].column if columns else None for columns in others))
+
+
+def _candidate(sheet: Sheet, column: int) -> _Candidate | None:
+    heading, cells = sheet.headings[column], sheet.sample(column)[:20]
+    ranges = [split_range(cell) for cell in cells]
+    # FCR's auction calls its blocks products.
+    is_named = heading.has(_TIMES) or is_ending(heading) or (heading.has("product productname") and any(ranges))
+    if not is_named or heading.has(_NO_TIMES) or is_zone_column(heading, cells) or (sheet.head and not cells):
+        return None
+    firsts = [halves[0] if halves else cell for cell, halves in zip(cells, ranges, strict=True)]
+    stamps, dated = list(filter(None, map(parse_stamp, firsts))), any(map(parse_date, firsts))
+    numbers = filter(None, map(parse_quantity, cells))
+    is_timed = any(ranges) or any(stamp.clock_s for stamp in stamps) or any(number.value % 1 for number in numbers)
+    return _Candidate(column, heading, dated or bool(stamps), dated, not is_timed)
 
 
 def read_rows(sheet: Sheet, when: When, values: Sequence[int], zone: Zone | None, most_rows: int) -> Block:

@@ -91,7 +91,8 @@ def split_range(cell: object) -> tuple[str, str] | None:
         text = f"{hours[1] or ''} {hours[2]}:00 - {hours[3]}:00"
     for between in _BETWEEN.finditer(text):
         left, right = text[: between.start()], text[between.end() :]
-        first, last = _CLOCK.search(left), _CLOCK.search(right)
+        first = _CLOCK.search(left) if ":" in left or left.endswith(("m", "m.", "uhr")) else None
+        last = first and _CLOCK.search(right)
         if not (first and last and parse_stamp(left) and parse_stamp(right)):
             continue
         # An offset has no seconds and may follow UTC. In 4:00-8:00 PM, the start could be either.
