@@ -20,10 +20,10 @@ from regfleet.hosting.broker import running_broker
 class Rehearsal(contextlib.ExitStack):
     """The units follow their setpoints `response_s` late. Every clock runs `speed` times faster than real time."""
 
-    def __init__(self, fleet, folder, response_s=0.2, speed=1.0):
+    def __init__(self, fleet, folder, response_s=0.2, speed=1.0, aggregator_options=()):
         super().__init__()
         self.fleet, self.folder, self.speed, self.processes = fleet, folder, speed, {}
-        self._response_s, self._port = response_s, 0
+        self._response_s, self._port, self._aggregator = response_s, 0, ["aggregator", *aggregator_options]
 
     def launch(self):
         self.devices = self.enter_context(SunSpecSimulator(self.fleet, speed=self.speed, response_s=self._response_s))
@@ -38,7 +38,7 @@ class Rehearsal(contextlib.ExitStack):
             broker = self.enter_context(running_broker(port=self._port))
             self.endpoint, self._port, self.processes[name] = broker.endpoint, broker.endpoint.port, broker.process
             return
-        role = ["aggregator"] if name == "aggregator" else ["agent", "--site", name, "--device", "sunspec"]
+        role = self._aggregator if name == "aggregator" else ["agent", "--site", name, "--device", "sunspec"]
         options = ["--out" if name == "aggregator" else "--state", name, "--fleet", "fleet.toml"]
         options += ["--broker", str(self.endpoint), "--speed", str(self.speed)]
         with (self.folder / f"{name}.log").open("ab") as log:
