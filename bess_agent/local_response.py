@@ -14,8 +14,8 @@ from common.markets.frequency import NOMINALS_HZ
 _HARDWARE_S, _SHARE_OF_THE_REST = 0.4, 1 / 3
 # Those of the fastest and the slowest product. The first also stands in where the aggregator does not say.
 _LEAST_ALLOWED_S, _MOST_ALLOWED_S = 0.55, 2.0
-# Looking four times between two writes adds at most half as much delay again, the poll's included.
-_TICKS_PER_WRITE = 4
+# Three looks between two writes let the vote see a spike come and go. With the poll, they add two thirds of that delay.
+_TICKS_PER_WRITE = 3
 # A dispatch may push some modules ahead while others catch up, so it must not stand for long. It is renewed after two
 # chances to write, but no sooner than a new reading of power can be there.
 _REDISPATCH_S = 0.25

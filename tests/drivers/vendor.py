@@ -1,4 +1,4 @@
-"""A made-up vendor's inverter on pymodbus's servers. Its registers are those of the example in docs/hardware.md."""
+"""A made-up vendor's inverter on pymodbus's servers. Its registers are those of the example in the docs."""
 
 import asyncio
 import contextlib
@@ -12,7 +12,9 @@ from pymodbus.simulator import DataType, SimData, SimDevice
 
 from tests.support.programs import ROOT, free_port
 
-EXAMPLE_MAP = re.search(r"```toml\n(format = 1\n.*?)```", (ROOT / "docs/hardware.md").read_text("utf-8"), re.DOTALL)[1]
+EXAMPLE_MAP = re.search(
+    r"```toml\n(format = 1\n.*?)```", (ROOT / "docs/register-maps.md").read_text("utf-8"), re.DOTALL
+)[1]
 KINDS = ModbusTcpClient.DATATYPE
 READINGS, CONTROLS = range(100, 120), range(200, 220)
 REMOTE, HEARTBEAT = 210, 211

@@ -42,4 +42,5 @@ def test_a_moving_frequency_is_followed_within_a_part_of_the_delay_that_is_allow
 
 def test_a_change_after_a_lull_and_the_end_of_a_curve_do_not_wait():
     found = dispatches(2.0, lambda at_s: 49.9 if at_s < 10.5 else 49.8, expires_s=10.7)
-    assert [(round(at_s, 1), kw) for at_s, kw in found if 10.4 < at_s < 12] == [(10.5, 100), (10.8, 0)]
+    (moved_s, moved_kw), (ended_s, ended_kw) = [each for each in found if 10.5 <= each[0] < 12]
+    assert (moved_kw, ended_kw) == (100, 0) and moved_s < 10.5 + 0.2 and ended_s < 10.7 + 0.2
