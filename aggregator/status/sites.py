@@ -18,7 +18,7 @@ IDLE_SHARE = 0.01
 _SOC_UNREAD = reasons.UNREACHABLE | reasons.SOC_UNREADABLE
 _BITS = {code: bit for bit, code in reasons.MODULE_REASONS.items() if bit != reasons.OUT}
 # An agent that states no response time knows nothing of lag, and gives these for it.
-_MAY_BE_LAG = frozenset({"setpoint_not_applied", "module_tapering", "under_delivering"})
+MAY_BE_LAG = frozenset({"setpoint_not_applied", "module_tapering", "under_delivering"})
 _MOST_REASONS = 32
 
 
@@ -100,7 +100,7 @@ class SiteReview:
     ) -> tuple[list[str], dict[str, str]]:
         telemetry, out = report.telemetry, report.out(orders.modules_out, orders.paused)
         if telemetry.response_s is None:
-            codes = [code for code in codes if code not in _MAY_BE_LAG or self._steps(name, code) > response_steps]
+            codes = [code for code in codes if code not in MAY_BE_LAG or self._steps(name, code) > response_steps]
         modules = {code: report.having(_BITS[code]) for code in codes if code in _BITS}
         # What is wrong with a module that is out is being seen to.
         codes = [

@@ -10,7 +10,7 @@ from aggregator.headroom import is_short
 from aggregator.status import hold
 from aggregator.status.levels import FINISHED, ORDERED, UNHEARD
 from aggregator.status.product import sold
-from aggregator.status.sites import IDLE_SHARE, NOT_STOPPED
+from aggregator.status.sites import IDLE_SHARE, MAY_BE_LAG, NOT_STOPPED
 from common.bus import reasons
 from common.bus.messages import LEARNED
 from regfleet.dashboard import present
@@ -146,12 +146,14 @@ def _card(site: SiteNow, board: Board, now_s: float, most_modules: int | None) -
     stopping = site.health == "out" and site.fresh and own is not None and abs(own.power_kw) > idle_kw
     codes = [code for code in site.reasons if code not in ORDERED]
     codes += [NOT_STOPPED] * (stopping and overdue and NOT_STOPPED not in codes)
+    lag = MAY_BE_LAG.difference(site.reasons) if own and own.response_s is None else frozenset()
     # An agent of the second release is paused by taking all of its modules out.
     modules, paused = [], board.fleet is not None and board.fleet.paused
     for name, (power_kw, soc, flags) in zip(names, state.modules[:most_modules].tolist(), strict=False):
         unread = int(flags) & (reasons.SOC_UNREADABLE | reasons.UNREACHABLE)
         out = name in site.modules_out or (bool(int(flags) & reasons.OUT) and not paused)
         faults = [code for bit, code in reasons.MODULE_REASONS.items() if int(flags) & bit & ~reasons.OUT and not out]
+        faults = [code for code in faults if code not in lag]
         running = abs(power_kw) > idle_kw / len(names)
         faults += [NOT_STOPPED] * (out and running and site.fresh and overdue)
         modules.append(

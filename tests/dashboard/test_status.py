@@ -40,7 +40,9 @@ def test_lag_is_no_fault_even_where_the_first_releases_agent_reports_it_as_one(b
         codes = ["setpoint_not_applied", "too_small"] * (due_kw != late_kw)
         sites = {"north": view("degraded" if codes else "ok", reasons=codes)}
         fleet = overview(sites, step, target_kw=due_kw, delivered_kw=late_kw, reasons=["not_delivered"] * bool(codes))
-        hear(board, 2 * step, telemetry("north", step, reasons=codes), fleet)
+        modules = [(0, 0.5, reasons.NOT_APPLIED * bool(codes))]
+        hear(board, 2 * step, telemetry("north", step, modules=modules, reasons=codes), fleet)
+        assert card(board, 2 * step)["modules"][0]["reasons"] == []
         assert told(board, 2 * step) == ("delivering", [])
         assert (card(board, 2 * step)["health"], page_state(board, 2 * step)["fleet"]["reasons"]) == ("ok", [])
 

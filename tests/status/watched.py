@@ -40,7 +40,7 @@ class WatchedFleet(contextlib.ExitStack):
         for site in SITES:
             self.start(site, "agent", "--site", site, "--state", site, "--device", "sunspec", *shared)
         self.start("aggregator", "aggregator", "--out", "log", *options, *shared)
-        self.until("delivering", within_steps=1000)
+        self.until("delivering", within_steps=120)
         return self
 
     def start(self, name, *arguments):

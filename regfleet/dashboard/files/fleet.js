@@ -7,6 +7,8 @@ const Fleet = (() => {
   const LEAST_FREQUENCY_REACH_HZ = 0.05;
 
   const nominalHz = (value) => (value > 55 ? 60 : 50);
+  // What is shown as 0 kW is idle.
+  const flow = (power_kw) => (Math.abs(power_kw) < 0.05 ? "idle" : power_kw > 0 ? "discharging" : "charging");
 
   function showTiles(fleet, problems) {
     const known = fleet.due_kw !== null;
@@ -17,7 +19,7 @@ const Fleet = (() => {
     say("target", known ? kw(fleet.due_kw) : "unknown");
     say("target-note", `${known ? request : lacking}${fleet.basepoint_kw ? `, basepoint ${kw(fleet.basepoint_kw)}` : ""}`);
     say("delivered", kw(fleet.delivered_kw, fleet.estimated || !fleet.measured));
-    say("delivered-note", !fleet.measured ? "not measured" : fleet.estimated ? "partly estimated" : fleet.delivered_kw > 0 ? "discharging" : fleet.delivered_kw < 0 ? "charging" : "idle");
+    say("delivered-note", !fleet.measured ? "not measured" : fleet.estimated ? "partly estimated" : flow(fleet.delivered_kw));
     say("miss", known ? kw(miss, fleet.estimated) : "unknown");
     say("miss-note", !known ? "" : fleet.bid_kw ? `${number(100 * missShare, 1)}% of the bid` : "nothing is bid");
     byId("miss").classList.toggle("bad", problems.some(({ code, level }) => code === "miss" || level === "not_delivering"));
