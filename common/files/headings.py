@@ -13,7 +13,7 @@ _GERMAN = {
     "date": "datum",
     "day": "tag",
     "time": "zeit uhrzeit zeitpunkt zeitstempel",
-    "period": "zeitraum zeitscheibe intervall",
+    "period": "zeitraum zeitscheibe intervall periode perioden",
     "hour": "stunde stunden",
     "duration": "dauer",
     "delivery": "liefer",
@@ -21,7 +21,7 @@ _GERMAN = {
     "end": "ende",
     "from": "von",
     "to": "bis",
-    "bid": "gebot",
+    "bid": "gebot angebot",
     "award": "zuschlag",
     "baseline": "fahrplan arbeitspunkt",
     "setpoint": "sollwert",
@@ -35,19 +35,21 @@ _GERMAN = {
     "per": "pro je",
     "site": "standort",
     "module": "modul",
-    "name": "bezeichnung",
+    "name": "bezeichnung modulname",
     "cell": "zell zellen",
     "battery": "batterie",
-    "chemistry": "chemie technologie",
+    "chemistry": "chemie technologie batterietyp zelltyp zellentyp",
     "rated": "nenn",
-    "power": "leistung",
+    "power": "leistung wirkleistung",
+    "quantity": "menge",
     "energy": "energie energieinhalt",
-    "capacity": "kapazitat kapazitaet speicherkapazitat",
+    "capacity": "kapazitat kapazitaet speicherkapazitat speichergrosse",
     "voltage": "spannung",
     "current": "strom stromstarke stromstaerke",
     "efficiency": "wirkungsgrad",
     "roundtrip": "zykluswirkungsgrad gesamtwirkungsgrad",
-    "cycles": "zyklen vollzyklen zyklenzahl zyklenfestigkeit zyklenlebensdauer",
+    "cycles": "zyklen vollzyklen zyklenzahl zyklenanzahl zyklenfestigkeit zyklenlebensdauer",
+    "life": "lebensdauer",
     "soc": "ladezustand ladestand",
     "soh": "gesundheitszustand alterungszustand",
     "min": "minimal minimale minimaler mindest",
@@ -57,7 +59,8 @@ _GERMAN = {
     "ambient": "umgebung",
     "temperature": "temperatur",
 }
-_ENGLISH = {word: english for english, german in _GERMAN.items() for word in german.split()} | {"euro": "eur"}
+_ENGLISH = {word: english for english, german in _GERMAN.items() for word in german.split()}
+_ENGLISH |= {"euro": "eur", "megawatt": "mw", "megawatts": "mw", "kilowatt": "kw", "kilowatts": "kw"}
 # Words that are also written together, as in starttime, bidkw or Nennleistung.
 _JOINED = "start begin beginning end ending date time stamp zone hour interval delivery period bid price per dc"
 _PART = "|".join(sorted([*_JOINED.split(), "kw", "mw", "kwh", "mwh", "utc", "gmt", "eur", "usd", "gbp", *_ENGLISH]))

@@ -2,6 +2,7 @@
 
 import datetime as dt
 import itertools
+import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -22,6 +23,7 @@ from regfleet.readers.zones import named_zone
 _BEGINS = "start starts begin beginning from hb"
 _TIMES = f"{_BEGINS} date day time hour hours hr heure interval period block slot mtu efa sp"
 _NO_TIMES = "price kw mw kwh mwh publish published modified created updated duration length"
+_TITLE_OF_ENDS = re.compile(r"(?i)\D*((period|interval|hour)[ -]end|end of (\w+ )?(period|interval|hour))\D*")
 _DATE_MEND = "Write the dates as YYYY-MM-DD."
 
 
@@ -99,6 +101,8 @@ def _candidate(sheet: Sheet, column: int) -> _Candidate | None:
     stamps, dated = list(filter(None, map(parse_stamp, firsts))), any(map(parse_date, firsts))
     numbers = filter(None, map(parse_quantity, cells))
     is_timed = any(ranges) or any(stamp.clock_s for stamp in stamps) or any(number.value % 1 for number in numbers)
+    if heading.has("to") and len(heading.words) > 1 and not (heading.has(_TIMES) or dated or stamps):
+        return None  # Such as "sold to".
     return _Candidate(column, heading, dated or bool(stamps), dated, not is_timed)
 
 
@@ -135,7 +139,10 @@ def read_periods(
     clock_s = stamps.clock_s.copy()
     is_undated = not any(map(parse_date, block.cells[when.start][:50]))
     numbered = column.by_hour and is_undated and not column.ranged
-    ending = not ends and (is_ending(column.heading) or (numbered and _runs_from_one(block, column, clock_s)))
+    is_end = is_ending(column.heading) or (
+        not column.heading.has(_BEGINS) and any(map(_TITLE_OF_ENDS.fullmatch, sheet.remarks.values()))
+    )
+    ending = not ends and (is_end or (numbered and _runs_from_one(block, column, clock_s)))
     if ending and is_undated:
         # Some files end their day with 00:00 instead of 24:00.
         clock_s[(clock_s == 0) & (numbered | np.r_[False, np.diff(stamps.dates) == 0])] = DAY_S
@@ -147,6 +154,13 @@ def read_periods(
         _renumber_long_and_short_days(starts, clock_s - ending * HOUR_S)
     _make_exact(starts)
     end_s = _ends_s(block, starts, ends, date_order) if ends else later_s(starts, np.full(len(clock_s), length_s))
+    if column.ranged and ":" not in str(block.cells[when.start][0]):
+        rests_s = starts.time_s[1:] - end_s[:-1]
+        if is_end or (len(rests_s) and (rests_s == HOUR_S).all()):
+            raise InputError(
+                f"{block.place(0, when.start)} is {shown(block.cells[when.start][0])}, which may count hours and not "
+                "name their bounds. Write it as two times, such as 00:00 - 04:00."
+            )
     if column.ranged and when.end_date is not None:
         end_s = _until_last_day(block, Periods(starts, end_s), when.end_date, date_order)
     starts.zone = zone if twin and zone else starts.zone
@@ -220,7 +234,9 @@ def _ends_s(block: Block, starts: Times, written: _Ends, date_order: str | None)
 def _until_last_day(block: Block, periods: Periods, column: int, date_order: str | None) -> FloatArray:
     """A range that is the whole day lasts through the last day that its row names, as FCR's weekly product did."""
     starts, days = periods.starts, TimeColumn(block.sheet, column, None, None)
-    last_s = days.settle(days.read(block, range(len(block.cells))), date_order, _DATE_MEND).time_s
+    last_s = days.settle(days.stamps(block.cells[column], None, block.rows), date_order, _DATE_MEND).time_s
+    for index in np.flatnonzero(np.isnan(last_s)).tolist():
+        block.fault(index, column, "but it must be a date, such as 2026-01-31")
     block.sheet.refuse_unread()
     start_s, end_s = (
         to_wall_s(time_s, starts.zone) for time_s in (starts.time_s, np.fmax(periods.end_s, starts.time_s))

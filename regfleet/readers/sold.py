@@ -19,13 +19,14 @@ from regfleet.readers.periods import Periods
 from regfleet.readers.sheet import Block
 
 MAX_BID_KW = 1e9
-_KW_IN = {"w": 1e-3, "kw": 1.0, "mw": 1e3, "gw": 1e6, "kilowatt": 1.0, "megawatt": 1e3, "megawatts": 1e3}
+_KW_IN = {"w": 1e-3, "kw": 1.0, "mw": 1e3, "gw": 1e6}
 _NEED = "but it must be a power in kW or MW, from 0 to 1e9 kW. 0 sits the period out"
 _BID = "bid bids award awarded assignment assigned allocated contracted sold"
 _POWER = f"{_BID} power capacity volume quantity kw mw"
 _NO_POWER = "price usd eur gbp id kwh mwh revenue cost soc %"
 _PRODUCT = re.compile(r"\b(fcr|reg ?d|^pjm(?= [km]w$)|d[cmr](?: ?(?:low|high|l|h))?)\b")
-_TITLE_PRODUCT = re.compile(r"\b(?:[am]FRR|FCR|PRL|SRL|RegD|D[CMR])(?=[LH]?\b)")
+_TITLE_PRODUCT = re.compile(r"\b(?:[am]FRR|FCR|PRL|SRL|RegD|D[CMR])(?=[LH]?\b)|(?i:(?<=product: )\w+)")
+_SPELLED = re.compile(r"dynamic (c)ontainment|dynamic (m)oderation|dynamic (r)egulation")
 _NOT_SOLD = "afrr mfrr frr ffr srl mrl rega fcrn fcrd"
 _ONE_WAY = "up down pos neg positive negative low high charge discharge"
 _DIRECTION = "is for one direction. Name that in the product, as in dc-low. The other products are symmetric."
@@ -101,17 +102,16 @@ def _is_headed(heading: Heading, names: str) -> bool:
 
 
 def _product_in(heading: Heading) -> str:
-    match = _PRODUCT.search(" ".join(heading.words))
+    match = _PRODUCT.search(_SPELLED.sub(r"d\1\2\3", " ".join(heading.words)))
     return product_name(re.sub(" (?=low|high)", "-", match[1])) if match else ""
 
 
 def _bid_columns(block: Block) -> list[int]:
     """One for each product that heads a column, or else the one that is most surely the bid."""
     sheet, headings, place = block.sheet, block.sheet.headings, block.sheet.table.place
-    powers = sheet.find(is_power)
-    powers = [
-        c for c in powers if c in sheet.filled and not any(_is_headed(headings[c], r.heading) for r in _NEVER)
-    ] or powers
+    headed = sheet.find(is_power)
+    numeric = [c for c in headed if any(map(parse_quantity, set(block.cells[c])))]
+    powers = [c for c in numeric if not any(_is_headed(headings[c], each.heading) for each in _NEVER)] or headed
     named = {_product_in(headings[c]): c for c in powers if _product_in(headings[c])}
     chosen = [c for c in powers if _product_in(headings[c]) or headings[c].has(_BID)] or powers
     if len(chosen) > max(1, len(named)):
@@ -215,7 +215,11 @@ def _product_column(block: Block, usual: str) -> int | None:
         names = set()
         for cell in set(block.cells[column]):
             with contextlib.suppress(ValueError):
-                names.add(_NOT_SOLD if read_heading(cell).has(_NOT_SOLD) and len(str(cell)) < 10 else _product_of(cell))
+                names.add(
+                    _NOT_SOLD
+                    if _is_headed(read_heading(cell), _NOT_SOLD) and len(str(cell)) < 12
+                    else _product_of(cell)
+                )
         # PJM is a market too, in which regd is sold.
         is_market = names - {""} == {"pjm"} and usual == "regd"
         if (names - {""} or sheet.headings[column].key == "market") and not is_market:
@@ -225,5 +229,7 @@ def _product_column(block: Block, usual: str) -> int | None:
 
 def _product_of(cell: object) -> str:
     """Empty for an empty cell. Raises ValueError with the end of a sentence."""
-    text = tidy(str(cell))
-    return "" if text in ("", "-") else "fcr" if read_heading(text).key == "fcr" else product_name(text)
+    text, words = tidy(str(cell)), " ".join(read_heading(cell).words)
+    if words == "fcr" or _SPELLED.match(words):
+        text = _SPELLED.sub(r"d\1\2\3", words).replace(" ", "-")
+    return "" if text in ("", "-") else product_name(text)

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from common.errors import InputError
-from common.files.headings import Heading
+from common.files.headings import Heading, read_heading
 from common.files.problems import quoted
 from common.files.tables import is_blank, shown
 from common.files.text import tidy
@@ -342,19 +342,9 @@ class TimeColumn:
 
 def is_ending(heading: Heading) -> bool:
     """Whether a column gives the end of each period: Hour Ending, HE, Interval End, To."""
-    is_to = heading.has("to") and set(heading.words) <= {
-        "to",
-        "date",
-        "time",
-        "hour",
-        "valid",
-        "delivery",
-        "utc",
-        "cet",
-    }
-    return (is_to or heading.has("end ends ending he until till stop finish expires expiry")) and not heading.has(
-        "start from"
-    )
+    is_to = re.search(r"^to\b|\bto( utc)?$", " ".join(read_heading(re.split(r"[(\[]", heading.text)[0]).words))
+    is_end = is_to or heading.has("end ends ending he until till stop finish expires expiry")
+    return bool(is_end) and not heading.has("start from")
 
 
 def is_zone_column(heading: Heading, cells: list[object]) -> bool:

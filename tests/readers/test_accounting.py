@@ -64,6 +64,7 @@ def test_the_signal_command_finds_the_frequency_among_other_columns(saved):
     [
         recording(heading="Sollwert (MW)"),
         recording([f"{value} MW" for value in VALUES]),
+        [[*row, "MW" if i else "unit"] for i, row in enumerate(recording())],
         [["Setpoints in MW"], *recording(heading="value")],
     ],
 )
@@ -139,6 +140,7 @@ def prices(series):
         "Period Ending (UTC),Price (EUR/MW/h)|2026-01-31 04:00,10|2026-01-31 08:00,20",
         "Date,Time (UTC),Price (€/MWh)|2026-01-31,00:00-04:00,10|2026-01-31,04:00-08:00,20",
         "Prices in EUR/kW/h|start,end,price|2026-01-31T00:00Z,04:00Z,0.01|2026-01-31T04:00Z,08:00Z,0.02",
+        "start,end,price,unit|2026-01-31T00:00Z,04:00Z,0.01,EUR/kW/h|2026-01-31T04:00Z,08:00Z,0.02,EUR/kW/h",
         "von (UTC);bis;Preis|31.01.2026 00:00;04:00;10,00 €|31.01.2026 04:00;08:00;20,00 €",
     ],
 )

@@ -47,6 +47,7 @@ def listed(bids):
         "from,to,bid|00:00,03:59,4|16:00,19:59,2.5|All values are in MW",
         "start,end,bid_kw,timezone|2026-02-12 23:00,03:00,4000,UTC|2026-02-13 15:00,19:00,2500,UTC",
         "Start (London),expires,bid_kw,duration|2026-02-12 23:00,03:00,4000,4|2026-02-13 15:00,19:00,2500,4",
+        "Values in megawatts|From (Europe/Berlin),To (Europe/Berlin),bid,sold to|00:00,04:00,4,X|16:00,20:00,2.5,X",
         "2026-02-13,00:00,04:00,4,MW|2026-02-13,16:00,20:00,2.5,MW",
     ],
 )
@@ -59,6 +60,8 @@ def test_nothing_is_bid_between_the_periods_or_after_them(read, text):
     [
         "Period Ending,bid_kw|2026-02-13 16:00,1|2026-02-13 20:00,2|2026-02-14 00:00,3",
         "Date,End,bid_kw|2026-02-13,16:00,1|2026-02-13,20:00,2|2026-02-13,00:00,3",
+        "period_to,bid_kw|2026-02-13 16:00,1|2026-02-13 20:00,2|2026-02-14 00:00,3",
+        "Times mark the end of each period|time,kW|2026-02-13 16:00,1|2026-02-13 20:00,2|2026-02-14 00:00,3",
         "interval_end_utc,bid_kw|2026-02-13 23:00,3|2026-02-13 19:00,2|2026-02-13 15:00,1",
     ],
 )
@@ -89,7 +92,7 @@ def test_a_cell_that_is_a_range_or_an_offset_is_settled_by_the_zone_or_refused(r
     "text",
     [
         "start,bid_kw,market|00:00,4,fcr|04:00,5,DCL",
-        "start,bid_kw,type|00:00,4,FCR|04:00,5,dc-low",
+        "start,bid_kw,type|00:00,4,FCR|04:00,5,Dynamic Containment Low",
         "start,Gebot (kW),Produkt,Markt|00:00,4,PRL,DE|04:00,5,dc_low,GB",
         "start,fcr_kw,DC Low (kW)|00:00,4,|04:00,0,5",
     ],
@@ -136,6 +139,8 @@ def test_what_is_not_used_or_is_in_doubt_is_named(read, text, words):
         ("Date,EFA,MW|2026-02-13,3,1", "must be a time"),
         ("date,time,MW|2026-02-13,19:00,1|,23:00,2|,03:00,3", "a new day has begun"),
         ("until,bid_kw|06:00,1|22:00,2|24:00,3", "not evenly spaced"),
+        ("date,hour,MW|2026-02-13,1-4,1|2026-02-13,5-8,2", "may count hours"),
+        ("start,bid_kw,reserve|00:00,4,FCR-D up", "must be regd"),
         ("period,MW|4:00-8:00 PM,1", "must be a time"),
         ("Bids in MW|start,bid_kw|00:00,4", "as kW and as MW"),
         ("start,bid_kw,unit|00:00,4,MW", "as kW and as MW"),

@@ -69,6 +69,7 @@ def read_part(sheet: Sheet, layout: Layout, when: When, options: Options) -> Par
             f"{sheet.table.place}: its times name no zone. Give --timezone, or head them, say, Start (UTC)."
         )
     sheet.mark = decimal_mark(itertools.chain(*(block.cells[c] for c in columns.values())), sheet.table.separator)
+    _join_unit_columns(block, columns.values())
     currency = _currency(block, layout, columns.values())
     series = {name: _prices(block, column, currency, layout, periods) for name, column in columns.items()}
     sheet.refuse_unread()
@@ -154,6 +155,19 @@ def _periods(block: Block, layout: Layout, when: When, zone: Zone | None, order:
     return Periods(starts, end_s), is_sure or starts.named
 
 
+def _join_unit_columns(block: Block, prices: Iterable[int]) -> None:
+    """What a column of units or currencies says becomes a part of each price's heading."""
+    sheet = block.sheet
+    for column in sheet.find(lambda heading: heading.key in ("unit", "priceunit", "currency")):
+        units = {read_heading(cell) for cell in block.cells[column]}
+        if any(unit.has(_CURRENCIES) for unit in units):
+            if len({unit.key for unit in units}) > 1:
+                raise InputError(f"{sheet.table.place}: column {sheet.label(column)} has several units. Keep one.")
+            sheet.used.add(column)
+            for price in prices:
+                sheet.headings[price] = read_heading(sheet.headings[price].text, block.cells[column][0])
+
+
 def _currency(block: Block, layout: Layout, columns: Iterable[int]) -> str:
     sheet = block.sheet
     for column in columns:
@@ -182,7 +196,7 @@ def _prices(block: Block, column: int, currency: str, layout: Layout, periods: P
         block.fault(index, column, need)
     hours = (periods.end_s - periods.starts.time_s) / HOUR_S
     is_vague = unit.has("mw kw") and not unit.has("h hour") and layout.zone is None and (hours > 1).any()
-    if (unit.has("day week month year block period") and not unit.has("mwh")) or is_vague:
+    if (unit.has("day week month year block period 4h") and not unit.has("mwh")) or is_vague:
         raise InputError(
             f"{sheet.table.place}: is {quoted(unit.text)} a price per hour, or per period? Give it per hour, "
             "and head it, say, Price (EUR/MW/h)."

@@ -7,7 +7,7 @@ from collections import Counter
 from dataclasses import dataclass, field
 
 from common.errors import InputError
-from common.files.headings import Heading, stated_units
+from common.files.headings import Heading, read_heading, stated_units
 from common.files.numbers import Units, decimal_mark, is_total, parse_quantity
 from common.files.problems import some
 from common.files.tables import Row, Table, is_blank, row_text, shown
@@ -85,6 +85,7 @@ def find_layout(table: Table, options: ReadOptions) -> Layout:
         raise InputError(f"{table.place}: its columns are days, so choose one with --day, not with --column.")
     layout.numbers = numbers.get(layout.values[0], [])
     in_cells = [number.unit for cell in sheet.sample(layout.values[0])[:1] if (number := parse_quantity(cell))]
+    in_cells += [str(cell) for cell in sheet.head[0][1] if read_heading(cell).key in subject.units]
     for texts in ([layout.heading.text], in_cells, sheet.remarks.values()):
         layout.unit = layout.unit or max(stated_units(texts, subject.units), default=None)
     return layout
