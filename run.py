@@ -2,6 +2,7 @@
 
 python run.py              simulate five sites for an hour, and write a report under results/
 python run.py test [...]   run the tests, with these arguments for pytest
+python run.py interpreted  run the agent's unit tests without the compiler, with branch coverage
 python run.py lint         run ruff, mypy and import-linter
 python run.py bench [...]  run the benchmarks
 python run.py setup        only install what test and lint need
@@ -23,6 +24,7 @@ ROOT = Path(__file__).resolve().parent
 ENVIRONMENT = ROOT / ".venv"
 PROGRAMS = ENVIRONMENT / ("Scripts" if os.name == "nt" else "bin")
 PYTHON = str(PROGRAMS / "python")
+INTERPRETED = [f"tests/agent/test_{name}.py" for name in ("guard", "health", "core", "plugins")]
 
 
 def call(*command: str, cwd: Path | None = ROOT) -> None:
@@ -62,6 +64,11 @@ def main(command: str = "", *arguments: str) -> None:
     elif command == "test":
         install("test")
         call(PYTHON, "-m", "pytest", "--numprocesses=auto", "--maxprocesses=4", "--dist=loadfile", *arguments)
+    elif command == "interpreted":
+        install("test")
+        os.environ["NUMBA_DISABLE_JIT"] = "1"
+        call(PYTHON, "-m", "coverage", "run", "-m", "pytest", *(arguments or INTERPRETED))
+        call(PYTHON, "-m", "coverage", "report")
     elif command == "lint":
         install("lint", "test")  # mypy reads the optional packages too
         call(PYTHON, "-m", "ruff", "check")

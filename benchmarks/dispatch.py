@@ -13,7 +13,7 @@ from frequenz.sdk.microgrid._power_distributing._distribution_algorithm import (
 )
 
 from benchmarks.inputs import FIVE_SITES, hour, seconds_per_call, side_by_side, step_seconds, versus, working_states
-from bess_agent.dispatch.strategies import make_strategy
+from bess_agent.dispatch.strategies import make_planner
 from common.fleet.fleet import Site
 
 
@@ -48,7 +48,7 @@ def measure():
     theirs = [_frequenz_case(modules, request_kw) for modules, request_kw, _ in states]
     ours = [(*state, np.zeros(len(site.modules))) for state in states]
     distribute = BatteryDistributionAlgorithm(1).distribute_power
-    dispatch = make_strategy(site, FIVE_SITES.settings, 2.0).dispatch
+    dispatch = make_planner(site, FIVE_SITES.settings, 2.0).dispatch
     for their_case, our_case in zip(theirs, ours, strict=True):
         dispatch(*our_case)
         their_kw = -sum(power.as_kilowatts() for power in distribute(*their_case).distribution.values())

@@ -60,7 +60,7 @@ def working_states(site, bid_kw, count, settings=FIVE_SITES.settings):
     for step, request_kw in enumerate(requests_kw):
         ahead_kw = requests_kw[step + 1 : step + 15]
         if step % stride == stride // 2:
-            states.append((agent.core.ledger.modules.copy(), request_kw, ahead_kw))
+            states.append((agent.core.dispatcher.modules.copy(), request_kw, ahead_kw))
         agent.answer(Setpoint("bench", "bench", step, request_kw, ahead_kw, 6.0, agent.latest.number))
     return states
 

@@ -14,13 +14,13 @@ from benchmarks.inputs import (
     versus,
     working_states,
 )
-from bess_agent.dispatch.strategies import make_strategy
+from bess_agent.dispatch.strategies import make_planner
 
 
 def _dispatcher(count):
     site = site_of(count)
     cases = [(*state, np.zeros(count)) for state in working_states(site, 40.0 * count, 60)]
-    dispatch = make_strategy(site, FIVE_SITES.settings, 2.0).dispatch
+    dispatch = make_planner(site, FIVE_SITES.settings, 2.0).dispatch
     return lambda: seconds_per_call(dispatch, cases * 10)
 
 

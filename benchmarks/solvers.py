@@ -4,16 +4,16 @@ import numpy as np
 
 import regfleet
 from benchmarks.inputs import FIVE_SITES, seconds_per_call, side_by_side, versus, working_states
-from bess_agent.dispatch.strategies import make_strategy
+from bess_agent.dispatch.strategies import make_planner
 
 
 def _against_scip(site, strategy, states, rounds):
     """Seconds per dispatch on SCIP and built in. Both include building the problem, and must agree on the powers."""
     settings = FIVE_SITES.settings.changed(strategy=strategy)
     cases = {solver: [(*state, np.zeros(len(site.modules))) for state in states] for solver in ("scip", "builtin")}
-    scip, builtin = (make_strategy(site, settings.changed(solver=solver), 2.0).dispatch for solver in cases)
+    scip, builtin = (make_planner(site, settings.changed(solver=solver), 2.0).dispatch for solver in cases)
     seconds_per_call(builtin, cases["builtin"])
-    make_strategy(site, settings.changed(solver="scip", horizon=1), 2.0).dispatch(*cases["scip"][0])  # imports
+    make_planner(site, settings.changed(solver="scip", horizon=1), 2.0).dispatch(*cases["scip"][0])  # imports
     seconds = side_by_side(
         lambda: seconds_per_call(scip, cases["scip"]),
         lambda: seconds_per_call(builtin, cases["builtin"] * 50),

@@ -5,15 +5,17 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+from bess_agent.agent import Agent
+from bess_agent.audit import Audit
 from bess_agent.core import AgentCore
-from bess_agent.ledger.audit import Audit
 from bess_agent.local_response import LocalResponse
-from bess_agent.plants.choice import PlantChoice, make_device
+from bess_agent.plants.choice import PLANTS, PlantChoice, make_device
+from bess_agent.plants.ideal import instant
 from bess_agent.plants.plant import PlantDevice
 from bess_agent.plants.realistic import RealisticPlant
 from common.bus.messages import Setpoint, Telemetry, Truth
 from common.fleet.fleet import Site
-from common.fleet.settings import Settings
+from common.fleet.settings import STRATEGIES, Settings
 
 # More units than this would not change the vote.
 _MOST_VOTERS = 3
@@ -54,15 +56,16 @@ class LockStepAgent:
         plant: PlantChoice = "ideal",
         grid: Grid | None = None,
     ) -> None:
-        self.core = AgentCore(site, settings, step_s, boot, outlasts_s=step_s)
+        self.core = AgentCore(instant(site) if plant == "ideal" else site, settings, step_s, boot, outlasts_s=step_s)
         self.trail = Trail()
         self._step_s, self._now_s, self._observed_s = step_s, 0.0, 0.0
         self._grid, self._voters = grid or Grid(math.nan, step_s), min(len(site.modules), _MOST_VOTERS)
         self._response = LocalResponse(self.core.follower)
-        self._battery = make_device(plant, site, lambda: self._now_s, settings.model)
-        made = self._battery.plant if isinstance(self._battery, PlantDevice) else None
+        battery = make_device(plant, site, lambda: self._now_s, settings.model)
+        self.agent = Agent(self.core, battery, lambda: self._now_s)
+        made = battery.plant if isinstance(battery, PlantDevice) else None
         self._audit = Audit(site, settings, made) if isinstance(made, RealisticPlant) else None
-        self.core.observe(self._battery.read(), 0.0)
+        self.agent.observe()
         self._response.request_kw([self._grid.first_hz] * self._voters, 0.0)
         self.latest = self._report(None)
 
@@ -78,7 +81,7 @@ class LockStepAgent:
         if frequencies_hz:
             truth = self._run_ticks(frequencies_hz)
         else:
-            self._dispatch(None)
+            self.agent.dispatch()
             self._now_s += self._step_s
             self._observe()
             truth = self._audit.take(self._step_s) if self._audit else None
@@ -86,44 +89,43 @@ class LockStepAgent:
         return self.latest
 
     def _report(self, truth: Truth | None) -> Telemetry:
-        telemetry = self._response.report(self.core.telemetry(self._now_s))
+        telemetry = self._response.report(self.agent.telemetry())
         telemetry.lock_step, telemetry.truth = True, truth
         return telemetry
 
     def _run_ticks(self, frequencies_hz: Sequence[float]) -> Truth | None:
-        trail, ledger, (_, tick_s, ticks, trace) = Trail([], [], []), self.core.ledger, self._grid
+        trail, estimator, (_, tick_s, ticks, trace) = Trail([], [], []), self.core.estimator, self._grid
         asked_kw = 0.0
         for tick, hz in enumerate(frequencies_hz, 1):
             if (request_kw := self._response.due_kw([hz] * self._voters, self._now_s, tick == 1)) is not None:
                 self._observe()
-                self._dispatch(asked_kw := request_kw)
+                self.agent.dispatch(asked_kw := request_kw)
             self._now_s += tick_s
             # As live, a site at rest is not booked more than once a step.
-            if asked_kw or ledger.power_kw or self._audit or tick == len(frequencies_hz):
+            if asked_kw or estimator.power_kw or self._audit or tick == len(frequencies_hz):
                 self._observe()
-            trail.power_kw.append(ledger.power_kw)
+            trail.power_kw.append(estimator.power_kw)
             if tick % ticks == 0:
                 if self._audit:
                     trail.truths.append(self._audit.take(ticks * tick_s))
                 if trace:
-                    trail.module_kw.append(ledger.modules["power_kw"].tolist())
+                    trail.module_kw.append(estimator.powers["power_kw"].tolist())
         self.trail = trail
         return trail.truths[-1] if trail.truths else None
-
-    def _dispatch(self, request_kw: float | None) -> None:
-        self._battery.apply(self.core.dispatch(self._now_s, request_kw), self.core.hold_s)
 
     def _observe(self) -> None:
         if self._now_s > self._observed_s:
             self._observed_s = self._now_s
-            self.core.observe(self._battery.read(), self._now_s)
+            self.agent.observe()
 
 
 def warm_up(site: Site, settings: Settings, step_s: float, plant: PlantChoice = "ideal") -> None:
     """Compile or load every kernel that this site will need, and find out early if its solver is unusable."""
     # Kernels do not depend on the number of modules, but a solver's licence does.
     sample = Site(site.name, site.modules[:2]) if settings.solver == "builtin" else site
-    agent = LockStepAgent(sample, settings, step_s, "warm-up", "ideal" if callable(plant) else plant)
+    # A user's own strategy or plant needs no compiling, and is made only for the real run.
+    settings = settings if settings.strategy in STRATEGIES else settings.changed(strategy="power-share")
+    agent = LockStepAgent(sample, settings, step_s, "warm-up", plant if plant in PLANTS else "ideal")
     power_kw = agent.latest.rated_kw
     agent.answer(Setpoint("warm-up", "warm-up", 0, power_kw, [], 2 * step_s, agent.latest.number))
-    agent.core.ledger.restore(0, [0.5])
+    agent.core.estimator.accounts.restore(0, [0.5])

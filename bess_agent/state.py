@@ -11,14 +11,14 @@ from typing import IO, Annotated, Any
 import numpy as np
 from pydantic import BaseModel, ConfigDict, Field, FiniteFloat
 
-from bess_agent.ledger import costs
-from bess_agent.ledger.book import Ledger
-from bess_agent.ledger.record import KEPT
+from bess_agent.estimation import accounts
+from bess_agent.estimation.estimator import Estimator
+from bess_agent.estimation.response import model
 from common.bus.messages import Amount, Totals
 from common.errors import InputError
 from common.files import writing
 from common.fleet.fleet import Site
-from common.numerics.arrays import FloatArray
+from common.numerics.arrays import Records
 
 FORMAT = 1
 # Under a minute even with a step and the write on top, and seldom enough for an SD card.
@@ -30,7 +30,7 @@ _Soc = Annotated[float, Field(ge=0, le=1)]
 
 
 class _SavedModule(BaseModel):
-    """Any other field of KEPT is optional, so that the files of every release open in every other."""
+    """Any other field is optional and is kept, so that the files of every release open in every other."""
 
     model_config = ConfigDict(extra="allow")
     __pydantic_extra__: dict[str, FiniteFloat | list[FiniteFloat]]
@@ -53,11 +53,12 @@ def _compact(content: Any) -> bytes:
     return json.dumps(content, sort_keys=True, separators=(",", ":")).encode()
 
 
-def _in_range(turning_points: FloatArray) -> list[float]:
-    """A correction of SoC shifts the whole stack, perhaps past 0 or 1. Only its depths matter, so shift it back."""
-    shift = -turning_points.min(initial=0.0) - (turning_points.max(initial=1.0) - 1)
-    points: list[float] = (turning_points + shift).clip(0, 1).tolist()
-    return points
+def _kept(estimator: Estimator) -> dict[str, Records]:
+    """Each field that outlasts a restart, with its value for every module."""
+    kept = {"soc": estimator.socs["soc"]}
+    kept |= {name: estimator.accounts.modules[name] for name in accounts.KEPT}
+    kept |= {name: estimator.responses[name] for name in model.KEPT}
+    return kept | ({"learned": estimator.learner.kept} if estimator.learner else {})
 
 
 class StateFile:
@@ -68,7 +69,7 @@ class StateFile:
         self._modules = site.modules
         self._names = [module.name for module in site.modules]
         self._damaged = False
-        self._absent: dict[str, Any] = {}  # modules that have left the fleet file keep their history
+        self._earlier: dict[str, Any] = {}  # as it was read. Modules that have left the fleet file keep their history
         self._save_at_s = -math.inf
         self._saved = b""
         self._lock: IO[bytes] | None = None
@@ -84,8 +85,8 @@ class StateFile:
     def reasons(self) -> list[str]:
         return ["state_damaged"] * self._damaged + ["state_not_saved"] * bool(self._writer.problem)
 
-    def restore(self, ledger: Ledger) -> None:
-        """Put the saved state into a new ledger. A damaged file is set aside, and the ledger stays new."""
+    def restore(self, estimator: Estimator) -> None:
+        """Put the saved state into a new estimator. A damaged file is set aside, and the estimator stays new."""
         try:
             saved = self._read()
         except FileNotFoundError:
@@ -95,37 +96,40 @@ class StateFile:
         except (OSError, ValueError, KeyError, TypeError, RecursionError) as error:
             self._set_aside(str(error).splitlines()[0])
             return
-        ledger.totals[0] = tuple(asdict(saved.totals).values())
+        self._earlier = saved.model_dump(exclude_unset=True)["modules"]
+        books, kept = estimator.accounts, _kept(estimator)
+        books.totals[0] = tuple(asdict(saved.totals).values())
         for row, name in enumerate(self._names):
-            if module := saved.modules.pop(name, None):
+            if module := saved.modules.get(name):
                 if module.wear is None:
-                    module.wear = costs.earlier_wear(self._modules[row], module.closed_wear, module.turning_points)
+                    module.wear = accounts.earlier_wear(self._modules[row], module.closed_wear, module.turning_points)
                 for field, value in module:
-                    if field in KEPT and np.shape(value) == ledger.modules.dtype[field].shape:
-                        ledger.modules[field][row] = value
-                ledger.restore(row, module.turning_points)
-        self._absent = saved.model_dump(exclude_unset=True)["modules"]
+                    if field in kept and np.shape(value) == kept[field].shape[1:]:
+                        kept[field][row] = value
+                books.restore(row, module.turning_points or [module.soc])
+        kept["soc"][:] = books.modules["soc"]  # the first report then shifts the open cycles by just what they are off
+        model.state_responses(estimator.responses, self._modules)
         log.info("Restored %.0f s of accounting from %s.", saved.totals.seconds, self.path)
 
-    def save_if_due(self, ledger: Ledger, now_s: float) -> None:
+    def save_if_due(self, estimator: Estimator, now_s: float) -> None:
         if now_s >= self._save_at_s:
             self._save_at_s = now_s + _SAVE_EVERY_S
-            self._save(ledger, always=bool(self._writer.problem))
+            self._save(estimator, always=bool(self._writer.problem))
 
-    def close(self, ledger: Ledger) -> None:
-        self._save(ledger, always=True)
+    def close(self, estimator: Estimator) -> None:
+        self._save(estimator, always=True)
         self._writer.close()
         if self._lock:
             self._lock.close()
 
-    def _save(self, ledger: Ledger, always: bool) -> None:
-        modules = dict(self._absent)
-        for name, m, stack in zip(self._names, ledger.modules, ledger.stacks["soc"], strict=True):
-            modules[name] = {field: m[field].tolist() for field in KEPT if np.isfinite(m[field]).all()}
-            modules[name]["turning_points"] = _in_range(stack[: m["stack_size"]])
+    def _save(self, estimator: Estimator, always: bool) -> None:
+        modules, kept = dict(self._earlier), _kept(estimator)
+        for row, name in enumerate(self._names):
+            own = {field: values[row].tolist() for field, values in kept.items() if np.isfinite(values[row]).all()}
+            modules[name] = modules.get(name, {}) | own | {"turning_points": estimator.accounts.turning_points(row)}
         if always or _compact(modules) != self._saved:  # an idle site writes nothing
             self._saved = _compact(modules)
-            state = {"totals": asdict(Totals(*ledger.totals.item())), "modules": modules}
+            state = {"totals": asdict(Totals(*estimator.accounts.totals.item())), "modules": modules}
             self._writer.write(_compact({"format": FORMAT, "crc32": zlib.crc32(_compact(state)), "state": state}))
 
     def _read(self) -> _Saved:

@@ -10,7 +10,9 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from bess_agent.plants.plant import Plant, Reading
+    from bess_agent.dispatch.strategies.own import ModuleView, Strategy
+    from bess_agent.drivers.own import Driver, Reading
+    from bess_agent.plants.plant import Plant
     from common.errors import InputError, RegfleetError
     from common.fleet.fleet import Fleet
     from common.fleet.fleet_file import load_fleet
@@ -26,15 +28,18 @@ if TYPE_CHECKING:
     from regfleet.simulation.result import Result
 
 _HOMES = {
+    "Driver": "bess_agent.drivers.own",
     "Fleet": "common.fleet.fleet",
     "Frequency": "common.markets.frequency",
     "InputError": "common.errors",
     "Market": "regfleet.money.market",
+    "ModuleView": "bess_agent.dispatch.strategies.own",
     "Plant": "bess_agent.plants.plant",
-    "Reading": "bess_agent.plants.plant",
+    "Reading": "bess_agent.drivers.own",
     "RegfleetError": "common.errors",
     "Result": "regfleet.simulation.result",
     "Signal": "common.markets.signal",
+    "Strategy": "bess_agent.dispatch.strategies.own",
     "load_fleet": "common.fleet.fleet_file",
     "load_frequency": "regfleet.readers.frequency",
     "load_prices": "regfleet.readers.prices",
@@ -46,15 +51,18 @@ _HOMES = {
     "synthetic_signal": "common.markets.synthetic",
 }
 __all__ = [
+    "Driver",
     "Fleet",
     "Frequency",
     "InputError",
     "Market",
+    "ModuleView",
     "Plant",
     "Reading",
     "RegfleetError",
     "Result",
     "Signal",
+    "Strategy",
     "load_fleet",
     "load_frequency",
     "load_prices",

@@ -40,8 +40,9 @@ def simulate(
 
     `settings` override the fleet's own, for example `strategy="priority", horizon=5`. `trace` keeps every module's
     power at every step. `out` is a folder for the result files, and `market` adds pay and profit to the summary.
-    `progress` is called now and then with the number of finished steps. `plant` is "ideal", "realistic", or a
-    function that makes a Plant for a site.
+    `progress` is called now and then with the number of finished steps. `plant` is "ideal", "realistic", the name
+    of a plug-in, or a function that makes a Plant for a site. `strategy` may likewise be a plug-in's name, or a
+    function that makes a Strategy from a site and the settings.
     """
     if signal is not None and not isinstance(signal, Signal | Frequency):
         raise InputError(

@@ -1,3 +1,4 @@
+import os
 import signal
 import subprocess
 import sys
@@ -35,7 +36,7 @@ def pytest_report_header():
 
 def pytest_sessionstart(session):
     """Fill the kernel cache once, or every worker and every process that a test starts would compile."""
-    if not hasattr(session.config, "workerinput"):
+    if not hasattr(session.config, "workerinput") and not os.environ.get("NUMBA_DISABLE_JIT"):
         strategies = ["marginal", "priority", "staged", "power-share"]
         subprocess.run([sys.executable, "-c", _COMPILE, *strategies], check=True)
 

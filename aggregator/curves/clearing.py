@@ -9,7 +9,7 @@ import numpy as np
 from aggregator.split import PRICE_TOLERANCE, offered_kw, settle, weights
 from common.bus.messages import MAX_CURVE_POINTS, Telemetry
 from common.fleet.settings import SplitName
-from common.numerics.arrays import FloatArray, Records, float_fields
+from common.numerics.arrays import FloatArray, Records, float_fields, record_type
 from common.numerics.jit import kernel, kernel_inline
 from common.numerics.sharing import PARTY, share
 
@@ -24,7 +24,7 @@ MOST_POINTS = MAX_CURVE_POINTS // 2 - 2 * (len(_SHARES) + len(_NEAR_HZ))
 _JUMP_HZ = 1e-7
 
 # What a site can do in one direction. `offer_bytes` is the length of its part of the book.
-_TERMS = np.dtype((np.record, float_fields("low_kw", "high_kw", "weight", "offer_bytes")))
+_TERMS = record_type(float_fields("low_kw", "high_kw", "weight", "offer_bytes"))
 
 
 class FleetCurve(NamedTuple):

@@ -1,1 +1,1 @@
-"""Which modules run, and how hard? What does the site offer?"""
+"""Which modules run, and how hard, and what the site offers."""

@@ -6,13 +6,14 @@ import numpy as np
 
 from bess_agent.dispatch.offer import make_offer
 from bess_agent.dispatch.strategies import pricing
-from bess_agent.ledger.record import MODULE, limit_kw
+from bess_agent.dispatch.view import limit_kw
+from bess_agent.estimation.estimator import Estimator
+from bess_agent.health.supervisor import Supervisor
 from common.battery import physics, wear
 from common.bus import reasons
 from common.bus.messages import MAX_OFFER_POINTS, MODULE_STATE, OFFER_POINT, Capability
-from common.fleet.fleet import Site
 from common.numerics.arrays import FloatArray, Record, Records
-from common.numerics.jit import borrowed, compiled_for, kernel
+from common.numerics.jit import kernel, kernel_inline
 
 _Limits = tuple[float, float, float, float, int, float]
 _POINT_BYTES = OFFER_POINT.itemsize
@@ -21,20 +22,18 @@ _SOC_UNKNOWN = reasons.UNREACHABLE | reasons.SOC_UNREADABLE | reasons.NO_CAPACIT
 
 
 class Survey:
-    def __init__(self, site: Site, prices: pricing.Prices) -> None:
-        self._site_limit_kw = site.max_power_kw or math.inf
-        self._weights, self._curves = prices.weights, prices.curves
-        self._orders = np.tile(np.arange(2 * len(site.modules)), (2, 1))
-        self._states = np.zeros(len(site.modules), MODULE_STATE)
+    def __init__(self, prices: pricing.Prices, modules: Records, estimator: Estimator, supervisor: Supervisor) -> None:
+        """`modules` are the dispatcher's MODULE records."""
+        self._states = np.zeros((len(modules), len(MODULE_STATE.names or ())), "<f8")
+        self._health = np.zeros(len(modules), np.uint8)
         self._offers = np.zeros((2, MAX_OFFER_POINTS, 2), "<f8")
-        arrays = (self._curves, self._orders, self._states, self._offers)
-        self._take = compiled_for(_take, np.zeros(1, MODULE), self._weights, 0.0, *arrays)
+        orders = np.tile(np.arange(2 * len(modules)), (2, 1))
+        sources = modules, estimator.powers, estimator.accounts.modules, supervisor.health, supervisor.capabilities
+        self._arrays = (*sources, prices.weights, prices.curves, orders, self._states, self._health, self._offers)
 
-    def take(self, modules: Records) -> tuple[float, float, float, Capability, Capability, bytes]:
-        """Telemetry's `energy_kwh`, `soc`, `soc_spread`, `discharge`, `charge` and `modules`."""
-        energy_kwh, soc, spread, holding, out, into = self._take(
-            modules, self._weights, self._site_limit_kw, self._curves, self._orders, self._states, self._offers
-        )
+    def take(self, site_kw: FloatArray) -> tuple[float, float, float, Capability, Capability, bytes, bytes]:
+        """Telemetry's `energy_kwh`, `soc`, `soc_spread`, `discharge`, `charge`, `modules` and `module_health`."""
+        energy_kwh, soc, spread, holding, out, into = _take(*self._arrays, site_kw)
         offers = self._offers.tobytes()
         limit_kw, power_limit_kw, least_kw, room_kwh, points, meter_kwh = out
         offer = offers[: points * _POINT_BYTES]
@@ -42,58 +41,61 @@ class Survey:
         limit_kw, power_limit_kw, least_kw, room_kwh, points, meter_kwh = into
         offer = offers[_OFFER_BYTES : _OFFER_BYTES + points * _POINT_BYTES]
         charge = Capability(limit_kw, power_limit_kw, least_kw, room_kwh, offer, meter_kwh, holding)
-        return energy_kwh, soc, spread, discharge, charge, self._states.tobytes()
+        return energy_kwh, soc, spread, discharge, charge, self._states.tobytes(), self._health.tobytes()
 
 
 @kernel
 def _take(
     modules: Records,
+    powers: Records,
+    accounts: Records,
+    health: Records,
+    capabilities: Records,
     weights: Records,
-    site_limit_kw: float,
     curves: Records,
     orders: Records,
-    states: Records,
+    states: FloatArray,
+    health_states: Records,
     offers: FloatArray,
+    site_kw: FloatArray,
 ) -> tuple[float, float, float, float, _Limits, _Limits]:
-    modules, weights, curves = borrowed(modules), borrowed(weights), borrowed(curves)
-    orders, offers = borrowed(orders), borrowed(offers)
-    _copy_states(modules, states)
-    energy_kwh, soc, spread = _stored(modules)
-    discharge = _capability(modules, weights, site_limit_kw, 1.0, curves[0], orders[0], offers[0])
-    charge = _capability(modules, weights, site_limit_kw, -1.0, curves[1], orders[1], offers[1])
+    for i, m in enumerate(modules):
+        a, current_a, health_states[i] = accounts[i], powers[i].current_a, m.state
+        row = m.power_kw, current_a, m.soc, _aging_price(m, current_a), a.loss_kwh, a.aging_usd, a.throughput_kwh
+        for column, value in enumerate((*row, float(health[i].reason_bits))):  # those of MODULE_STATE
+            states[i, column] = value
+    energy_kwh, soc, spread = _stored(modules, health)
+    discharge = _capability(modules, capabilities, weights, site_kw[0], 1.0, curves[0], orders[0], offers[0])
+    charge = _capability(modules, capabilities, weights, site_kw[1], -1.0, curves[1], orders[1], offers[1])
     return energy_kwh, soc, spread, _holding_price(modules), discharge, charge
 
 
-@kernel
-def _copy_states(modules: Records, states: Records) -> None:
-    for i, m in enumerate(modules):
-        s = states[i]
-        s.power_kw, s.current_a, s.soc, s.flags = m.power_kw, m.current_a, m.soc, m.flags
-        s.loss_kwh, s.aging_usd, s.throughput_kwh = m.loss_kwh, m.aging_usd, m.throughput_kwh
-        slope = m.aging_exponent * m.leg_wear / abs(m.leg_depth) if m.leg_depth else 0.0
-        s.aging_usd_per_kwh = pricing.cycle_price(m, slope) * wear.rate_stress(
-            m, m.kv * abs(m.current_a) / m.energy_kwh
-        )
+@kernel_inline
+def _aging_price(m: Record, current_a: float) -> float:
+    """The marginal cost of wear, if it goes on in its latest direction."""
+    slope = m.aging_exponent * m.leg_wear / abs(m.leg_depth) if m.leg_depth else 0.0
+    return pricing.cycle_price(m, slope) * wear.rate_stress(m, m.kv * abs(current_a) / m.energy_kwh)
 
 
 @kernel
-def _stored(modules: Records) -> tuple[float, float, float]:
+def _stored(modules: Records, health: Records) -> tuple[float, float, float]:
     """Capacity, SoC weighted by capacity, and mean |SoC − mean|, over the modules whose SoC is known."""
     known, energy_kwh, stored_kwh, soc_sum, spread = 0, 0.0, 0.0, 0.0, 0.0
-    for m in modules:
-        if not m.flags & _SOC_UNKNOWN:
+    for i, m in enumerate(modules):
+        if not health[i].reason_bits & _SOC_UNKNOWN:
             known, soc_sum = known + 1, soc_sum + m.soc
             energy_kwh, stored_kwh = energy_kwh + m.energy_kwh, stored_kwh + m.soc * m.energy_kwh
     if not known:
         return 0.0, 0.0, 0.0
-    for m in modules:
-        spread += 0.0 if m.flags & _SOC_UNKNOWN else abs(m.soc - soc_sum / known)
+    for i, m in enumerate(modules):
+        spread += 0.0 if health[i].reason_bits & _SOC_UNKNOWN else abs(m.soc - soc_sum / known)
     return energy_kwh, stored_kwh / energy_kwh, spread / known
 
 
 @kernel
 def _capability(
     modules: Records,
+    capabilities: Records,
     weights: Records,
     site_limit_kw: float,
     sign: float,
@@ -102,15 +104,15 @@ def _capability(
     offer: FloatArray,
 ) -> _Limits:
     total_kw, power_limit_kw, least_kw, room_kwh, meter_kwh = 0.0, 0.0, math.inf, 0.0, 0.0
-    for m in modules:
-        power_limit_kw += m.discharge_power_limit_kw if sign > 0 else m.charge_power_limit_kw
+    for i, m in enumerate(modules):
+        power_limit_kw += capabilities[i].power_limit_kw[physics.way_of(sign)]
         if limit_kw(m, sign) > 0:
             total_kw += limit_kw(m, sign)
             least_kw = min(least_kw, physics.least_kw(m, sign))
             cells_kwh = physics.room(m, m.soc, sign) * m.energy_kwh
             room_kwh, meter_kwh = room_kwh + cells_kwh, meter_kwh + cells_kwh * _meter_share(m, sign)
     power_limit_kw = min(power_limit_kw, site_limit_kw)
-    if least_kw > min(site_limit_kw, total_kw):
+    if least_kw > min(site_limit_kw, total_kw) or not site_limit_kw:
         return 0.0, power_limit_kw, 0.0, 0.0, 0, 0.0
     pricing.price_all(curves, modules, weights, sign, math.inf)
     points = make_offer(curves, order, site_limit_kw, offer)

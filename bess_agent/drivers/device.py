@@ -6,7 +6,7 @@ from typing import Protocol
 
 import numpy as np
 
-from common.numerics.arrays import FloatArray, Records, float_fields
+from common.numerics.arrays import FloatArray, Records, float_fields, record_type
 
 
 class Fault(IntEnum):
@@ -27,7 +27,7 @@ class Fault(IntEnum):
 # that may still be in force, until its watchdog has ended that. It is NaN where the device does not tell.
 # `foreign_writes` counts the times that a setting appeared which this process did not write.
 OPTIONAL = ("dc_voltage_v", "dc_current_a", "temperature_c", "frequency_hz")
-MEASUREMENT = np.dtype(
+MEASUREMENT = record_type(
     [
         *float_fields("soc", "power_kw", "discharge_limit_kw", "charge_limit_kw", "energy_kwh"),
         ("fault", "<i8"),

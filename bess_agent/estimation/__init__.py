@@ -1,1 +1,1 @@
-"""What are each module's power, SoC, response and parameters, really?"""
+"""What each module's power, SoC, response and parameters really are, and what it has cost."""

@@ -1,29 +1,35 @@
 """Which simulated batteries an agent drives."""
 
 from collections.abc import Callable
-from typing import Literal, TypeAlias
+from typing import TypeAlias
 
 from bess_agent.drivers.device import Device
 from bess_agent.plants.ideal import SimulatedBattery
 from bess_agent.plants.plant import Plant, PlantDevice
 from bess_agent.plants.realistic import RealisticPlant
 from common.errors import InputError
+from common.fleet import plugins
 from common.fleet.fleet import Site
 
-PlantChoice: TypeAlias = Literal["ideal", "realistic"] | Callable[[Site], Plant]
+# One of PLANTS, the name of a plug-in, or a function that makes a Plant.
+PlantChoice: TypeAlias = str | Callable[[Site], Plant]
+PLANTS = ("ideal", "realistic")
 
 
 def check_plant(plant: PlantChoice) -> None:
-    if not callable(plant) and plant not in ("ideal", "realistic"):
+    if not callable(plant) and plant not in PLANTS and plant not in plugins.installed("devices"):
         raise InputError(
-            f'plant is {plant!r:.60}, but it must be "ideal", "realistic", or a function that makes a Plant for a site.'
+            f'plant is {plant!r:.60}, but it must be "ideal", "realistic", the name of an installed plug-in, '
+            "or a function that makes a Plant for a site."
         )
 
 
 def make_device(plant: PlantChoice, site: Site, clock: Callable[[], float], model: str = "paper") -> Device:
     if plant == "ideal":
         return SimulatedBattery(site, clock, model=model)
-    made = plant(site) if callable(plant) else RealisticPlant(site)
+    make = plant if callable(plant) else RealisticPlant if plant == "realistic" else plugins.load("devices", plant)
+    made = make(site)
     if not callable(getattr(made, "step", None)):
-        raise InputError(f'plant returned {made!r:.60} for site "{site.name}", which has no step method.')
+        real = " A driver of real modules runs only in `regfleet agent`." * hasattr(made, "write")
+        raise InputError(f'plant returned {made!r:.60} for site "{site.name}", which has no step method.{real}')
     return PlantDevice(site, made, clock)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Collection, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -9,7 +10,12 @@ from bess_agent.drivers.device import new_measurements
 from common.battery import physics
 from common.fleet.fleet import Site
 from common.numerics.arrays import FloatArray, Records
-from common.numerics.jit import compiled_for, kernel
+from common.numerics.jit import kernel
+
+
+def instant(site: Site) -> Site:
+    """The site as this battery plays it: every module answers at once, whatever the fleet file states."""
+    return replace(site, modules=tuple(replace(m, dead_time_s=0.0, lag_s=0.0, wake_s=0.0) for m in site.modules))
 
 
 class SimulatedBattery:
@@ -26,7 +32,6 @@ class SimulatedBattery:
         self._measured = new_measurements(len(site.modules))
         self._measured["soc"] = [module.soc for module in site.modules] if soc is None else soc
         self._measured["energy_kwh"] = self._parameters["energy_kwh"]
-        self._run = compiled_for(_run, self._parameters, self._measured, self._command_kw, 0.0)
         self._time_s = clock()
         self._revert_s = math.inf
 
@@ -54,7 +59,7 @@ class SimulatedBattery:
         """There is nothing to release."""
 
     def _run_until(self, time_s: float) -> None:
-        self._run(self._parameters, self._measured, self._command_kw, (time_s - self._time_s) / 3600)
+        _run(self._parameters, self._measured, self._command_kw, (time_s - self._time_s) / 3600)
         self._time_s = time_s
 
 

@@ -2,24 +2,12 @@
 
 import math
 from collections.abc import Callable, Collection, Sequence
-from typing import NamedTuple, Protocol
-
-import numpy as np
+from typing import Protocol
 
 from bess_agent.drivers.device import new_measurements
-from common.errors import InputError
+from bess_agent.drivers.own import Reading, as_table
 from common.fleet.fleet import Site
 from common.numerics.arrays import FloatArray, Records
-
-
-class Reading(NamedTuple):
-    """What a module's meters show. Positive power and current are discharge, and NaN means not measured."""
-
-    power_kw: float
-    soc: float
-    dc_voltage_v: float = math.nan
-    dc_current_a: float = math.nan
-    temperature_c: float = math.nan
 
 
 class Plant(Protocol):
@@ -70,15 +58,6 @@ class PlantDevice:
 
     def _step(self, seconds: float) -> None:
         readings = self.plant.step(list(self._command_kw), seconds)
-        shape = (len(self._measured), len(Reading._fields))
-        try:
-            table = np.array(readings if isinstance(readings, np.ndarray) else list(readings), np.float64)
-        except (TypeError, ValueError):
-            table = np.empty(0)
-        if table.shape != shape:
-            raise InputError(
-                f'The plant of site "{self._site_name}" must return a regfleet.Reading of numbers for each of its '
-                f"{shape[0]} modules, but its step returned {readings!r:.120}."
-            )
+        table = as_table(readings, len(self._measured), f'The plant of site "{self._site_name}"')
         for name, column in zip(Reading._fields, table.T, strict=True):
             self._measured[name] = column

@@ -7,14 +7,14 @@ from dataclasses import asdict, fields
 
 import numpy as np
 
-from bess_agent.plants.plant import Reading
+from bess_agent.drivers.own import Reading
 from bess_agent.plants.traits import Traits, draw_traits
 from common.battery.module import Module
 from common.fleet.fleet import Site
-from common.numerics.arrays import FloatArray, Record, Records, float_fields
+from common.numerics.arrays import FloatArray, Record, Records, float_fields, record_type
 from common.numerics.jit import kernel, kernel_inline
 
-UNIT = np.dtype(
+UNIT = record_type(
     float_fields(*(field.name for field in fields(Traits)))
     + float_fields("rated_kw", "most_kw", "most_a", "capacity_kwh", "empty_kv", "slope_kv")
     + float_fields("cell_ohm", "ohm", "drop_v", "fixed_kw")
@@ -22,7 +22,7 @@ UNIT = np.dtype(
     + float_fields("soc", "power_kw", "current_a", "temperature_c", "delivered_kwh", "loss_kwh")
 )
 # A power that follows the commands after some delay. `order` is the row of the command that it is following.
-_TRACK = np.dtype([*float_fields("power_kw", "goal_kw", "awake_s"), ("order", "<i8")])
+_TRACK = record_type([*float_fields("power_kw", "goal_kw", "awake_s"), ("order", "<i8")])
 _LONGEST_SLICE_S = 0.25
 _AMBIENT_C, _COOLING_S, _RISE_AT_FULL_CURRENT_C = 25.0, 3600.0, 10.0
 _STOPPED_SHARE = 1e-3

@@ -11,11 +11,11 @@ import numpy as np
 
 from common.battery import wear
 from common.battery.module import Module
-from common.numerics.arrays import Record, Records, float_fields
+from common.numerics.arrays import Record, Records, float_fields, record_type
 from common.numerics.jit import kernel_inline
 
 LOSS_FIELDS = float_fields("square_kw_per_a2", "linear_kw_per_a", "fixed_kw")
-PARAMETERS = np.dtype(
+PARAMETERS = record_type(
     LOSS_FIELDS
     + float_fields("k0_kv", "k1_kv", "max_current_a", "rated_kw", "min_power_kw", "max_power_kw")
     + float_fields("standby_kw", "energy_kwh", "soc_min", "soc_max")
@@ -66,6 +66,12 @@ def standby_kw(module: Module, model: str) -> float:
     if module.standby_kw is not None:
         return module.standby_kw
     return min(_STANDBY_SHARE * module.power_kw, module.fixed_loss_kw) if model == "field" else 0.0
+
+
+@kernel_inline
+def way_of(sign: float) -> int:
+    """A direction's place in a pair: discharge, then charge."""
+    return 0 if sign > 0 else 1
 
 
 @kernel_inline

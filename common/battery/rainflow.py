@@ -9,11 +9,11 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from common.numerics.arrays import Records, float_fields
+from common.numerics.arrays import Records, float_fields, record_type
 from common.numerics.jit import kernel, kernel_inline
 
 # `leg_wear` is depth^κ of the range that ends at this point. `open_wear` is the half cycles up to here, summed.
-TURN = np.dtype(float_fields("soc", "leg_wear", "open_wear"))
+TURN = record_type(float_fields("soc", "leg_wear", "open_wear"))
 
 
 @kernel_inline

@@ -145,6 +145,7 @@ class Telemetry:
     response_s: Amount | None = None  # how long its slowest module may take to meet a setpoint
     simulated: Flag = False  # its modules are simulated, so no real power flows
     stopped: Flag | None = None  # whether it holds a stop. None from an agent that takes one for a request of 0 kW
+    module_health: Table = b""  # a byte for each module: its place in `reasons.HEALTH_STATES`
 
 
 @dataclass

@@ -12,6 +12,9 @@ WRONG_SIGN = 128
 SOC_STUCK = 256
 SOC_JUMPED = 512
 OUT = 1024  # for maintenance, which is no fault
+UNEXPECTED_POWER = 2048
+OVERWRITTEN = 4096
+INTERMITTENT = 8192
 
 MODULE_REASONS = {
     UNREACHABLE: "module_unreachable",
@@ -25,7 +28,12 @@ MODULE_REASONS = {
     SOC_STUCK: "soc_stuck",
     SOC_JUMPED: "soc_jumped",
     OUT: "module_out",
+    UNEXPECTED_POWER: "power_unexpected",
+    OVERWRITTEN: "setpoint_overwritten",
+    INTERMITTENT: "module_intermittent",
 }
+
+HEALTH_STATES = ("ok", "derated", "suspect", "faulted", "out")
 
 # Bits of a module's `flags` among its learned values. Such a module needs a look, but it runs as before.
 RESISTANCE_OUTLIER = 1
@@ -45,6 +53,9 @@ EXPLANATIONS = {
     "power_wrong_sign": "a module reports power against the sign of its command, so that reading is set aside",
     "soc_stuck": "a module's SoC stands still while energy flows, so it is estimated from the meter",
     "soc_jumped": "a module's SoC moved further than its energy allows, so it is estimated from the meter",
+    "power_unexpected": "a module reports power that it was not asked for",
+    "setpoint_overwritten": "another controller overwrites a module's setpoint",
+    "module_intermittent": "a module has a fault that comes and goes",
     "module_out": "a module is out for maintenance",
     "resistance_outlier": "a module's resistance has left its peers'",
     "capacity_outlier": "a module's capacity has left its peers'",

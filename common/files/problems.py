@@ -77,4 +77,4 @@ def _sentence(problem: Mapping[str, Any], model: type[BaseModel]) -> str:
     need = problem["msg"].removeprefix("Value error, ").split(", unable to")[0]
     for opening in ("Input should", "String should", "List should"):
         need = need.replace(opening, "it must")
-    return f"{start} {need}."
+    return f"{start} {need}" + "." * (not need.endswith("?"))

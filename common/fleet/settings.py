@@ -1,26 +1,47 @@
 """Control settings. Each is a top-level key of the fleet file, a command-line option and an API keyword."""
 
-from typing import Any, Literal, get_args
+from collections.abc import Callable
+from typing import Annotated, Any, Literal
 
-from pydantic import Field, ValidationError
+from pydantic import Field, PlainValidator, ValidationError
 
 from common.errors import InputError
 from common.files.problems import describe
+from common.fleet import plugins
 from common.markets.product_settings import ProductSettings
 
-StrategyName = Literal["marginal", "priority", "priority-efficiency", "staged", "power-share", "capacity-share"]
 SplitName = Literal["offers", "available", "power", "capacity"]
-STRATEGIES: tuple[str, ...] = get_args(StrategyName)
+STRATEGIES = ("marginal", "priority", "priority-efficiency", "staged", "power-share", "capacity-share")
 MAX_HORIZON = 150
 MAX_EXPIRY_STEPS = 30
 
 _OWN_SPLIT: dict[str, SplitName] = {"marginal": "offers", "power-share": "power", "capacity-share": "capacity"}
 
 
+class OwnStrategy(str):
+    """The name "own", which carries the user's function that makes a strategy."""
+
+    make: Callable[..., Any]
+
+
+def _strategy(value: object) -> str:
+    if callable(value):
+        own = OwnStrategy("own")
+        own.make = value
+        return own
+    if isinstance(value, OwnStrategy):
+        return value
+    if why := plugins.why_unknown("strategies", str(value), STRATEGIES):
+        raise ValueError(why.removesuffix("."))
+    return str(value)
+
+
 class Settings(ProductSettings):
     """How a fleet is controlled and what its costs are."""
 
-    strategy: StrategyName = Field("marginal", description="How a site splits its power among its modules.")
+    strategy: Annotated[str, PlainValidator(_strategy)] = Field(
+        "marginal", description="How a site splits its power among its modules."
+    )
     split: SplitName | None = Field(None, description="How the target is split among sites, if not the strategy's way.")
     model: Literal["field", "paper"] = Field("field", description="The model of loss and wear.")
     learn: bool | None = Field(None, description="Estimate each module's parameters as it runs. On with model field.")
@@ -57,13 +78,18 @@ class Settings(ProductSettings):
         return self.dissipate and self.strategy == "marginal" and self.model == "field"
 
     @property
+    def is_self_contained(self) -> bool:
+        """Whether dispatch runs no other package's code."""
+        return self.strategy in STRATEGIES and self.solver == "builtin"
+
+    @property
     def forecast_steps(self) -> int:
         """How many future steps a setpoint carries."""
-        return self.horizon - 1 if self.strategy.startswith("priority") else 0
+        return self.horizon - 1 if self.strategy in ("priority", "priority-efficiency") else 0
 
     def changed(self, **changes: Any) -> "Settings":
         """A validated copy. A change of None leaves that setting as it is."""
         try:
-            return Settings(**self.model_dump() | {key: value for key, value in changes.items() if value is not None})
+            return Settings(**dict(self) | {key: value for key, value in changes.items() if value is not None})
         except ValidationError as error:
             raise InputError("\n".join(describe(error, Settings))) from None

@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from common.numerics.arrays import FloatArray, Records, float_fields
+from common.numerics.arrays import FloatArray, Records, float_fields, record_type
 from common.numerics.jit import kernel, kernel_inline
 from common.numerics.roots import MOST_STEPS, next_guess
 
 # A party runs between `low_kw` and `high_kw`, or not at all. All are magnitudes.
-PARTY = np.dtype((np.record, [*float_fields("weight", "low_kw", "high_kw", "power_kw"), ("on", "<i8")]))
+PARTY = record_type([*float_fields("weight", "low_kw", "high_kw", "power_kw"), ("on", "<i8")])
 
 
 @kernel

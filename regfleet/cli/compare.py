@@ -4,7 +4,7 @@ import functools
 import math
 from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Any
 
 import click
 from rich.console import Console
@@ -12,10 +12,10 @@ from rich.table import Table
 
 from common.errors import InputError
 from common.fleet.fleet import Fleet
-from common.fleet.settings import STRATEGIES
 from common.markets.frequency import Frequency
 from common.markets.signal import Signal
 from regfleet.cli.market_options import market_options
+from regfleet.cli.plugin_choice import STRATEGY, plant_option
 from regfleet.cli.printing import figure_table, print_sentences, print_table, table_width
 from regfleet.cli.run_options import run_options
 from regfleet.cli.schedule_option import schedule_option
@@ -29,7 +29,6 @@ if TYPE_CHECKING:
     from regfleet.money.market import Market
 
 Summary = dict[str, Any]
-_STRATEGY = click.Choice(STRATEGIES, case_sensitive=False)
 # Label, key, factor, decimals, and whether a row with the change against the baseline follows.
 _ROWS = (
     ("Loss kWh", "loss_kwh", 1, 2, True),
@@ -49,15 +48,9 @@ _ROWS = (
 
 
 @click.command()
-@click.option("--strategy", "strategies", type=_STRATEGY, multiple=True, help="Repeat for each.  [default: all]")
-@click.option("--baseline", type=_STRATEGY, help="What changes are measured against.  [default: power-share]")
-@click.option(
-    "--plant",
-    type=click.Choice(["ideal", "realistic"], case_sensitive=False),
-    default="ideal",
-    show_default=True,
-    help="The simulated batteries, as for simulate.",
-)
+@click.option("--strategy", "strategies", type=STRATEGY, multiple=True, help="Repeat for each.  [default: all]")
+@click.option("--baseline", type=STRATEGY, help="What changes are measured against.  [default: power-share]")
+@plant_option
 @run_options(without=("strategy",))
 @signal_options()
 @schedule_option
@@ -67,7 +60,7 @@ def command(
     fleet: Fleet,
     signal: Signal | Frequency,
     schedule: Path | None,
-    plant: Literal["ideal", "realistic"],
+    plant: str,
     market: "Market | None",
     strategies: Sequence[str],
     baseline: str | None,

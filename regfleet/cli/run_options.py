@@ -10,6 +10,7 @@ from common.fleet.fleet_file import load_fleet
 from common.fleet.settings import Settings
 from regfleet.cli.help_groups import under
 from regfleet.cli.link_options import Command
+from regfleet.cli.plugin_choice import STRATEGY
 from regfleet.cli.setting_use import USES, Process
 
 
@@ -23,7 +24,7 @@ def setting_option(name: str, hidden: bool = False) -> Callable[[Command], Comma
         return click.option(f"{flag}/--no-{flag[2:]}", default=None, help=text, hidden=hidden)
     choices = next((get_args(part) for part in (kind, *get_args(kind)) if get_origin(part) is Literal), None)
     kind = float if kind == float | None else kind
-    parsed = click.Choice(choices, case_sensitive=False) if choices else kind
+    parsed = STRATEGY if name == "strategy" else click.Choice(choices, case_sensitive=False) if choices else kind
     return click.option(flag, type=parsed, help=text, hidden=hidden)
 
 

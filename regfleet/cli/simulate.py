@@ -4,7 +4,7 @@ import contextlib
 import dataclasses
 import signal as signals
 from pathlib import Path
-from typing import TYPE_CHECKING, Literal
+from typing import TYPE_CHECKING
 
 import click
 
@@ -19,6 +19,7 @@ from regfleet.cli.help_groups import GroupedCommand, under
 from regfleet.cli.link_options import CREDENTIALS, link_options
 from regfleet.cli.live_options import speed_option
 from regfleet.cli.market_options import market_options
+from regfleet.cli.plugin_choice import plant_option
 from regfleet.cli.run_options import run_options
 from regfleet.cli.schedule_option import schedule_option
 from regfleet.cli.setting_use import Run
@@ -40,13 +41,7 @@ _COMMON = ("fleet", "product", "bid_kw", "schedule", "signal", "frequency", "hou
 @click.option("--trace", is_flag=True, help="Also write modules.csv, with every module's power at every step.")
 @click.option("--in-process", is_flag=True, help="No broker and no other processes. It is faster, with equal figures.")
 @click.option("--dashboard", is_flag=True, help="Show the run on a live page.")
-@click.option(
-    "--plant",
-    type=click.Choice(["ideal", "realistic"], case_sensitive=False),
-    default="ideal",
-    show_default=True,
-    help="The simulated batteries: the controller's own model, or slow and unequal inverters with imperfect meters.",
-)
+@plant_option
 @speed_option(None, f"Pace the run at this multiple of real time. With --dashboard it is {_DASHBOARD_SPEED:g}.")
 @run_options()
 @under("The signal or frequency", signal_options())
@@ -66,7 +61,7 @@ def command(
     trace: bool,
     in_process: bool,
     dashboard: bool,
-    plant: Literal["ideal", "realistic"],
+    plant: str,
     speed: float | None,
 ) -> None:
     """Simulate a fleet: the aggregator and a process per site, in lock step through a broker."""

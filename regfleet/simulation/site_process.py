@@ -44,7 +44,8 @@ def serve(orders: Orders, finished: threading.Event) -> None:
     from bess_agent.lock_step import Answer, LockStepAgent, warm_up
     from common.numerics.jit import forgo_blas
 
-    forgo_blas()
+    if orders.settings.is_self_contained and orders.plant in ("ideal", "realistic"):
+        forgo_blas()
     site, topics = orders.site, orders.topics
     if orders.settings.solver == "builtin":
         warm_up(site, orders.settings, orders.pace.step_s, orders.plant)

@@ -7,21 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from bess_agent.ledger import costs
-from common.battery import physics, rainflow
+from bess_agent.estimation import accounts
+from common.battery import physics
 from common.battery.laws import published_for
 from common.bus.messages import MODULE_STATE, Telemetry
 from common.fleet.fleet import Fleet
-from common.numerics.arrays import Records, float_fields
+from common.numerics.arrays import FloatArray, Records
 from common.numerics.jit import kernel
 
-# A module under one law. `source` is its place in the fleet.
-_ROW = np.dtype(
-    float_fields("soc", "current_a")
-    + costs.FIELDS
-    + [("stack_size", "<i8"), ("source", "<i8")]
-    + physics.PARAMETERS.descr
-)
 # Stands for the laws of modules that name their own, and of chemistries with no published one.
 OWN = "own"
 Summary = dict[str, Any]
@@ -39,36 +32,36 @@ class SecondOpinions:
             for law in (not module.wear_law and published_for(module.chemistry)) or [OWN]
         ]
         under = [modules[source] if law == OWN else replace(modules[source], wear_law=law) for source, law in rows]
-        self._rows = physics.parameters(under, _ROW, "field")
-        self._rows["source"], self._rows["temperature_c"] = [source for source, _ in rows], self._rows["ambient_c"]
-        self._laws = np.array([law for _, law in rows])
-        self._stacks = np.zeros((len(rows), 8), rainflow.TURN)
+        self._parameters = physics.parameters(under, model="field")
+        self._books = accounts.Accounts(self._parameters, [0.0] * len(rows))
+        self._sources, self._laws = (np.array(column) for column in zip(*rows, strict=True))
         self._seconds = 0.0
 
     def watch(self, answers: Mapping[str, Telemetry]) -> None:
         states = np.frombuffer(b"".join(answers[name].modules for name in self._sites), MODULE_STATE)
-        seconds = answers[self._sites[0]].totals.seconds
-        if _book(self._rows, self._stacks, states, (seconds - self._seconds) / 3600) == self._stacks.shape[1]:
-            self._stacks = rainflow.grown(self._stacks)
-        self._seconds = seconds
+        seconds, books = answers[self._sites[0]].totals.seconds, self._books
+        current_a, soc = states["current_a"][self._sources], states["soc"][self._sources]
+        hours, self._seconds = (seconds - self._seconds) / 3600, seconds
+        books.make_room(_book(books.modules, books.stacks, self._parameters, current_a, soc, hours))
 
     def summary(self) -> dict[str, dict[str, float]]:
         """By law, the wear of the modules that it may describe."""
         return {
-            law: {key: float(self._rows[key][self._laws == law].sum()) for key in ("aging_usd", "calendar_usd")}
+            law: {
+                key: float(self._books.modules[key][self._laws == law].sum()) for key in ("aging_usd", "calendar_usd")
+            }
             for law in dict.fromkeys(self._laws.tolist())
         }
 
 
 @kernel
-def _book(rows: Records, stacks: Records, states: Records, hours: float) -> int:
+def _book(
+    modules: Records, stacks: Records, parameters: Records, current_a: FloatArray, soc: FloatArray, hours: float
+) -> int:
     deepest = 0
-    for i, m in enumerate(rows):
-        state = states[m.source]
-        m.current_a = state.current_a
-        cell_kw = abs(m.current_a) * physics.voltage_kv(m, m.soc)
-        costs.book_aging(m, stacks, i, cell_kw, state.soc, np.nan, hours)
-        deepest = max(deepest, m.stack_size)
+    for i, a in enumerate(modules):
+        accounts.book_aging(a, parameters[i], stacks, i, current_a[i], soc[i], np.nan, hours)
+        deepest = max(deepest, a.stack_size)
     return deepest
 
 

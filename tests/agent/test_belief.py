@@ -19,7 +19,7 @@ def site_with(spoil, count=1, module=SMALL, field="soc", traits=UNIT):
     def meter(measured):
         measured[field][0] = spoil(measured[field][0], site.now_s)
 
-    site.meter = meter
+    site.device.meter = meter
     site.boot()
     return site
 
@@ -82,7 +82,7 @@ def test_a_stuck_register_that_jitters_is_found_out_and_trusted_again_once_it_mo
     site.hold(90, 500)
     assert (site.units["soc"][0] > 0.1, "soc_stuck" in site.telemetry.reasons) == (True, True)
     site.hold(-90, 60)
-    assert (site.modules["soc"], site.telemetry.reasons) == (pytest.approx(site.units["soc"], abs=0.005), [])
+    assert (site.estimator.socs["soc"], site.telemetry.reasons) == (pytest.approx(site.units["soc"], abs=0.005), [])
 
 
 def test_a_brief_zero_is_named_and_makes_no_dip():
@@ -91,27 +91,41 @@ def test_a_brief_zero_is_named_and_makes_no_dip():
     assert set(site.reasons) == {"soc_jumped"}
 
 
-def test_a_lasting_zero_takes_the_module_out_and_is_never_believed():
-    site = site_with(lambda soc, now_s: soc * (now_s < 20), count=2)
-    assert site.hold(-60, 100)[-10:] == pytest.approx(-60, abs=1)
-    assert (site.units["power_kw"][0], site.telemetry.reasons) == (0, ["soc_unreadable"])
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_register_that_means_unknown_by_a_lasting_extreme_carries_no_module_past_its_bound(sign):
+    site = site_with(lambda soc, now_s: soc if now_s < 20 else float(sign > 0))
+    site.hold(sign * 90, 600)
+    assert 0.1 <= site.units["soc"][0] <= 0.9
+    assert site.units["soc"][0] == pytest.approx(0.5 - sign * 0.4, abs=0.04)
+    assert "soc_stuck" in site.telemetry.reasons
+
+
+@pytest.mark.parametrize("before", [0.15, 0.5, 0.85])
+@pytest.mark.parametrize("soc", [0.0, 1.0])
+def test_a_true_soc_of_0_or_100_percent_is_believed_and_the_module_works_its_way_back(soc, before):
+    site, sign = site_with(lambda soc, _: round(soc, 2), module=SMALL | {"soc": before}), 2 * soc - 1
+    site.hold(0, 10)
+    site.units["soc"] = soc
+    assert not site.hold(-sign * 30, 40)[10:].any()
+    assert site.hold(sign * 60, 400)[5:] == pytest.approx(sign * 60, abs=1)
+    assert (site.states(), site.telemetry.reasons) == (["ok"], [])
 
 
 def test_a_recalibration_limits_at_once_and_is_believed_in_time():
     site = site_with(lambda soc, now_s: soc - 0.38 * (now_s > 20), module={})
     site.hold(60, 20)
     site.hold(60, 180)
-    assert site.modules["soc"][0] == pytest.approx(site.units["soc"][0] - 0.38, abs=0.001)
-    assert (site.modules["soc"][0] > 0.0995, "soc_jumped" in site.telemetry.reasons) == (True, False)
+    assert site.estimator.socs["soc"][0] == pytest.approx(site.units["soc"][0] - 0.38, abs=0.001)
+    assert (site.estimator.socs["soc"][0] > 0.0995, "soc_jumped" in site.telemetry.reasons) == (True, False)
 
 
 def test_a_zero_at_a_restart_costs_neither_wear_nor_the_open_cycle(tmp_path):
     site = site_with(lambda soc, now_s: soc * (not 120 <= now_s < 125))
     site.hold(-90, 120)
     for _ in range(2):
-        StateFile(tmp_path, site.site).close(site.core.ledger)
+        StateFile(tmp_path, site.site).close(site.estimator)
         site.boot(state := StateFile(tmp_path, site.site))
-        state.close(site.core.ledger)
+        state.close(site.estimator)
     site.hold(-90, 120)
     assert site.reasons["soc_jumped"]
     assert site.telemetry.totals.aging_usd == pytest.approx(true_wear_usd(site), rel=0.03)
@@ -140,12 +154,58 @@ def test_an_impossible_power_is_set_aside_and_named(spoil, reason):
     assert site.hold(-250, 120)[6:] == pytest.approx(-250, abs=5)
     assert set(site.reasons) == {reason}
     assert site.telemetry.power_kw == pytest.approx(-250, abs=5)
-    assert site.modules["soc"] == pytest.approx(site.units["soc"], abs=0.002)
+    assert site.estimator.socs["soc"] == pytest.approx(site.units["soc"], abs=0.002)
 
 
-def test_a_module_that_really_runs_the_wrong_way_is_stopped():
-    site = SlowSite([UNIT] * 3, "power-share", [SMALL] * 3)
-    apply = site._device.apply
-    site._device.apply = lambda power_kw, hold_s: apply(power_kw * [-1, 1, 1], hold_s)
-    assert site.hold(150, 120)[-20:] == pytest.approx(150, abs=3)
-    assert site.telemetry.reasons == ["power_wrong_sign"]
+def test_a_module_that_really_runs_the_wrong_way_is_stopped_and_tried_ever_less_often():
+    site = SlowSite([UNIT] * 3, "power-share", [{"energy_kwh": 150}] * 3)
+    site.device.wire = lambda power_kw: power_kw * [-1, 1, 1]
+    assert site.hold(60, 80)[-10:] == pytest.approx(60, abs=8)
+    assert (site.states(), "power_wrong_sign" in site.telemetry.reasons) == (["faulted", "ok", "ok"], True)
+    site.hold(60, 600)
+    site.hold(-60, 900)
+    assert (np.array(site.command_kw)[-1800:, 0] != 0).mean() < 0.3
+    assert "module_intermittent" in site.telemetry.reasons
+
+
+@pytest.mark.parametrize("after_kw", [0, 120, -120, 270])
+def test_a_frozen_power_register_moves_no_other_module(after_kw):
+    site = site_with(lambda kw, now_s: kw if now_s < 40 else 65.0, 3, {}, "power_kw")
+    site.hold(195, 40)
+    site.hold(0, 60)
+    assert site.hold(after_kw, 120)[5:] == pytest.approx(after_kw, abs=3)
+    assert (site.states()[0], site.telemetry.power_kw) == ("suspect", pytest.approx(after_kw, abs=3))
+
+
+def test_a_unit_that_runs_by_its_own_rules_at_zero_is_named_and_offset_without_ringing():
+    site = SlowSite([UNIT] * 3)
+    site.hold(140, 40)
+    site.device.wire = lambda power_kw: [power_kw[0] or 60, *power_kw[1:]]
+    power_kw = site.hold(0, 200)[:, -1]
+    assert np.diff(power_kw[8:]).max() < 0.5
+    assert power_kw[40:] == pytest.approx(0, abs=3)
+    assert (site.states()[0], "setpoint_not_applied" in site.telemetry.reasons) == ("faulted", True)
+    site.device.wire = None
+    site.hold(0, 90)
+    assert (site.states()[0], site.hold(0, 10)) == ("ok", pytest.approx(0, abs=0.1))
+
+
+def test_in_an_island_nothing_is_pushed_against_the_unit_that_forms_the_grid():
+    site = SlowSite([UNIT] * 3, "power-share")
+    site.hold(60, 40)
+    site.device.wire = lambda power_kw: [40 - power_kw[1:].sum(), *power_kw[1:]]
+    site.hold(0, 400)
+    assert np.abs(site.module_kw[-400:]).max(axis=0) == pytest.approx([40, 0, 0], abs=1)
+    assert np.abs(site.module_kw).max() < 80
+    assert site.states() == ["faulted", "ok", "ok"]
+
+
+@pytest.mark.parametrize("period_s", [4, 10, 40])
+def test_a_module_that_delivers_only_now_and_then_is_named_all_the_time(period_s):
+    site = SlowSite([UNIT] * 3, "power-share")
+    site.hold(150, 60)
+    site.device.wire = lambda power_kw: power_kw * [site.now_s % period_s < period_s / 2, 1, 1]
+    site.hold(150, 60)
+    site.reasons.clear()
+    assert np.abs(site.hold(150, 300) - 150).mean() < 10
+    assert site.reasons["module_tapering"] == 150

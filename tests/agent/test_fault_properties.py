@@ -7,9 +7,8 @@ import numpy as np
 import pytest
 
 from bess_agent.drivers.device import Fault
-from bess_agent.plants.traits import Traits
 from common.fleet.settings import STRATEGIES
-from tests.agent.slow_site import SAMPLES, SlowSite, wander
+from tests.agent.slow_site import SAMPLES, SlowSite, random_traits, wander
 
 # In 1389 and 1452 an SoC register sticks after steps that a larger capacity would explain: a false one, and some that
 # came between believable readings.
@@ -17,29 +16,12 @@ SEEDS = sorted({*range(int(os.environ.get("FAULT_SEEDS", 24))), 1389, 1452})
 FAULTS = ["tapers", "dies", "recovers", "alarm", "soc sticks", "soc blinks", "unsigned", "spikes", "taken out", "none"]
 
 
-def random_traits(rng):
-    ramps = rng.random() < 0.25
-    return Traits(
-        dead_time_s=rng.uniform(0, 4),
-        lag_s=0 if ramps or rng.random() < 0.2 else rng.uniform(0, 4),
-        ramp_share_per_s=1 / rng.uniform(2, 12) if ramps else math.inf,
-        wake_s=rng.uniform(2, 6) * (rng.random() < 0.2),
-        control_error_share=rng.uniform(-0.01, 0.01),
-        meter_delay_s=rng.uniform(0, 2),
-        meter_gain=rng.uniform(0.995, 1.005),
-        meter_noise_share=rng.choice([0, 0.002, 0.01]),
-        soc_step=rng.choice([0, 0.001, 0.01]),
-        standby_share=0.002,
-        capacity_factor=rng.uniform(0.98, 1.02),
-    )
-
-
 def inflict(site, row, fault, rng):
     if fault in ("tapers", "dies", "recovers"):
         site.units["most_kw"][row] = 0 if fault == "dies" else rng.uniform(5, 50)
     elif fault == "taken out":
         site.out += (f"m{row}",)
-    stuck, others = round(site.units["soc"][row], 2), site.meter
+    stuck, others = round(site.units["soc"][row], 2), site.device.meter
 
     def meter(measured):
         if others:
@@ -56,7 +38,7 @@ def inflict(site, row, fault, rng):
         elif fault == "spikes" and rng.random() < 0.05:
             reading["power_kw"] = 3276.7
 
-    site.meter = meter
+    site.device.meter = meter
 
 
 def run(seed):
@@ -83,14 +65,15 @@ def test_no_limit_is_broken_and_no_oscillation_lasts(seed):
     site, faults, limit_kw, request_kw, last_kw = run(seed)
     command_kw, soc = np.array(site.command_kw), np.array(site.soc)
     assert np.abs(command_kw).max() <= 100 + 1e-6, faults
-    assert ((np.abs(command_kw) >= site.modules["min_power_kw"] - 1e-6) | (command_kw == 0)).all(), faults
-    # A module's fault, or its recovery, shows at the site's meter until the others have answered it.
-    assert (np.abs(np.sum(site.module_kw, axis=1)) > 1.04 * limit_kw).mean() < 0.015, faults
+    assert ((np.abs(command_kw) >= site.estimator.parameters["min_power_kw"] - 1e-6) | (command_kw == 0)).all(), faults
+    steady_error_kw = np.abs(site.units["control_error_share"]).sum() * 100
+    assert np.abs(np.sum(site.module_kw, axis=1)).max() <= limit_kw + steady_error_kw, faults
     # At its bound a module goes on drawing its standby.
     assert 0.097 <= soc.min() <= soc.max() <= 0.902, faults
     # A module that fills up or empties hands over once, which is no oscillation.
     errors_kw = np.abs(last_kw - request_kw)
     assert np.median(errors_kw) < 3, faults
     assert errors_kw.mean() < 5, faults
+    assert errors_kw.max() < 100, faults
     starts = np.diff(command_kw[-60 * SAMPLES :] != 0, axis=0).sum(axis=0) / 2
     assert starts.max() <= (30 if site.fleet.settings.strategy.startswith("priority") else 3), faults

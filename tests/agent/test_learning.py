@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import regfleet
+from bess_agent.agent import Agent
 from bess_agent.core import AgentCore
 from bess_agent.estimation.learning.peers import outliers
 from bess_agent.plants.plant import PlantDevice
@@ -128,13 +129,15 @@ def run_agent(folder, site, plant, hours):
     """An agent from start to stop, whose modules all follow one wave. Returns its first and its last learned table."""
     now_s, core = 0.0, AgentCore(site, FLEET.settings, 2.0, "boot")
     device, state, tables = PlantDevice(site, plant, lambda: now_s), StateFile(folder, site), []
-    state.restore(core.ledger)
+    agent = Agent(core, device, lambda: now_s)
+    state.restore(core.estimator)
     for now_s in np.arange(0, hours * 3600, 2.0):
-        core.observe(device.read(), now_s)
-        core.command_kw[:] = 40 * math.sin(now_s / 300)
-        device.apply(core.command_kw, 6.0)
-        tables.append(np.frombuffer(core.telemetry(now_s).learned, LEARNED_STATE))
-    state.close(core.ledger)
+        agent.observe()
+        command_kw = np.full(len(site.modules), 40 * math.sin(now_s / 300))
+        device.apply(command_kw, 6.0)
+        core.estimator.note(command_kw, now_s)
+        tables.append(np.frombuffer(agent.telemetry().learned, LEARNED_STATE))
+    state.close(core.estimator)
     return tables[0], tables[-1]
 
 

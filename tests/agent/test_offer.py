@@ -26,9 +26,8 @@ def test_reranking_any_order_equals_a_stable_sort(size):
 def test_a_running_agents_offers_equal_those_made_from_nothing(kinds):
     site = site_of(*random_modules(np.random.default_rng(1), 20, soc=(0.1, 0.2), minimum_share=0.3, kinds=kinds))
     agent = LockStepAgent(site, Settings(), 2.0, "agent")
+    core = agent.core
     for step, value in enumerate(regfleet.synthetic_signal(0.3).values.tolist()):
         sent = agent.answer(Setpoint("a", "agent", step, value * agent.latest.rated_kw, [], 6.0, agent.latest.number))
-        assert Survey(site, Prices(site, Settings())).take(agent.core.ledger.modules)[3:5] == (
-            sent.discharge,
-            sent.charge,
-        )
+        fresh = Survey(Prices(site, Settings()), core.dispatcher.modules, core.estimator, core.supervisor)
+        assert fresh.take(np.full(2, np.inf))[3:5] == (sent.discharge, sent.charge)

@@ -13,11 +13,9 @@ from bess_agent.dispatch.solvers.pyomo_model import PyomoSolver, horizon_model
 from bess_agent.dispatch.strategies import pricing
 from bess_agent.dispatch.strategies.lookup import efficiency_table
 from bess_agent.dispatch.strategies.priority import Priority, scores
-from bess_agent.ledger.book import Ledger
-from bess_agent.plants.ideal import SimulatedBattery
 from common.errors import InputError
 from common.fleet.settings import Settings
-from tests.support.builders import random_modules, site_of, used_ledger
+from tests.support.builders import random_modules, site_of, used_core
 
 MISMATCH_PRICE = Settings().mismatch_usd_per_kwh
 MODELS = ("field", "paper")
@@ -32,16 +30,7 @@ def solver(name):
 
 
 def worked_modules(site, rng, steps, model):
-    """The records after some steps at random powers, so that modules have open cycles and some are running."""
-    now_s, command_kw = 0.0, np.zeros(len(site.modules))
-    battery, ledger = SimulatedBattery(site, lambda: now_s, model=model), Ledger(site, 2.0, Settings(model=model))
-    ledger.book(battery.read(), command_kw, 0.0, 0.0, 0.0)
-    for _ in range(steps):
-        command_kw = rng.uniform(-1, 1, len(command_kw)).round(0) * ledger.modules["rated_kw"]
-        battery.apply(command_kw, 60.0)
-        now_s += 20.0
-        ledger.book(battery.read(), command_kw, 0.0, 0.0, 20.0)
-    return ledger.modules
+    return used_core(site, rng, steps, model).dispatcher.modules
 
 
 def random_plan(seed, modules, steps, state="mid", model="field"):
@@ -231,5 +220,5 @@ def test_the_lookup_table_runs_identical_modules_near_their_best_current():
 def test_priority_scores_are_half_efficiency_and_half_soc_need():
     flat = {"ocv_slope": 0}
     site = site_of(*({**flat, "efficiency": e, "soc": soc} for e, soc in [(0.90, 0.8), (0.96, 0.2), (0.93, 0.8)]))
-    assert scores(used_ledger(site).modules, 1.0) == pytest.approx([0.5, 0.5, 0.75])
-    assert len(set(scores(used_ledger(site_of({}, {})).modules, -1.0))) == 1
+    assert scores(used_core(site).dispatcher.modules, 1.0) == pytest.approx([0.5, 0.5, 0.75])
+    assert len(set(scores(used_core(site_of({}, {})).dispatcher.modules, -1.0))) == 1

@@ -63,7 +63,7 @@ def test_a_site_whose_messages_come_too_late_gets_no_share_until_it_answers_in_t
         bench.step(0.9)
     assert stuck.power_kw > 30
     assert not record.hear(stuck, bench.now_s)
-    agent.latest = replace(agent.core.telemetry(4.0), power_kw=0.0, expires_in_s=0.0)
+    agent.latest = replace(agent.agent.telemetry(), power_kw=0.0, expires_in_s=0.0)
     assert record.hear(agent.latest, bench.now_s)
     bench.muted.clear()
     rows = [bench.step(0.9) for _ in range(2)]

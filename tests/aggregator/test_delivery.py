@@ -26,6 +26,7 @@ class Bench:
             for site in fleet.sites
         }
         self.most_kw, self.now_s, self.derated_steps, self._states_response = math.inf, 0.0, 0, states_response
+        self.modules_out = ()
         for name, agent in self.agents.items():
             self._hear(name, agent.latest)
 
@@ -34,6 +35,7 @@ class Bench:
         for value in signal:
             setpoints = self.core.begin_step(value, self.now_s, self.now_s)
             setpoints["s0"].power_kw = min(setpoints["s0"].power_kw, self.most_kw)
+            setpoints["s0"].modules_out = self.modules_out
             self.now_s += 2
             for name, setpoint in setpoints.items():
                 self._hear(name, self.agents[name].answer(setpoint))
@@ -77,6 +79,6 @@ def test_a_site_with_a_module_out_is_sound():
     bench = Bench(SLOW)
     bench.run(wander(0, 60, 1))
     bench.run([0.9] * 20)
-    bench.agents["s0"].core.ledger.take_out({"m0"})
+    bench.modules_out = ("m0",)
     assert bench.run([0.9] * 30) == pytest.approx(360, abs=0.06 * 360)
     assert (bench.view().health, bench.view().reasons, bench.derated_steps) == ("ok", ["module_out"], 0)

@@ -28,7 +28,7 @@ def price_after(hours, signal, out_h, in_h, limit_kw=BID_KW, bid_kw=BID_KW, **se
 def powers_kw(modules, request_kw, stored_price, **settings):
     agent = LockStepAgent(site_of(*modules), Settings(**settings), 2.0, "b")
     agent.answer(Setpoint("a", "b", 0, request_kw, [], 6.0, 0, stored_usd_per_kwh=stored_price))
-    return agent.core.command_kw.copy()
+    return agent.agent.guard.command_kw.copy()
 
 
 def leaning(lean):
@@ -97,8 +97,8 @@ def test_a_filling_site_loads_one_of_equal_modules_at_a_time_and_keeps_to_it_for
     agent, loaded = LockStepAgent(site_of({}, {}, {}, {}), Settings(), 2.0, "b"), []
     for step in range(300):
         agent.answer(Setpoint("a", "b", step, -40, [], 6.0, agent.latest.number, stored_usd_per_kwh=-MISMATCH))
-        loaded.append(agent.core.command_kw.argmin())
-    assert agent.core.command_kw.min() < -35
+        loaded.append(agent.agent.guard.command_kw.argmin())
+    assert agent.agent.guard.command_kw.min() < -35
     assert 0 < np.count_nonzero(np.diff(loaded)) < 10
 
 

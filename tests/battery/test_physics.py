@@ -4,23 +4,18 @@ import rainflow as oracle
 from hypothesis import given
 from hypothesis import strategies as st
 
-from bess_agent.ledger.book import Ledger
 from bess_agent.plants.ideal import SimulatedBattery
 from common.battery import rainflow
 from common.fleet.fleet import Site
 from common.fleet.fleet_file import load_fleet
-from tests.support.builders import site_of
+from tests.support.builders import driven_core, site_of
 
 
 def one_step(module, power_kw, seconds=2.0):
-    """The ledger's record of a module after the simulated battery has run one step."""
-    site, now_s, command_kw = Site("s", (module,)), 0.0, np.array([power_kw], float)
-    battery, ledger = SimulatedBattery(site, lambda: now_s), Ledger(site, seconds)
-    ledger.book(battery.read(), 0 * command_kw, 0.0, 0.0, 0.0)
-    battery.apply(command_kw, 3 * seconds)
-    now_s = seconds
-    ledger.book(battery.read(), command_kw, power_kw, 0.0, seconds)
-    return ledger.modules[0]
+    """What the agent has booked of a module after the simulated battery has run one step."""
+    estimator = driven_core(Site("s", (module,)), [[power_kw]], seconds).estimator
+    booked, power = estimator.accounts.modules[0], estimator.powers[0]
+    return {"loss_kwh": booked.loss_kwh, "soc": booked.soc, "current_a": power.current_a, "power_kw": power.power_kw}
 
 
 @pytest.mark.parametrize(
@@ -34,7 +29,7 @@ def test_losses_match_the_values_worked_out_for_m5bat(name, power_kw, loss_kw):
 
 
 def test_a_module_has_its_datasheet_efficiency_at_full_current():
-    after = one_step(site_of({"efficiency": 0.93}).modules[0], 1e6)
+    after = one_step(site_of({"efficiency": 0.93}).modules[0], 74)
     assert after["current_a"] == pytest.approx(78.1)
     assert after["power_kw"] == pytest.approx(0.93 * 60)
 

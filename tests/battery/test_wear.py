@@ -9,7 +9,8 @@ import rainflow as oracle
 import regfleet
 from bess_agent.dispatch.solvers.curves import CURVE
 from bess_agent.dispatch.strategies import pricing
-from bess_agent.ledger.book import Ledger
+from bess_agent.dispatch.view import MODULE
+from common.battery import physics
 from common.battery.laws import DEFAULTS, PUBLISHED
 from common.battery.module import CHEMISTRIES
 from common.errors import InputError
@@ -160,8 +161,8 @@ def test_charge_goes_where_it_ages_least():
 
 @pytest.mark.parametrize("name", ["square_kw_per_a2", "linear_kw_per_a", "fixed_kw", "standby_kw", "energy_kwh"])
 def test_prices_follow_a_learned_value_at_once(name):
-    modules, weights = Ledger(site_of({}), 2.0, Settings()).modules, pricing.weights(Settings())
-    modules[["kv", "discharge_kw", "cycle_stress"]] = (0.77, 60.0, 1.0)
+    modules, weights = physics.parameters(site_of({}).modules, MODULE, "field"), pricing.weights(Settings())
+    modules[["soc", "kv", "discharge_kw", "cycle_stress"]] = (0.5, 0.77, 60.0, 1.0)
     kept, fresh = np.zeros(1, CURVE), np.zeros(1, CURVE)
     pricing.price_all(kept, modules, weights, 1.0, math.inf)
     before = kept.copy()

@@ -10,11 +10,12 @@ import zlib
 import numpy as np
 import pytest
 
-from bess_agent.ledger.book import Ledger
+from bess_agent.estimation.estimator import Estimator
 from bess_agent.state import StateFile
 from common.errors import InputError
+from common.fleet.settings import Settings
 from tests.records import logs
-from tests.support.builders import site_of, used_ledger
+from tests.support.builders import site_of, used_core
 from tests.support.programs import ROOT, wait_until
 
 SITE = site_of({}, {"chemistry": "nmc"})
@@ -27,36 +28,36 @@ FORMAT_1 = (
 
 
 def saved(folder, site=SITE):
-    ledger = used_ledger(site, np.random.default_rng(1), steps=60)
-    StateFile(folder, site).close(ledger)
-    return ledger
+    estimator = used_core(site, np.random.default_rng(1), steps=60).estimator
+    StateFile(folder, site).close(estimator)
+    return estimator
 
 
 def restored(folder, site=SITE):
-    state, ledger = StateFile(folder, site), Ledger(site, 2.0)
-    state.restore(ledger)
+    state, estimator = StateFile(folder, site), Estimator(site, Settings())
+    state.restore(estimator)
     reasons = state.reasons
-    state.close(ledger)
-    return ledger, reasons
+    state.close(estimator)
+    return estimator, reasons
 
 
-def stack(ledger, row):
-    return ledger.stacks["soc"][row][: ledger.modules["stack_size"][row]].tolist()
+def stack(estimator, row):
+    return estimator.accounts.turning_points(row)
 
 
 def test_the_stack_the_totals_and_the_soc_come_back(tmp_path):
     before, (after, reasons) = saved(tmp_path), restored(tmp_path)
-    assert before.modules["stack_size"].max() > 2
+    assert before.accounts.modules["stack_size"].max() > 2
     assert (stack(after, 0), stack(after, 1), reasons) == (stack(before, 0), stack(before, 1), [])
-    assert after.totals.item() == before.totals.item()
+    assert after.accounts.totals.item() == before.accounts.totals.item()
     for field in ("soc", "closed_wear", "loss_kwh"):
-        assert after.modules[field].tolist() == before.modules[field].tolist()
+        assert after.accounts.modules[field].tolist() == before.accounts.modules[field].tolist()
 
 
 def test_format_1_opens(tmp_path):
     (tmp_path / "s0.json").write_text(f'{{"crc32":{zlib.crc32(FORMAT_1.encode())},"format":1,"state":{FORMAT_1}}}')
-    ledger, reasons = restored(tmp_path)
-    assert (stack(ledger, 0), ledger.totals["seconds"][0], reasons) == ([0.2, 0.8, 0.4], 3600, [])
+    estimator, reasons = restored(tmp_path)
+    assert (stack(estimator, 0), estimator.accounts.totals["seconds"][0], reasons) == ([0.2, 0.8, 0.4], 3600, [])
 
 
 def test_a_module_that_leaves_the_fleet_file_keeps_its_history(tmp_path):
@@ -73,8 +74,8 @@ def test_a_damaged_file_is_set_aside_and_reported(tmp_path, spoil):
     saved(tmp_path)
     path = tmp_path / "s0.json"
     path.write_bytes(damaged := spoil(path.read_bytes()))
-    ledger, reasons = restored(tmp_path)
-    assert (reasons, ledger.totals["seconds"][0]) == (["state_damaged"], 0)
+    estimator, reasons = restored(tmp_path)
+    assert (reasons, estimator.accounts.totals["seconds"][0]) == (["state_damaged"], 0)
     assert (tmp_path / "s0.damaged-1.json").read_bytes() == damaged
 
 
@@ -89,27 +90,27 @@ def test_two_agents_cannot_share_a_folder(tmp_path):
     first = StateFile(tmp_path, SITE)
     with pytest.raises(InputError, match="already running"):
         StateFile(tmp_path, SITE)
-    first.close(Ledger(SITE, 2.0))
+    first.close(Estimator(SITE, Settings()))
 
 
 def test_it_is_written_about_once_a_minute_and_never_while_idle(tmp_path, monkeypatch):
-    writes_s, state, ledger = [], StateFile(tmp_path, SITE), used_ledger(SITE)
+    writes_s, state, estimator = [], StateFile(tmp_path, SITE), used_core(SITE).estimator
     monkeypatch.setattr("common.files.writing.BackgroundWriter.write", lambda *_: writes_s.append(now_s))
     for now_s in range(0, 1200, 2):
-        ledger.modules["loss_kwh"] += now_s <= 600
-        state.save_if_due(ledger, now_s)
+        estimator.accounts.modules["loss_kwh"] += now_s <= 600
+        state.save_if_due(estimator, now_s)
     assert writes_s == list(range(0, 601, 50))
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="needs /dev/full")
 def test_a_full_disk_is_reported_and_keeps_the_last_state(tmp_path):
-    ledger, state = saved(tmp_path), StateFile(tmp_path, SITE)
+    estimator, state = saved(tmp_path), StateFile(tmp_path, SITE)
     before = state.path.read_bytes()
     (tmp_path / "s0.json.new").symlink_to("/dev/full")
-    state.save_if_due(used_ledger(SITE), 0)
+    state.save_if_due(used_core(SITE).estimator, 0)
     wait_until(lambda: state.reasons == ["state_not_saved"])
     assert state.path.read_bytes() == before
-    state.save_if_due(ledger, 60)
+    state.save_if_due(estimator, 60)
     wait_until(lambda: not state.reasons)
 
 

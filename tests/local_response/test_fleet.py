@@ -128,7 +128,7 @@ def test_a_site_on_its_own_keeps_to_its_soc_bounds():
     bench.cut = set(bench.agents)
     for _ in range(150):
         bench.step(49.7, 49.7)
-    socs = np.concatenate([agent.core.ledger.modules["soc"] for agent in bench.agents.values()])
+    socs = np.concatenate([agent.core.estimator.socs["soc"] for agent in bench.agents.values()])
     assert socs.min() == pytest.approx(bench.fleet.sites[0].modules[0].soc_min, abs=0.01)
     assert socs.min() >= bench.fleet.sites[0].modules[0].soc_min - 1e-9
 
@@ -266,8 +266,8 @@ def test_a_signal_product_leaves_room_for_a_site_that_still_answers_frequency():
 
 def test_what_a_site_does_not_deliver_of_its_curve_is_shared_out():
     bench = Bench()
-    battery = bench.agents["s3"]._battery
+    battery = bench.agents["s3"].agent.device
     apply = battery.apply
-    battery.apply = lambda power_kw, hold_s: apply(np.clip(power_kw, -5, 5), hold_s)
+    battery.apply = lambda power_kw, hold_s, _: apply(np.clip(power_kw, -5, 5), hold_s)
     errors_kw = [bench.step(49.85, 49.85) for _ in range(15)]
     assert errors_kw[0] > 20 and max(errors_kw[4:]) < 0.02 * BID_KW

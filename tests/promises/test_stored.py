@@ -73,7 +73,9 @@ def test_a_fleet_file_runs_unchanged_and_gives_every_key_and_column(stored):
     arguments = ["--fleet", "fleet.toml", "--signal", "signal.csv", "--prices", "30,2", "--mileage-ratio", "3"]
     run = run_regfleet("simulate", *arguments, "--in-process", "--out", "again", cwd=stored)
     assert run.returncode == 0, run.stderr
-    assert keys(load(stored / "run" / "summary.json")) <= keys(load(stored / "again" / "summary.json"))
+    old, new = (keys(load(stored / name / "summary.json")) for name in ("run", "again"))
+    # A cause of shortfall is listed only if it occurred.
+    assert {key for key in old - new if not key.startswith("/shortfall_kwh/")} == set()
     old, new = (list(csv.reader((stored / name / "steps.csv").read_text().splitlines())) for name in ("run", "again"))
     assert new[0][: len(old[0])] == old[0]
     assert [row[:2] for row in new] == [row[:2] for row in old]

@@ -92,7 +92,7 @@ def test_a_users_plant_is_made_once_a_site_and_decides_what_is_delivered():
 @pytest.mark.parametrize(
     ("plant", "message"),
     [
-        ("real", 'must be "ideal", "realistic", or a function'),
+        ("real", 'must be "ideal", "realistic", the name of an installed plug-in, or a function'),
         (lambda site: None, "which has no step method"),
         (lambda site: type("P", (), {"step": lambda *_: [1.0]})(), "must return a regfleet.Reading"),
     ],

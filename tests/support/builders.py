@@ -2,10 +2,12 @@
 
 import numpy as np
 
-from bess_agent.ledger.book import Ledger
-from bess_agent.plants.ideal import SimulatedBattery
+from bess_agent.agent import Agent
+from bess_agent.core import AgentCore
+from bess_agent.plants.ideal import SimulatedBattery, instant
 from common.battery.module import CHEMISTRIES
 from common.fleet.fleet_file import parse_fleet
+from common.fleet.settings import Settings
 
 LFP = {"chemistry": "lfp", "power_kw": 60, "energy_kwh": 90, "current_a": 78.1, "efficiency": 0.95, "cycle_life": 4000}
 
@@ -44,14 +46,20 @@ def random_modules(rng, count, soc=(0.12, 0.88), minimum_share=0.0, kinds=None):
     return [modules[i % len(modules)] for i in range(count)]
 
 
-def used_ledger(site, rng=None, steps=0):
-    """A ledger after some steps at random powers, so that modules have open cycles and some are running."""
-    now_s, command_kw = 0.0, np.zeros(len(site.modules))
-    battery, ledger = SimulatedBattery(site, lambda: now_s), Ledger(site, 2.0)
-    ledger.book(battery.read(), command_kw, 0.0, 0.0, 0.0)
-    for _ in range(steps):
-        command_kw = rng.uniform(-1, 1, len(command_kw)).round(0) * ledger.modules["rated_kw"]
-        battery.apply(command_kw, 60.0)
-        now_s += 20.0
-        ledger.book(battery.read(), command_kw, 0.0, 0.0, 20.0)
-    return ledger
+def driven_core(site, commands_kw=(), seconds=20.0, model="paper"):
+    """A core that has watched ideal modules run at each row of commands in turn, whatever it would have planned."""
+    now_s, core = 0.0, AgentCore(instant(site), Settings(model=model, learn=False), 2.0, "agent", outlasts_s=2.0)
+    agent = Agent(core, battery := SimulatedBattery(site, lambda: now_s, model=model), lambda: now_s)
+    agent.observe()
+    for command_kw in np.array(commands_kw, float):
+        battery.apply(command_kw, 3 * seconds)
+        core.estimator.note(command_kw, now_s)
+        now_s += seconds
+        agent.observe()
+    return core
+
+
+def used_core(site, rng=None, steps=0, model="paper"):
+    """A core after some steps at random powers, so that modules have open cycles and some are running."""
+    rated_kw = np.array([module.power_kw for module in site.modules])
+    return driven_core(site, [rng.uniform(-1, 1, len(rated_kw)).round(0) * rated_kw for _ in range(steps)], model=model)

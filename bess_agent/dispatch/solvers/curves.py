@@ -8,14 +8,12 @@ are in $/kWh.
 
 import math
 
-import numpy as np
-
 from common.battery import physics
-from common.numerics.arrays import Record, Records, float_fields
+from common.numerics.arrays import Record, Records, float_fields, record_type
 from common.numerics.jit import kernel, kernel_inline
 from common.numerics.roots import MOST_STEPS, next_guess
 
-CURVE = np.dtype(
+CURVE = record_type(
     physics.LOSS_FIELDS
     + float_fields("standby_kw", "sign", "kv", "loss_price", "stress_price", "price")
     + float_fields("aging_price", "linear_reward", "conduction_reward")  # the parts of `price` that `pricing` keeps
@@ -63,7 +61,7 @@ def _best_current_a(c: Record) -> float:
 def shape(
     c: Record, m: Record, sign: float, low_kw: float, high_kw: float, loss_price: float, stress_price: float
 ) -> None:
-    """Make `c` the curve of ledger module `m` between two powers, off and with no price of its own."""
+    """Make `c` the curve of module `m` between two powers, off and with no price of its own."""
     c.square_kw_per_a2, c.linear_kw_per_a, c.fixed_kw = m.square_kw_per_a2, m.linear_kw_per_a, m.fixed_kw
     # More than that would make it pay to run a module at no power.
     c.standby_kw = min(m.standby_kw, m.fixed_kw)

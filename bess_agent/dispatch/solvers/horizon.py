@@ -11,13 +11,13 @@ from typing import NamedTuple
 import numpy as np
 
 from bess_agent.dispatch.solvers.curves import answer, balance, settle
-from common.numerics.arrays import FloatArray, Record, Records, float_fields
+from common.numerics.arrays import FloatArray, Record, Records, float_fields, record_type
 from common.numerics.jit import kernel
 from common.numerics.roots import MOST_STEPS, next_guess
 
 # A module in one run: g, h, the most terminal energy that its SoC allows, and its curves' H. `price` is the solver's
 # own, and `stiffness` is how fast that price rises with energy, once the module's own answer is allowed for.
-WEAR = np.dtype(float_fields("usd_per_kwh", "usd_per_kwh2", "room_kwh", "stress_price", "price", "stiffness"))
+WEAR = record_type(float_fields("usd_per_kwh", "usd_per_kwh2", "room_kwh", "stress_price", "price", "stiffness"))
 
 _TOLERANCE = 1e-9
 _MOST_ROUNDS = 200

@@ -6,7 +6,7 @@ import numpy as np
 
 from bess_agent.dispatch.solvers import onoff
 from bess_agent.dispatch.solvers.curves import CURVE, shape
-from bess_agent.ledger.record import MODULE
+from bess_agent.dispatch.view import MODULE
 from common.battery import physics
 from common.fleet.fleet import Site
 from common.fleet.settings import Settings

@@ -11,7 +11,7 @@ from bess_agent.dispatch.solvers.horizon import WEAR, Plan
 from bess_agent.dispatch.solvers.pyomo_model import PyomoSolver
 from bess_agent.dispatch.strategies import pricing
 from bess_agent.dispatch.strategies.lookup import efficiency_table
-from bess_agent.ledger.record import limit_kw
+from bess_agent.dispatch.view import limit_kw
 from common.battery import physics
 from common.fleet.fleet import Site
 from common.fleet.settings import Settings

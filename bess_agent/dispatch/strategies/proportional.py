@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from bess_agent.ledger.record import limit_kw
+from bess_agent.dispatch.view import limit_kw
 from common.battery import physics
 from common.fleet.fleet import Site
 from common.numerics.arrays import FloatArray, Records

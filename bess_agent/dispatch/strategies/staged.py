@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from bess_agent.ledger.record import limit_kw
+from bess_agent.dispatch.view import limit_kw
 from common.battery import physics
 from common.fleet.fleet import Site
 from common.numerics.arrays import FloatArray, Records
@@ -30,7 +30,7 @@ def _dispatch(parties: Records, modules: Records, request_kw: float, out_kw: Flo
     sign, wanted_kw = math.copysign(1.0, request_kw), abs(request_kw)
     keys = np.empty(len(modules))
     for i, m in enumerate(modules):
-        keys[i] = sign * m.soc + (_RUNNING_BONUS_SOC if m.running else 0.0)
+        keys[i] = sign * m.soc + (_RUNNING_BONUS_SOC if m.command_kw else 0.0)
     low_kw, high_kw = 0.0, 0.0
     for i in ranking(keys):
         p = parties[i]

@@ -26,9 +26,6 @@ DOUBT = (0.01, 0.015, 0.015, 0.01, 0.03, 0.3, 0.003, 0.15)
 _OUTLIER = 3.0
 
 FIELDS = [("values", "<f8", (COUNT,)), ("covariance", "<f8", (COUNT, 4))]
-# In the ledger's record. `learned` outlasts a restart: the values, their variances, the flags, and a mark of the
-# datasheet that they belong to. `exercise` is 1 while the module should run, to be measured.
-MODULE_FIELDS = [("learned", "<f8", (2 * COUNT + 2,)), ("exercise", "<f8")]
 
 Four = tuple[float, float, float, float]
 

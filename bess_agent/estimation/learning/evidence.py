@@ -2,15 +2,13 @@
 
 import math
 
-import numpy as np
-
 from bess_agent.estimation.learning import estimates
 from bess_agent.estimation.learning.estimates import FADE, FIXED, RESISTANCE, STANDBY, update
 from common.battery import physics
-from common.numerics.arrays import Record, Records, float_fields
+from common.numerics.arrays import Record, Records, float_fields, record_type
 from common.numerics.jit import kernel, kernel_inline
 
-EVIDENCE = np.dtype(
+EVIDENCE = record_type(
     estimates.FIELDS
     # The units of the estimates. `scale` is the measured voltage over the stated one, or 0 until that is known.
     + float_fields("unit_kw", "unit_kv", "unit_kwh", "scale")
@@ -18,14 +16,14 @@ EVIDENCE = np.dtype(
     + float_fields("ac", "dc", "volts", "still_s", "resting_s", "agreement")
     # SoC drawn since the start, by the stated capacity, and means over the last minutes. NaN where there are none.
     + float_fields("drawn", "mean_voltage", "mean_current", "mean_drawn")
-    # The reported SoC when it last changed, what had been drawn by then, and the sum of its jumps.
-    + float_fields("soc", "soc_drawn", "soc_jumps")
+    # The reported SoC when it last changed, what had been drawn by then, and the number and the sum of its jumps.
+    + float_fields("soc", "soc_drawn", "recalibrations", "soc_jumps")
     # Weighted means of the points at which it changed.
     + float_fields("points_weight", "points_drawn", "points_soc")
     # What the last point tells, with a variance of 0 if nothing. It waits for the next to show that the register works.
     + float_fields("held_rise", "held_fall", "held_variance")
-    # The usual size of its steps. What recent points tell of FADE: their information, and that times their verdict.
-    + float_fields("soc_step", "recent", "surprise")
+    # What recent points tell of FADE: their information, and that times their verdict.
+    + float_fields("recent", "surprise")
 )
 
 # Standard deviations, per unit, of one reading and of one point of SoC.
@@ -42,8 +40,6 @@ _RESTED_S, _STUCK_S, _LONGEST_GAP_S = 30.0, 600.0, 30.0
 _SWING_S, _SCALE_S = 120.0, 3600.0
 # Against points of hours ago, an idle module's drift would pass for a fresh swing, and put off its exercise.
 _POINTS_S = 1800.0
-# A step of the reported SoC beyond this is a glitch or a recalibration, and says nothing of capacity.
-_SOC_JUMP, _JUMP_STEPS = 0.025, 4.0  # or beyond this many of its usual steps
 _SOC_POINT = 0.005  # the SoC that must have moved for a point to count in full
 # Recent points overrule the estimate of capacity if they differ by this many of their own standard deviations, which
 # count as no less than `_RECENT_DOUBT`. A string that drops out would otherwise take days to show.
@@ -51,43 +47,45 @@ _OVERRULE, _RECENT_DOUBT, _RECENT_S = 3.0, 0.018, 3 * 3600.0
 
 
 @kernel
-def gather(evidence: Records, modules: Records, measured: Records, seconds: float) -> None:
+def gather(
+    evidence: Records, parameters: Records, powers: Records, socs: Records, measured: Records, seconds: float
+) -> None:
     """Take in a reading of every module, `seconds` after the last."""
     for i, e in enumerate(evidence):
-        m, reading = modules[i], measured[i]
-        keep = max(1 - seconds / _RECENT_S, 0.0)
+        s, reading, running = socs[i], measured[i], powers[i].command_kw != 0
+        keep, kv = max(1 - seconds / _RECENT_S, 0.0), physics.voltage_kv(parameters[i], s.soc)
         e.recent, e.surprise = keep * e.recent, keep * e.surprise
-        e.resting_s = 0.0 if m.running else e.resting_s + seconds
+        e.resting_s = 0.0 if running else e.resting_s + seconds
         if seconds > _LONGEST_GAP_S or reading.fault:
             e.mean_voltage = e.soc = math.nan
-        elif _believable(e, m, reading, seconds):
-            _observe(e, m, reading, seconds)
+        elif _believable(e, kv, running, reading, seconds):
+            _observe(e, s, kv, running, reading, seconds)
         else:
-            e.drawn += physics.voltage_kv(m, m.soc) * m.current_a * seconds / 3600 / e.unit_kwh
+            e.drawn += powers[i].cell_kw * seconds / 3600 / e.unit_kwh
             if not math.isnan(e.soc):  # or the next believable step would seem to span all those in between
-                _observe_soc(e, m.shown_soc, e.drawn, False)
+                _observe_soc(e, s, e.drawn, False)
 
 
 @kernel_inline
-def _believable(e: Record, m: Record, reading: Record, seconds: float) -> bool:
+def _believable(e: Record, kv: float, running: bool, reading: Record, seconds: float) -> bool:
     """A sensor of the wrong sign or scale agrees near zero, so it must also have agreed under load. NaN never does."""
-    e.still_s = 0.0 if abs(reading.dc_voltage_v - e.volts) > 0 else e.still_s + seconds * m.running
+    e.still_s = 0.0 if abs(reading.dc_voltage_v - e.volts) > 0 else e.still_s + seconds * running
     e.volts = reading.dc_voltage_v
-    ratio = e.volts / 1000 / physics.voltage_kv(m, m.soc)
+    ratio = e.volts / 1000 / kv
     ac, dc = reading.power_kw / e.unit_kw, e.volts * reading.dc_current_a / 1000 / e.unit_kw
     if not (0.25 < ratio < 4 and abs(ac) < 1.5 and e.still_s < _STUCK_S):
         return False
     agrees = abs(dc - ac) < _AGREE_RATING + _AGREE_POWER * abs(ac)
     if abs(ac) > _TELLING_LOAD:
         e.agreement += ((1.0 if agrees else -1.0) - e.agreement) * seconds / _AGREEMENT_S
-    if not agrees or e.agreement < (_TRUSTED if m.running or abs(ac) > _LEAST_LOAD else 0.0):
+    if not agrees or e.agreement < (_TRUSTED if running or abs(ac) > _LEAST_LOAD else 0.0):
         return False
     e.scale += (ratio - e.scale) * (seconds / _SCALE_S if e.scale else 1.0)
     return bool(0.7 < ratio / e.scale < 1.3)
 
 
 @kernel
-def _observe(e: Record, m: Record, reading: Record, seconds: float) -> None:
+def _observe(e: Record, s: Record, kv: float, running: bool, reading: Record, seconds: float) -> None:
     voltage = reading.dc_voltage_v / 1000 / (e.scale * e.unit_kv)
     ac, dc = reading.power_kw / e.unit_kw, reading.dc_voltage_v * reading.dc_current_a / 1000 / e.unit_kw
     current, change = dc / voltage, max(abs(ac - e.ac), abs(dc - e.dc))
@@ -97,13 +95,13 @@ def _observe(e: Record, m: Record, reading: Record, seconds: float) -> None:
     e.drawn += drawn
 
     variance = _LOSS_NOISE**2 + (_SKEW * change) ** 2
-    if m.running and abs(ac) > _LEAST_LOAD:
-        load = cell * e.unit_kv / physics.voltage_kv(m, m.soc)  # the current that the model will take this for
+    if running and abs(ac) > _LEAST_LOAD:
+        load = cell * e.unit_kv / kv  # the current that the model will take this for
         update(e, FIXED, (1.0, abs(load), load * load, load), dc - ac, variance)
     elif e.resting_s > _RESTED_S and abs(ac) < _LEAST_LOAD:
         update(e, STANDBY, (1.0, 0.0, 0.0, 0.0), dc - ac, variance)
     _observe_voltage(e, voltage, current, change, seconds)
-    _observe_soc(e, m.shown_soc, e.drawn - drawn / 2, True)
+    _observe_soc(e, s, e.drawn - drawn / 2, True)
     e.points_weight *= 1 - seconds / _POINTS_S
 
 
@@ -123,11 +121,12 @@ def _observe_voltage(e: Record, voltage: float, current: float, change: float, s
 
 
 @kernel
-def _observe_soc(e: Record, soc: float, drawn: float, believed: bool) -> None:
+def _observe_soc(e: Record, s: Record, drawn: float, believed: bool) -> None:
     """At the moment when a register steps, the true SoC is midway between its two values, however coarse they are.
 
-    `soc` is the last report that the ledger found possible. A blink, taken as two jumps, would hide a step.
+    The SOC record `s` has the last report that was possible. A recalibration says nothing of capacity.
     """
+    soc, jumped, e.recalibrations = s.shown_soc, s.recalibrations != e.recalibrations, s.recalibrations
     if soc == e.soc or not 0 <= soc <= 1:
         return
     before, moved = e.soc, drawn - e.soc_drawn
@@ -136,9 +135,6 @@ def _observe_soc(e: Record, soc: float, drawn: float, believed: bool) -> None:
     if math.isnan(before):
         e.points_weight = 0.0
         return
-    step = abs(soc - before)
-    jumped = step > (min(_SOC_JUMP, _JUMP_STEPS * e.soc_step) if e.soc_step else _SOC_JUMP)
-    e.soc_step += (min(step, _SOC_JUMP) - e.soc_step) * (0.1 if e.soc_step else 1.0)
     if jumped:
         e.soc_jumps += soc - before + e.values[FADE] * moved
     elif moved and believed:

@@ -9,7 +9,6 @@ from bess_agent.estimation.learning import estimates, peers
 from bess_agent.estimation.learning.estimates import COUNT, DOUBT, FADE, FIXED, LINEAR, RESISTANCE, SQUARE, STANDBY
 from bess_agent.estimation.learning.evidence import EVIDENCE, gather
 from bess_agent.estimation.learning.exercise import Exercise
-from common.battery import physics
 from common.bus import reasons
 from common.bus.messages import LEARNED, LEARNED_STATE, MAX_LEARNED_MODULES
 from common.fleet.fleet import Site
@@ -34,12 +33,14 @@ _MOST_FIXED, _MOST_TERM, _MOST_STANDBY = 0.03, 0.1, 0.015
 
 
 class Learner:
-    """Call `observe` after the ledger has booked the same reading. It changes the records of `modules` in place."""
+    """It starts from the `parameters` of the datasheets, and changes them in place."""
 
-    def __init__(self, site: Site, model: str) -> None:
+    def __init__(self, site: Site, parameters: Records) -> None:
+        # What outlasts a restart: the values, their variances, the flags, and a mark of their datasheet.
+        self.kept = np.zeros((len(parameters), 2 * COUNT + 2))
         self.table = b""  # LEARNED_STATE rows, or nothing while no module has DC readings
         self.reasons: list[str] = []
-        stated = physics.parameters(site.modules, model=model)
+        stated = self._parameters = parameters
         e = self._evidence = np.zeros(len(stated), EVIDENCE)
         e["unit_kv"], e["unit_kwh"] = stated["k0_kv"] + stated["k1_kv"] / 2, stated["energy_kwh"]
         e["unit_kw"] = e["unit_kv"] * stated["max_current_a"]
@@ -62,22 +63,24 @@ class Learner:
         self._kin = [chemistries == chemistry for chemistry in set(chemistries)]
         self._flags = np.zeros(len(stated), np.int64)
         self._odd_s = np.zeros((len(_BITS), len(stated)))
-        self._exercise = Exercise(len(stated))
+        self.exercise = Exercise(len(stated))
         self._unsampled_s = self._unapplied_s = 0.0
         self._started = False
 
-    def observe(self, modules: Records, measured: Records, seconds: float) -> None:
+    def observe(self, powers: Records, socs: Records, measured: Records, seconds: float) -> None:
         if not self._started:
             self._started = True
-            _apply(self._evidence[:0], self._stated[:0], modules[:0], 1.0)  # loads the kernel before it is urgent
-            if self._restore(modules["learned"]):
-                self._apply(modules)
+            _apply(
+                self._evidence[:0], self._stated[:0], self._parameters[:0], 1.0
+            )  # loads the kernel before it is urgent
+            if self._restore(self.kept):
+                self._apply()
         self._unsampled_s += seconds
         if self._unsampled_s >= _SAMPLE_EVERY_S:
-            gather(self._evidence, modules, measured, self._unsampled_s)
+            gather(self._evidence, self._parameters, powers, socs, measured, self._unsampled_s)
             self._unapplied_s, self._unsampled_s = self._unapplied_s + self._unsampled_s, 0.0
             if self._unapplied_s >= _APPLY_EVERY_S and self._evidence["scale"].any():
-                self._apply(modules)
+                self._apply()
 
     def _restore(self, kept: FloatArray) -> bool:
         own = (kept[:, -1] == self._marks) & np.isfinite(kept).all(axis=1) & (kept[:, COUNT:-2] > 0).all(axis=1)
@@ -86,19 +89,18 @@ class Learner:
         self._flags[own] = kept[own, -2]
         return bool(own.any())
 
-    def _apply(self, modules: Records) -> None:
+    def _apply(self) -> None:
         seconds, self._unapplied_s = min(self._unapplied_s, 2 * _APPLY_EVERY_S), 0.0
-        _apply(self._evidence, self._stated, modules, math.exp(seconds / _MEMORY_S))
+        _apply(self._evidence, self._stated, self._parameters, math.exp(seconds / _MEMORY_S))
         values, variances = self._evidence["values"], estimates.variances(self._evidence)
         self._flag(values, np.sqrt(variances), seconds)
         e = self._evidence
         measurable = (e["scale"] > 0) & (e["agreement"] >= 0)
-        begun = self._exercise.advance(1 / np.sqrt(e["recent"] + 1), measurable, seconds)
+        begun = self.exercise.advance(1 / np.sqrt(e["recent"] + 1), measurable, seconds)
         for estimate, (always, fresh) in _LEAST_DOUBTS.items():
             least = (np.where(begun, fresh, always) * values[:, estimate]) ** 2
             e["covariance"][:, estimate, 0] = np.maximum(variances[:, estimate], least)
-        modules["exercise"] = self._exercise.due
-        modules["learned"] = np.column_stack([values, variances, self._flags, self._marks])
+        self.kept[:] = np.column_stack([values, variances, self._flags, self._marks])
         self._describe(values, "")
         self._state["flags"] = self._flags
         self.table = self._state.tobytes() if len(self._state) <= MAX_LEARNED_MODULES else b""

@@ -6,8 +6,8 @@ from typing import Protocol
 
 import numpy as np
 
+from bess_agent.drivers.own import Reading
 from bess_agent.plants.ideal import SimulatedBattery
-from bess_agent.plants.plant import Reading
 from bess_agent.plants.realistic import RealisticPlant
 from bess_agent.plants.traits import Traits, draw_traits
 from common.battery import physics

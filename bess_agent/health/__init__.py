@@ -1,0 +1,1 @@
+"""What state each module is in, and what it can deliver."""

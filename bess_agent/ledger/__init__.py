@@ -1,1 +1,0 @@
-"""What the agent knows of its modules, with a file for each concern."""
