@@ -16,7 +16,7 @@ NAME = "events.csv"
 HEADER = "time,kind,subject,sender,text\n"
 # Reasons that come and go are recorded this seldom. That a site is lost, or heard again, is recorded at once.
 _AGAIN_AFTER_S = 60.0
-_ROUTINE = {"too_small", "not_reshared", "forecast_error"}
+_ROUTINE = {"too_small", "not_reshared", "forecast_error", "connection_limit"}
 
 
 class Event(NamedTuple):

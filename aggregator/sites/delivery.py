@@ -15,7 +15,9 @@ _UNSTATED_RESPONSE_S = 16.0
 # A derate that no request has put to the test says nothing any more. RegD holds one direction for about this long.
 _UNTESTED_S = 60.0
 # With these the agent says that it will not meet the setpoint, and its capability says what it can do.
-_ADMITTED = frozenset({"too_small", "not_reshared", "power_limit", "soc_limit"})
+_ADMITTED = frozenset(
+    {"too_small", "not_reshared", "power_limit", "soc_limit", "connection_limit", "no_connection_meter"}
+)
 
 
 def response_s(telemetry: Telemetry) -> float:

@@ -9,7 +9,7 @@ STATUSES = (DELIVERING, AT_RISK, NOT_DELIVERING, NO_BID, UNKNOWN, FINISHED)
 # Reasons that only repeat an operator's order.
 ORDERED = frozenset({"paused", "module_out", "site_out"})
 # With these a site is still sound.
-ROUTINE = ORDERED | {"too_small", "not_reshared", "forecast_error"}
+ROUTINE = ORDERED | {"too_small", "not_reshared", "forecast_error", "connection_limit"}
 # These are worth a look. They put no bid at risk by themselves, since the headroom and the miss show what they cost.
 ADVISORY = ROUTINE | {
     *("power_limit", "soc_limit", "module_tapering", "held_out", "state_damaged"),

@@ -74,6 +74,10 @@ class Setpoint:
     stored_usd_per_kwh: Number = 0.0  # what one more kWh in the cells is worth. Negative if the fleet is likely to fill
     stop: Flag | None = None
     allowed_delay_s: Amount | None = None  # with a curve: how late the product lets the answer begin, if it says
+    # The grid operator's order of the moment. The agent applies the lower of that and its fleet file's limit, and keeps
+    # the last order that it was told, also during autonomy. None is no order, unless `stop` is None too.
+    max_import_kw: Amount | None = None
+    max_export_kw: Amount | None = None
 
 
 @dataclass
@@ -116,6 +120,15 @@ class Truth:
 
 
 @dataclass
+class Connection:
+    """A site's grid connection: what its meter reads, or None if that is not believable, and the limits in force."""
+
+    import_kw: Number | None
+    max_import_kw: Amount | None
+    max_export_kw: Amount | None
+
+
+@dataclass
 class Telemetry:
     """Agent to aggregator. It answers `step` of `aggregator_boot`, which are -1 and "" while it follows nobody."""
 
@@ -146,6 +159,7 @@ class Telemetry:
     simulated: Flag = False  # its modules are simulated, so no real power flows
     stopped: Flag | None = None  # whether it holds a stop. None from an agent that takes one for a request of 0 kW
     module_health: Table = b""  # a byte for each module: its place in `reasons.HEALTH_STATES`
+    connection: Connection | None = None  # if it has a connection limit or a meter there
 
 
 @dataclass
