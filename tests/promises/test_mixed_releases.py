@@ -69,7 +69,9 @@ def command(broker, *words, release="this"):
     subprocess.run([*program, "ctl", *words, "--broker", broker.url, "--timeout-s", "60"], env=variables, check=True)
 
 
-@pytest.mark.parametrize(("aggregator", "agent"), [("this", "first"), ("this", "second"), ("this", "this")])
+@pytest.mark.parametrize(
+    ("aggregator", "agent"), [("this", "first"), ("this", "second"), ("this", "this"), ("second", "this")]
+)
 def test_under_a_pause_no_module_is_kept_awake_or_offsets_one_that_is_stuck(aggregator, agent, start, folder, broker):
     fleet = fleet_of([{"energy_kwh": 900, "min_power_kw": 2}] * 3, bid_kw=200, strategy="power-share")
     with SunSpecSimulator(fleet, speed=SPEED) as devices, Gateway(broker.endpoint, 2 / SPEED) as gateway:
