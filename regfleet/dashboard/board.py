@@ -14,6 +14,7 @@ from aggregator.status.supervisor import Supervisor
 from common.bus import wire
 from common.bus.link import Incoming
 from common.bus.messages import LEARNED_STATE, MAX_SITE_MODULES, MODULE_STATE, FleetTelemetry, Status, Telemetry
+from common.bus.reasons import HEALTH_STATES
 from common.bus.topics import Topics
 from common.numerics.arrays import Records
 
@@ -92,6 +93,12 @@ class SiteState:
         """A name for each of `modules`. They are numbered until the agent's status has told their names."""
         count = len(self.modules)
         return self.module_names if len(self.module_names) == count else [f"#{i + 1}" for i in range(count)]
+
+    @property
+    def healths(self) -> list[str]:
+        """Each module's, or none if the agent is too old to tell. A state of a later release is "unknown"."""
+        told = self.telemetry.module_health if self.telemetry else b""
+        return [HEALTH_STATES[number] if number < len(HEALTH_STATES) else "unknown" for number in told]
 
     @property
     def report(self) -> SiteReport | None:
@@ -199,6 +206,8 @@ class Board:
             learned = np.frombuffer(telemetry.learned, LEARNED_STATE).astype(_SHOWN_LEARNED)
             telemetry.modules = telemetry.charge.offer = telemetry.discharge.offer = b""
             telemetry.learned = telemetry.curve = b""
+            if len(telemetry.module_health) != len(rows):
+                telemetry.module_health = b""
             speaker = Speaker(telemetry.agent_boot, telemetry.number, now_s)
             self._keep(
                 name, replace(site, speaker=speaker, telemetry=telemetry, modules=modules, learned=learned), now_s

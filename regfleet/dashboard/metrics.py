@@ -1,6 +1,7 @@
 """Prometheus metrics. A value that has gone stale is left out, so that no graph or alert takes it for the present."""
 
 import itertools
+from collections import Counter
 from collections.abc import Iterable, Iterator
 
 from prometheus_client import CollectorRegistry, generate_latest
@@ -12,6 +13,7 @@ from aggregator.status.hold import headrooms
 from aggregator.status.levels import STATUSES
 from aggregator.status.product import sold
 from common.bus.messages import LEARNED, FleetTelemetry
+from common.bus.reasons import HEALTH_STATES
 from regfleet.dashboard import present
 from regfleet.dashboard.board import Board
 from regfleet.dashboard.headline import headline
@@ -153,6 +155,9 @@ def _site_families(sites: list[SiteNow], now_s: float) -> Iterator[Metric]:
     yield each(
         "modules_out", "Its modules that are out for maintenance.", ((s.name, len(s.modules_out)) for s in sites)
     )
+    told = ((site.name, Counter(site.state.healths)) for site in sites if site.fresh)
+    counts = (([name, health], own[health]) for name, own in told if own for health in HEALTH_STATES)
+    yield _family("site_modules", "How many of its modules are in each state of health.", ["site", "health"], counts)
     flagged = ((site.name, len(site.flagged)) for site in sites if site.fresh and len(site.state.learned))
     yield each("modules_unlike_peers", "Its modules whose resistance or capacity has left their peers'.", flagged)
     for total, meaning in _SITE_TOTALS.items():

@@ -168,6 +168,9 @@ def _card(site: SiteNow, board: Board, now_s: float, most_modules: int | None) -
                 "flags": [],
             }
         )
+    for module, health in zip(modules, state.healths, strict=False):
+        if health not in ("ok", "out") and not module["out"]:
+            module["health"] = health
     for index in site.flagged:
         if index < len(modules):
             modules[index]["flags"] = present.flags_of(state.learned["flags"].item(index))

@@ -147,7 +147,9 @@ def test_the_page_tells_the_truth_as_one_part_after_another_fails(browser):
         east = view() if "east" in alive else view("silent", 80.0, estimated=True)
         sites = {"north": view("degraded", -20.0, reasons=["module_alarm", MARKUP]), "east": east, MARKUP: view()}
         yield status("north", modules=["rack-12-nmc01", MARKUP])
-        yield telemetry("north", step, modules=[(-20.0, 0.25, 0), (0.0, 0.75, reasons.ALARM)])
+        yield telemetry(
+            "north", step, modules=[(-20.0, 0.25, 0), (0.0, 0.75, reasons.ALARM)], module_health=bytes([0, 3])
+        )
         if "east" in alive:
             yield telemetry("east", step)
         if "aggregator" in alive:
@@ -166,7 +168,7 @@ def test_the_page_tells_the_truth_as_one_part_after_another_fails(browser):
             expect(page.locator("#synthetic")).to_be_visible()
             expect(north.locator(".reasons")).to_have_text(f"a module reports a fault; {MARKUP}")
             expect(north.locator(".module")).to_have_text(
-                ["rack-12-nmc0125%▼ 20.0 kW", f"{MARKUP}75%0 kWa module reports a fault"]
+                ["rack-12-nmc0125%▼ 20.0 kW", f"{MARKUP}75%0 kWfaulted; a module reports a fault"]
             )
             assert north.locator(".module .name").first.evaluate("name => name.scrollWidth <= name.clientWidth")
             expect(page.locator(".site h3 .name")).to_have_text([MARKUP, "east", "north"])

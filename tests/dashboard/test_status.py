@@ -147,6 +147,16 @@ def test_a_power_that_the_site_cannot_have_reaches_neither_the_page_nor_the_metr
     assert (metrics(board, 0)["site_power_kw", "north"], board.drops.counts) == (10, {"invalid": 1})
 
 
+def test_each_modules_health_is_shown_and_counted_where_the_agent_tells_it(board):
+    modules = [(0, 0.5, 0)] * 5
+    hear(board, 0, telemetry("north", modules=modules, module_health=bytes([0, 1, 3, 3, 200])))
+    hear(board, 0, telemetry("south", modules=modules))
+    shown = [module.get("health") for module in card(board, 0)["modules"]]
+    assert shown == [None, "derated", "faulted", "faulted", "unknown"]
+    counts = {key[1:]: count for key, count in metrics(board, 0).items() if key[0] == "site_modules" and count}
+    assert counts == {("ok", "north"): 1, ("derated", "north"): 1, ("faulted", "north"): 2}
+
+
 def test_a_simulated_site_says_so(board, printed):
     hear(board, 0, telemetry("north", simulated=True), telemetry("south"), overview({"north": view(), "south": view()}))
     assert (page_state(board, 0)["simulated"], card(board, 0)["simulated"]) == (["north"], True)

@@ -21,11 +21,11 @@ const Sites = (() => {
     write(name, module.name);
     write(soc, percent(module.soc));
     write(power, arrow + kw(module.running ? Math.abs(module.power_kw) : module.power_kw, module.estimated));
-    write(fault, [...(module.out ? [inWords("out")] : []), ...ramping(fresh && module.out && module.running && !module.reasons.length), ...module.reasons, ...unlike].join("; "));
+    write(fault, [...(module.out ? [inWords("out")] : []), ...ramping(fresh && module.out && module.running && !module.reasons.length), module.health, ...module.reasons, ...unlike].filter(Boolean).join("; "));
     cell.title = module.name;
     cell.dataset.flow = flow;
-    cell.classList.toggle("faulty", module.reasons.length > 0);
-    cell.classList.toggle("flagged", unlike.length > 0);
+    cell.classList.toggle("faulty", module.reasons.length > 0 && module.health !== "derated");
+    cell.classList.toggle("flagged", unlike.length > 0 || Boolean(module.health));
     cell.classList.toggle("taken-out", module.out);
     cell.style.setProperty("--soc", `${100 * module.soc}%`);
   }
