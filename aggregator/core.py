@@ -56,6 +56,7 @@ class AggregatorCore:
         self.plan = EnergyPlan(settings, step_s)
         self.announce = False  # this step changed what the basepoint topic must say
         self._roles = SiteRoles(self.sites, boot, step_s)
+        self.listed_limits = self._roles.listed_limits  # on connections, by site, as a live fleet's file has them
         self._by_signal, self._by_curve = SignalDispatch(settings, step_s, fit_in_background), CurveDispatch(settings)
         self.forecaster = self._by_signal.forecaster
         self._stored_price = StoredPrice(settings, step_s, lambda: store_of(self._roles.counted()))
@@ -117,6 +118,7 @@ class AggregatorCore:
             if (setpoint := self._setpoints.get(name)) and not setpoint.stop:
                 setpoint.modules_out = modules
         self._stop(roles.stopped, now_s)
+        self._tell_limits()
         roles.note(self.step, self._setpoints)
         return self._setpoints
 
@@ -178,6 +180,7 @@ class AggregatorCore:
         self.step += 1
         self._setpoints = {}
         self._stop(self.sites.values(), now_s)
+        self._tell_limits()
         return self._setpoints
 
     def close(self) -> None:
@@ -203,6 +206,11 @@ class AggregatorCore:
             stop.modules_out = orders.modules_out.get(site.name, ())
             if orders.paused or site.name in orders.sites_out or stop.modules_out:
                 site.earlier_agent.adapt(stop, site.telemetry, self.modules.get(site.name, ()))
+
+    def _tell_limits(self) -> None:
+        for name, limits in self.orders.limits.items():
+            if setpoint := self._setpoints.get(name):
+                setpoint.max_import_kw, setpoint.max_export_kw = limits
 
     def _send_powers(self) -> None:
         roles, baseline_kw = self._roles, self.plan.power_kw

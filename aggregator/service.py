@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from aggregator.commands.bid import check_bid
 from aggregator.commands.channel import CommandChannel
 from aggregator.commands.handler import CommandHandler, FleetState
+from aggregator.commands.limit import limit_remarks
 from aggregator.commands.replay_guard import ReplayGuard
 from aggregator.core import AggregatorCore
 from aggregator.headroom import DEFAULT_MINUTES
@@ -71,7 +72,8 @@ class AggregatorService:
         )
         self._registry = SiteRegistry(core, config.fleet, config.admit_unlisted)
         self._recorder = Recorder(core, source, config.journal, core.modules)
-        handler = CommandHandler(functools.partial(check_bid, core, config.fleet, config.hold_minutes), source.label)
+        bid_check = functools.partial(check_bid, core, config.fleet, config.hold_minutes)
+        handler = CommandHandler(bid_check, source.label, functools.partial(limit_remarks, core))
         self._guard = ReplayGuard(period_s, lambda: clock() / clock.speed)
         folder = config.journal.folder if config.journal else None
         self._commands = CommandChannel(handler, self._link, topics, core.boot, self._guard, folder)
@@ -231,6 +233,7 @@ class AggregatorService:
         score = self._recorder.accounts.scorecard.last_hour()
         overview = self._publisher.overview(core, row, now_s, score, reasons, self._drops.total, busy_s)
         overview.bid_by_command = standing.bid_kw is not None
+        overview.max_import_kw, overview.max_export_kw = standing.max_import_kw, standing.max_export_kw
         overview.forgotten = [name for name in standing.forgotten if name not in core.sites]
         expires_s = self._expires_s | {"broker": self._link.broker_expires_s} | self._registry.certificates_expire_s()
         overview.certificates_expire_s = {name: at_s for name, at_s in expires_s.items() if at_s is not None}

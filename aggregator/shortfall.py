@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from aggregator.sites.connection import is_held_back
 from common.bus.messages import Telemetry
 
 # An agent gives no reason for missing less than this share of its rating.
@@ -26,18 +27,25 @@ def explain(
 ) -> dict[str, float]:
     """Share the mismatch among its causes, the most basic first."""
     wanted_kw = abs(target_kw - attempt.held_kw)
-    able = [site.discharge if target_kw > attempt.held_kw else site.charge for site in attempt.sharing]
-    power_limit_kw = sum(capability.power_limit_kw for capability in able)
+    discharging = target_kw > attempt.held_kw
+    able = [site.discharge if discharging else site.charge for site in attempt.sharing]
+    power_limit_kw = unconnected_kw = sum(capability.power_limit_kw for capability in able)
+    for site, capability in zip(attempt.sharing, able, strict=True):
+        if site.connection and is_held_back(site, discharging):
+            unconnected_kw += max(site.rated_kw - capability.power_limit_kw, 0.0)
+            power_limit_kw -= capability.power_limit_kw - capability.limit_kw
     small = "too_small" if reshare else "not_reshared"
     unmentioned_kw = _UNMENTIONED * sum(site.rated_kw for site in attempt.sharing)
     undelivered_kw = abs(attempt.held_kw + attempt.sent_kw - delivered_kw)
     admitted = undelivered_kw <= unmentioned_kw or any(small in site.reasons for site in attempt.answers)
+    gave_way = any("connection_limit" in site.reasons for site in attempt.answers if site.connection)
     causes = (
-        ("sites_missing" if attempt.sites_missing else "power_limit", wanted_kw - power_limit_kw),
+        ("sites_missing" if attempt.sites_missing else "power_limit", wanted_kw - unconnected_kw),
+        ("connection_limit", min(wanted_kw, unconnected_kw) - power_limit_kw),
         ("soc_limit", min(wanted_kw, power_limit_kw) - sum(capability.limit_kw for capability in able)),
         ("forecast_error", abs(target_kw - attempt.dispatched_kw)),
         (small, abs(attempt.dispatched_kw - attempt.held_kw - attempt.sent_kw)),
-        (small if admitted else "not_delivered", math.inf),
+        ("connection_limit" if gave_way else small if admitted else "not_delivered", math.inf),
     )
     left_kw, shortfall_kw = abs(target_kw - delivered_kw), dict[str, float]()
     for reason, most_kw in causes:

@@ -11,11 +11,12 @@ from aggregator.commands.replay_guard import ReplayGuard
 from aggregator.records import saved
 from aggregator.records.events import Event, printable
 from common.bus import wire
-from common.bus.commands import Command, Reply, StandingOrders
+from common.bus.commands import Command, Reply, StandingOrders, typed_limit
 from common.bus.link import Incoming, Link
 from common.bus.topics import Topics
 from common.errors import InputError
 from common.files import writing
+from common.fleet.connection import by_site
 
 FILE = "orders.json"
 # Far more than people or a trading system send, and few enough that a flood cannot hold up a step.
@@ -111,6 +112,8 @@ class CommandChannel:
         if in_force(now) != in_force(before):
             bid = [f"a bid of {now.bid_kw:,.10g} kW"] if now.bid_kw is not None else []
             orders = ["paused"] * now.paused + bid + [f"{printable(target)} is out" for target in now.out[:20]]
+            limits = list(by_site(now.max_import_kw, now.max_export_kw).items())[:20]
+            orders += [f"{printable(site)} may {own.in_words()}" for site, own in limits]
             log.info("Standing orders, from %s: %s.", where, ", ".join(orders) or "none")
 
     def _save(self, path: Path, standing: StandingOrders) -> None:
@@ -127,4 +130,6 @@ def _words(command: Command) -> str:
     """As `regfleet ctl` takes it."""
     if command.action == "bid":
         return "bid schedule" if command.bid_kw is None else f"bid {command.bid_kw:.10g}"
+    if command.action == "limit":
+        return typed_limit(command.target, command.max_import_kw, command.max_export_kw) + " --clear" * command.clear
     return f"{command.action} {command.target}".strip()

@@ -12,6 +12,7 @@ from common.bus.link import Link
 from common.bus.messages import FleetTelemetry, new_boot
 from common.bus.topics import Topics
 from common.errors import RunError
+from common.fleet.connection import NO_LIMITS, Limits
 
 # As docs/protocol.md asks of every sender.
 _REPEAT_AFTER_S = 1.0
@@ -32,10 +33,15 @@ class Operator:
                 return steps[-1]
         raise self._unheard()
 
-    def command(self, action: Action, target: str = "", bid_kw: float | None = None) -> Reply:
-        """Send it until it is applied or refused. Once this has given up, no copy that it sent can be applied."""
-        deadline_s = time.monotonic() + self._timeout_s
-        uncited = Command(new_boot(), self._sender, "", 0, action, target, bid_kw)
+    def command(
+        self, action: Action, target: str = "", bid_kw: float | None = None, limits: Limits = NO_LIMITS
+    ) -> Reply:
+        """Send it until it is applied or refused. Once this has given up, no copy that it sent can be applied.
+
+        A `limit` with no `limits` ends the site's order.
+        """
+        deadline_s, clear = time.monotonic() + self._timeout_s, action == "limit" and limits == NO_LIMITS
+        uncited = Command(new_boot(), self._sender, "", 0, action, target, bid_kw, *limits, clear)
         if (step := self._step_to_cite(uncited, deadline_s)) is None:
             raise self._unheard()
         while step:
@@ -69,6 +75,8 @@ class Operator:
             for message in self._poll():
                 if isinstance(message, FleetTelemetry) and not message.product:
                     raise RunError("The aggregator is of the first release, which takes no commands. Upgrade it.")
+                if isinstance(message, FleetTelemetry) and not message.status and uncited.action == "limit":
+                    raise RunError("The aggregator is of the second release, which knows no limits. Upgrade it.")
                 if isinstance(message, FleetTelemetry) or (message.id == uncited.id and message.aggregator_boot):
                     return message
         return None

@@ -4,12 +4,13 @@ import math
 from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import NamedTuple
 
-from aggregator.commands.merge import BID, FORGOTTEN, OUT, PAUSED, changed
+from aggregator.commands.merge import BID, EXPORT, FORGOTTEN, IMPORT, OUT, PAUSED, changed, limit_terms
 from aggregator.orders import Orders
 from common.bus import wire
-from common.bus.commands import MAX_TARGETS, Command, StandingOrders
+from common.bus.commands import MAX_LIMITS, MAX_TARGETS, Command, StandingOrders
 from common.errors import InputError
 from common.files.problems import did_you_mean, quoted
+from common.fleet.connection import NO_LIMITS, Limits, by_site
 from common.markets.schedule import Schedule
 
 # A terawatt, which is beyond any grid and well within what a message can carry.
@@ -27,11 +28,19 @@ class FleetState(NamedTuple):
 
 
 class CommandHandler:
-    """`check_bid` takes a bid and its product, and returns a warning or raises InputError. `label` writes a time."""
+    """`check_bid` takes a bid and its product, and returns a warning or raises InputError. `label` writes a time.
 
-    def __init__(self, check_bid: Callable[[float, str], str], label: Callable[[float], str]) -> None:
+    `limit_remarks` takes a site and the limits that are ordered for it, and returns a warning.
+    """
+
+    def __init__(
+        self,
+        check_bid: Callable[[float, str], str],
+        label: Callable[[float], str],
+        limit_remarks: Callable[[str, Limits], str] = lambda site, limits: "",
+    ) -> None:
         self.standing = StandingOrders()
-        self._check_bid, self._label = check_bid, label
+        self._check_bid, self._label, self._limit_remarks = check_bid, label, limit_remarks
 
     def apply(self, command: Command, now: FleetState, unix_s: float) -> str:
         """Returns what is now in force, in words. Raises InputError, and changes nothing, if it is refused."""
@@ -45,6 +54,8 @@ class CommandHandler:
                 text += f" Not reached, and at zero once their setpoints expire: {_some(unheard)}."
         elif action == "resume":
             after, text = changed(before, PAUSED, False, unix_s), "The fleet follows its bid."
+        elif action == "limit":
+            after, text = self._limit(command, now, unix_s)
         elif action == "forget":
             text = self._forget(target, now)
             after = _within_limits(changed(before, FORGOTTEN + target, True, unix_s))
@@ -74,7 +85,7 @@ class CommandHandler:
         if standing.bid_kw is not None:
             schedule = schedule.with_bid(standing.bid_kw, standing.bid_given_s)
         sites_out = frozenset(target for target in standing.out if "/" not in target)
-        return Orders(schedule, standing.paused, sites_out, modules_out)
+        return Orders(schedule, standing.paused, sites_out, modules_out, _limits(standing))
 
     def _bid(self, bid_kw: float | None, now: FleetState) -> str:
         period = now.schedule.at(now.time_s)
@@ -86,6 +97,26 @@ class CommandHandler:
         end_s = now.schedule.end_s(now.time_s)
         until = "it is changed" if end_s == math.inf else f"the schedule's next period, at {self._label(end_s)}"
         return f"The bid is {bid_kw:,.10g} kW of {period.product} until {until}. {warning}".strip()
+
+    def _limit(self, command: Command, now: FleetState, unix_s: float) -> tuple[StandingOrders, str]:
+        site, given, after = command.target, Limits(command.max_import_kw, command.max_export_kw), self.standing
+        if command.clear == (given != NO_LIMITS):
+            raise InputError("A limit needs max_import_kw, max_export_kw or both, or else clear alone.")
+        if site not in _limits(after):
+            _require_site(site, now)
+        for way, limit_kw in zip((IMPORT, EXPORT), given, strict=True):
+            if limit_kw is not None and limit_kw > MAX_BID_KW:
+                raise InputError(f"The limit is {limit_kw:g} kW, but it must be at most 1e9.")
+            if command.clear or limit_kw is not None:
+                after = changed(after, way + site, not command.clear, unix_s, limit_terms(limit_kw or 0.0))
+        if command.clear:
+            text = f"No limit is ordered for site {site}. Those of its fleet file still hold."
+        else:
+            limits = _limits(_within_limits(after))[site]
+            text = f"Site {site} may {limits.in_words()} at most. {self._limit_remarks(site, limits)}".strip()
+        if site not in now.heard:
+            text += f" Site {site} cannot be reached, and will be told when it is."
+        return after, text
 
     def _forget(self, site: str, now: FleetState) -> str:
         if site not in self.standing.forgotten:
@@ -112,10 +143,16 @@ class CommandHandler:
         return text
 
 
+def _limits(orders: StandingOrders) -> dict[str, Limits]:
+    return by_site(orders.max_import_kw, orders.max_export_kw)
+
+
 def _within_limits(orders: StandingOrders) -> StandingOrders:
     """Half of a message is left free, for what another aggregator's orders may add."""
     if max(len(orders.out), len(orders.forgotten)) > MAX_TARGETS:
         raise InputError(f"At most {MAX_TARGETS:,} sites and modules can be out, and as many forgotten.")
+    if max(len(orders.max_import_kw), len(orders.max_export_kw)) > MAX_LIMITS:
+        raise InputError(f"At most {MAX_LIMITS:,} sites can have a limit ordered in each direction.")
     if len(wire.encode(orders)) > wire.MAX_PAYLOAD_BYTES / 2:
         raise InputError("The names of what is out fill a message. Put modules back, and take out their whole sites.")
     return orders

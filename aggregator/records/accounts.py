@@ -114,6 +114,7 @@ class Accounts:
         hints = {
             "soc_limit": "{:,.0f} kWh were missed because modules were full or empty. " + manage,
             "power_limit": "{:,.0f} kWh were missed because the target was beyond the fleet's power. Lower --bid-kw.",
+            "connection_limit": "{:,.0f} kWh were missed because grid connections left no room. Lower --bid-kw.",
         }
         found = [
             hint.format(shortfall_kwh[reason])

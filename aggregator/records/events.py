@@ -8,9 +8,11 @@ from typing import NamedTuple
 
 from aggregator.records.steps_file import Label
 from aggregator.status.levels import DELIVERING, NO_BID, UNHEARD, in_words
+from common.bus.commands import typed_limit
 from common.bus.messages import FleetTelemetry, SiteView
 from common.bus.reasons import explain
 from common.files.spreadsheet import as_text
+from common.fleet.connection import by_site
 
 NAME = "events.csv"
 HEADER = "time,kind,subject,sender,text\n"
@@ -44,6 +46,7 @@ def standing(time_s: float, step: FleetTelemetry) -> list[Event]:
     """The orders in force, so that a day can be understood without those before it."""
     typed = ["pause"] * step.paused + [f"bid {step.bid_kw:.10g}"] * step.bid_by_command
     typed += [f"take-out {target}" for target in step.out] + [f"forget {site}" for site in step.forgotten]
+    typed += [typed_limit(site, *limits) for site, limits in by_site(step.max_import_kw, step.max_export_kw).items()]
     return [Event(time_s, "standing", words, "", "This order is in force.") for words in typed]
 
 

@@ -125,7 +125,9 @@ class SiteRecord:
         }
         reasons = list(dict.fromkeys([code for code, holds in own.items() if holds] + self.telemetry.reasons))[:32]
         sound = reasons in ([], ["module_out"])  # maintenance is no fault
-        return SiteView("ok" if sound else "degraded", self.setpoint_kw, power_kw, estimated, reasons)
+        view = SiteView("ok" if sound else "degraded", self.setpoint_kw, power_kw, estimated, reasons)
+        view.import_kw = self.telemetry.connection.import_kw if self.telemetry.connection else None
+        return view
 
     def totals(self) -> Totals:
         """What the site has booked since this aggregator first heard it, across its restarts."""

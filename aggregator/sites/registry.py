@@ -9,6 +9,7 @@ from aggregator.sites.plausibility import PlausibilityCheck
 from aggregator.sites.record import SiteRecord
 from common.bus import wire
 from common.bus.messages import Status, Telemetry
+from common.fleet.connection import NO_LIMITS
 from common.fleet.fleet import Fleet
 
 # The views of this many sites fit in one fleet telemetry.
@@ -20,6 +21,7 @@ _SOONEST_CERTIFICATES = 5
 class SiteRegistry:
     def __init__(self, core: AggregatorCore, fleet: Fleet, admit_unlisted: bool) -> None:
         core.modules |= {site.name: [module.name for module in site.modules] for site in fleet.sites if site.modules}
+        core.listed_limits.update((site.name, site.limits) for site in fleet.sites if site.limits != NO_LIMITS)
         self._core, self._admit_unlisted = core, admit_unlisted
         self._listed = {site.name: sum(module.power_kw for module in site.modules) for site in fleet.sites}  # in kW
         self._checks: dict[str, PlausibilityCheck] = {}

@@ -6,9 +6,11 @@ from collections.abc import Mapping, Sequence
 from aggregator.curves.frequency import CrossCheck, median_hz
 from aggregator.curves.held import Held, HeldCurves, InheritedCurves, Line
 from aggregator.orders import Orders
+from aggregator.sites import connection
 from aggregator.sites.record import SiteRecord
 from common.bus.curve import power_at
 from common.bus.messages import Setpoint, SiteView, Telemetry
+from common.fleet.connection import NO_LIMITS, Limits
 
 _MOST_REASONS = 32  # the protocol's limit
 
@@ -32,6 +34,7 @@ class SiteRoles:
         self.flat_kw: dict[str, float] = {}
         self.held: dict[str, Held] = {}
         self.lines: list[Line] = []
+        self.listed_limits: dict[str, Limits] = {}
         self._sites = sites
         self._reasons: dict[str, str] = {}
         self._cross_check, self._held_curves, self._inherited_curves = (
@@ -59,6 +62,8 @@ class SiteRoles:
         self.sharing, self.no_frequency, self.stopped, self.rejoining = followers, [], [], []
         if local or orders.sites_out or orders.modules_out:
             self._sort_followers(followers, orders)
+        if orders.limits or self.listed_limits:
+            self._narrow(followers, orders)
         self.offers, self.derated = [], []
         for site in self.sharing:
             assert site.telemetry is not None
@@ -67,7 +72,7 @@ class SiteRoles:
             if site.delivery.derated_sign:
                 self.derated.append(site)
         for site in absent:
-            if self._must_stop(site, orders) or orders.paused:
+            if self._must_stop(site, orders) or orders.paused or self._cannot_limit(site, orders):
                 self.stopped.append(site)
             elif now_s < site.fresh_until_s:
                 self.rejoining.append(site)
@@ -160,6 +165,27 @@ class SiteRoles:
         elif old and orders.modules_out.get(site.name):
             self._reasons[site.name] = "held_out"
         return site.name in self._reasons
+
+    def _limits(self, name: str, orders: Orders) -> Limits:
+        return self.listed_limits.get(name, NO_LIMITS).tightened(orders.limits.get(name, NO_LIMITS))
+
+    def _narrow(self, followers: Sequence[SiteRecord], orders: Orders) -> None:
+        """So a new order counts in this step's split, and an agent that keeps no limit is never asked to pass one."""
+        for site in followers:
+            limited = site.name in orders.limits or site.name in self.listed_limits
+            if (
+                limited
+                and site.telemetry
+                and (why := connection.narrow(site.telemetry, self._limits(site.name, orders)))
+            ):
+                self._reasons.setdefault(site.name, why)
+
+    def _cannot_limit(self, site: SiteRecord, orders: Orders) -> bool:
+        """Of a site that does not follow. What it holds may pass a limit, and its agent would not see that."""
+        if not site.telemetry or connection.can_limit(site.telemetry) or self._limits(site.name, orders) == NO_LIMITS:
+            return False
+        self._reasons[site.name] = connection.CANNOT_LIMIT
+        return True
 
     def _lacks_frequency(self, name: str, telemetry: Telemetry) -> bool:
         if telemetry.frequency_hz is None:

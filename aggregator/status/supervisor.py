@@ -21,7 +21,15 @@ _LEAST_RESPONSE_S, _UNSTATED_RESPONSE_S, _MOST_RESPONSE_S = 10.0, 16.0, 30.0
 _LEAST_RESPONSE_STEPS, _MOST_RESPONSE_STEPS = 3, 300
 # The causes by which the core explains one step's difference from its target. It takes lag for the first two.
 _MAY_BE_LAG = ("not_delivered", "too_small")
-_CAUSES = (*_MAY_BE_LAG, "sites_missing", "power_limit", "soc_limit", "forecast_error", "not_reshared")
+_CAUSES = (
+    *_MAY_BE_LAG,
+    "sites_missing",
+    "power_limit",
+    "connection_limit",
+    "soc_limit",
+    "forecast_error",
+    "not_reshared",
+)
 # The fleet's reasons that a problem of their own, or the miss, tells of.
 _TOLD = frozenset({*_CAUSES, "paused", "stale_signal", "low_headroom"})
 # What fits on a screen.

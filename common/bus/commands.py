@@ -5,13 +5,15 @@ from typing import Annotated, Literal, get_args
 
 from pydantic import Field
 
-from common.bus.messages import Amount, Boot, BootOrNone, Count, Flag, Number
+from common.bus.messages import Amount, Boot, BootOrNone, Count, Flag, Number, Text
 
-Action = Literal["bid", "pause", "resume", "take-out", "put-back", "forget"]
+Action = Literal["bid", "pause", "resume", "take-out", "put-back", "forget", "limit"]
 ACTIONS: tuple[Action, ...] = get_args(Action)
 # A command lapses this long after the fleet telemetry that follows the one it cites was due.
 GRACE_S = 5.0
 MAX_TARGETS = 5000
+# In each direction. Every fleet telemetry lists them.
+MAX_LIMITS = 1000
 
 # SITE or SITE/MODULE
 Target = Annotated[str, Field(strict=True, max_length=129)]
@@ -32,6 +34,16 @@ class Command:
     action: Action
     target: Target = ""
     bid_kw: Amount | None = None  # None hands the bid back to the schedule
+    # For `limit`. None leaves that direction as it is, and `clear` ends the order in both.
+    max_import_kw: Amount | None = None
+    max_export_kw: Amount | None = None
+    clear: Flag = False
+
+
+def typed_limit(site: str, max_import_kw: float | None, max_export_kw: float | None) -> str:
+    """As `regfleet ctl` takes it."""
+    options = {"--import-kw": max_import_kw, "--export-kw": max_export_kw}
+    return " ".join(["limit", site, *(f"{name} {kw:.10g}" for name, kw in options.items() if kw is not None)])
 
 
 @dataclass
@@ -63,3 +75,6 @@ class StandingOrders:
     out: list[Target] = field(default_factory=list)
     forgotten: list[Target] = field(default_factory=list)
     changed: dict[Annotated[str, Field(strict=True, max_length=160)], Count] | None = None
+    # The grid operator's limits on connections, by site.
+    max_import_kw: dict[Text, Amount] = field(default_factory=dict)
+    max_export_kw: dict[Text, Amount] = field(default_factory=dict)

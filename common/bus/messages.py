@@ -214,6 +214,7 @@ class SiteView:
     reasons: Reasons
     soc: Amount | None = None  # None if it is unknown
     simulated: Flag = False
+    import_kw: Number | None = None  # at its grid connection. None if that is not measured
 
 
 @dataclass
@@ -288,6 +289,9 @@ class FleetTelemetry:
     problems: Annotated[list[Problem], Field(max_length=32)] = field(default_factory=list)  # the worst first
     due_kw: Number | None = None  # the target, or in a pause what it would have been. None if it is unknown
     hold_s: Amount | None = None  # for how long the coming bid can be held at full power
+    # The grid operator's limits on connections, by site.
+    max_import_kw: dict[Text, Amount] = field(default_factory=dict)
+    max_export_kw: dict[Text, Amount] = field(default_factory=dict)
 
 
 @dataclass

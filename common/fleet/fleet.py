@@ -7,6 +7,7 @@ from typing import Any
 from common.battery.module import Module
 from common.errors import InputError
 from common.files.problems import did_you_mean, quoted
+from common.fleet.connection import Limits
 from common.fleet.meter import ConnectionMeter, Meter
 from common.fleet.settings import Settings
 
@@ -26,6 +27,10 @@ class Site:
     max_export_kw: float | None = None
     connection_meter: ConnectionMeter | None = None
     load: str | None = None
+
+    @property
+    def limits(self) -> Limits:
+        return Limits(self.max_import_kw, self.max_export_kw)
 
 
 @dataclass(frozen=True)

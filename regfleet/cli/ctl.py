@@ -17,13 +17,14 @@ from common.bus.endpoint import Endpoint
 from common.bus.topics import Topics
 from common.errors import InputError
 from common.files.problems import quoted
+from common.fleet.connection import NO_LIMITS, Limits
 from common.markets.clock import DAY_S
 from regfleet.cli.link_options import link_options
 from regfleet.cli.live_options import finite
 from regfleet.cli.unused_options import warn_unused
 
-_TAKES = {"bid": "KW", "take-out": "SITE[/MODULE]", "put-back": "SITE[/MODULE]", "forget": "SITE"}
-_BID = re.compile(r"(\d+(?:\.\d*)?(?:e\+?\d)?|\.\d+)\s*([km]w)?", re.ASCII)
+_TAKES = {"bid": "KW", "take-out": "SITE[/MODULE]", "put-back": "SITE[/MODULE]", "forget": "SITE", "limit": "SITE"}
+_POWER = re.compile(r"(\d+(?:\.\d*)?(?:e\+?\d)?|\.\d+)\s*([km]w)?", re.ASCII)
 # In MW the reading with thousands would be a gigawatt or more, which no fleet has.
 _THOUSANDS_OR_DECIMALS = re.compile(r"[1-9]\d{0,2}\.\d{3}")
 _WARN_DAYS = 30
@@ -32,6 +33,9 @@ _WARN_DAYS = 30
 @click.command("ctl")
 @click.argument("action", type=click.Choice(["status", *ACTIONS], case_sensitive=False), metavar="ACTION")
 @click.argument("value", required=False)
+@click.option("--import-kw", metavar="KW", help="With limit: the most that the site's connection may import.")
+@click.option("--export-kw", metavar="KW", help="With limit: the most that it may export.")
+@click.option("--clear", is_flag=True, help="With limit: end the order in both directions.")
 @link_options()
 @click.option("--json", "as_json", is_flag=True, help="Print the status, or the reply, as JSON.")
 @click.option("--sender", metavar="NAME", help="The name that the log gives for the command.  [default: user@host]")
@@ -46,6 +50,9 @@ _WARN_DAYS = 30
 def command(
     action: Action,
     value: str | None,
+    import_kw: str | None,
+    export_kw: str | None,
+    clear: bool,
     endpoint: Endpoint,
     topics: Topics,
     as_json: bool,
@@ -61,6 +68,7 @@ def command(
     take-out SITE[/MODULE]  for maintenance; the others take its share
     put-back SITE[/MODULE]
     forget SITE             a retired site
+    limit SITE              a grid operator's order: --import-kw, --export-kw or --clear
 
     It exits with 0 once the command is in force, 1 if nobody confirmed it, and 2 on bad input.
     """
@@ -68,6 +76,7 @@ def command(
         raise InputError(f"Write: regfleet ctl --broker URL {action} {_TAKES.get(action, '')}".strip())
     bid_kw = _bid_kw(value) if value is not None and action == "bid" else None
     target = _target(value, action) if value is not None and action != "bid" else ""
+    limits = _limits(action, import_kw, export_kw, clear)
     if sender is not None and not (0 < len(sender) <= 64 and sender.isprintable()):
         raise InputError(f"--sender is {quoted(sender)}, but it must be 1 to 64 printable characters.")
     if (expires_s := chain_expiry_s(endpoint.cert_file)) and expires_s < time.time() + _WARN_DAYS * DAY_S:
@@ -83,7 +92,7 @@ def command(
             else:
                 print_status(step)
             return
-        reply = operator.command(action, target, bid_kw)
+        reply = operator.command(action, target, bid_kw, limits)
     if as_json:
         click.echo(json.dumps({key: getattr(reply, key) for key in ("id", "outcome", "text", "saved")}, indent=2))
     if reply.outcome == "refused":
@@ -96,19 +105,29 @@ def command(
 
 
 def _bid_kw(text: str) -> float | None:
-    if text.lower() == "schedule":
-        return None
-    if not (match := _BID.fullmatch(text.strip().lower())) or (bid_kw := _in_kw(match)) > 1e9:
-        raise InputError(
-            f"The bid is {quoted(text)}, but it must be from 0 to 1e9 kW, such as 1500 or 1.5MW, or the word schedule."
-        )
+    return None if text.lower() == "schedule" else _power_kw(text, "The bid", ", or the word schedule")
+
+
+def _limits(action: str, import_kw: str | None, export_kw: str | None, clear: bool) -> Limits:
+    options = {"--import-kw": import_kw, "--export-kw": export_kw}
+    limits = Limits(*(None if text is None else _power_kw(text, name) for name, text in options.items()))
+    if action != "limit" and (clear or limits != NO_LIMITS):
+        raise InputError(f"--import-kw, --export-kw and --clear go with limit, not with {action}.")
+    if action == "limit" and clear == (limits != NO_LIMITS):
+        raise InputError("limit takes --import-kw, --export-kw or both, or else --clear alone.")
+    return limits
+
+
+def _power_kw(text: str, what: str, or_else: str = "") -> float:
+    if not (match := _POWER.fullmatch(text.strip().lower())) or (power_kw := _in_kw(match)) > 1e9:
+        raise InputError(f"{what} is {quoted(text)}, but it must be from 0 to 1e9 kW, such as 1500 or 1.5MW{or_else}.")
     if _THOUSANDS_OR_DECIMALS.fullmatch(match[1]) and match[2] != "mw":
-        thousands, decimals = match[1].replace(".", ""), f"{bid_kw:g}" if match[1][-1] == "0" else f"{match[1]}0"
+        thousands, decimals = match[1].replace(".", ""), f"{power_kw:g}" if match[1][-1] == "0" else f"{match[1]}0"
         raise InputError(
-            f"The bid is {quoted(text)}, which can be read in two ways. "
+            f"{what} is {quoted(text)}, which can be read in two ways. "
             f"Write {thousands} if the point marks thousands, or {decimals} if it marks decimals."
         )
-    return bid_kw
+    return power_kw
 
 
 def _in_kw(match: re.Match[str]) -> float:
@@ -116,7 +135,7 @@ def _in_kw(match: re.Match[str]) -> float:
 
 
 def _target(text: str, action: str) -> str:
-    module = "(/.{1,64})?" * (action != "forget")
+    module = "(/.{1,64})?" * ("/" in _TAKES[action])
     if not re.fullmatch(r"[\w-]{1,64}" + module, text, re.ASCII) or not text.isprintable():
         raise InputError(f"{quoted(text)} is not {_TAKES[action]}. A site's name has letters, digits, _ and -.")
     return text

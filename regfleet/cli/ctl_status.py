@@ -13,6 +13,7 @@ from aggregator.status.sites import NOT_STOPPED
 from aggregator.status.supervisor import Supervisor, some
 from common.bus.messages import FleetTelemetry, Headroom, SiteView
 from common.bus.reasons import explain
+from common.fleet.connection import by_site
 from regfleet.cli.printing import figure_table, print_sentences, print_table
 
 _MOST_SITES = 40
@@ -48,6 +49,8 @@ def _state(site: SiteView, out: bool) -> str:
         words = ["out for maintenance", *[explain(NOT_STOPPED)] * (NOT_STOPPED in site.reasons)]
     else:
         words = [site.health, *map(explain, site.reasons)]
+    if site.import_kw is not None:
+        words.append(f"connection {'exports' if site.import_kw < 0 else 'imports'} {abs(site.import_kw):,.0f} kW")
     return "; ".join(words + ["simulated"] * site.simulated)
 
 
@@ -85,6 +88,11 @@ def _remarks(step: FleetTelemetry) -> Iterator[str]:
         yield f"And {len(step.sites) - _MOST_SITES:,} more sites, which --json lists."
     if step.out:
         yield f"Out for maintenance: {', '.join(step.out)}."
+    limited = list(by_site(step.max_import_kw, step.max_export_kw).items())
+    for name, limits in limited[:_MOST_SITES]:
+        yield f"Limit by order: {name} may {limits.in_words()} at most."
+    if len(limited) > _MOST_SITES:
+        yield f"And {len(limited) - _MOST_SITES:,} more limits, which --json lists."
     if step.forgotten:
         yield f"Forgotten: {', '.join(step.forgotten)}."
     for trade in step.trades[:4]:
