@@ -8,7 +8,7 @@ from common.battery.address import ModbusKeys
 from common.battery.module import Module
 from common.errors import InputError
 
-_LAST_SERIAL_UNIT = 247
+_LAST_SERIAL_UNIT = 247  # Modbus reserves the rest
 
 
 class Address(NamedTuple):

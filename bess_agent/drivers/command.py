@@ -14,6 +14,7 @@ class Command:
     streamed: bool = False
     yielding: bool = False
     issued_s: float = field(default_factory=time.monotonic)
+    tick_s: float = 0.0  # how often the agent looks at the frequency, if it does
     answered: threading.Event = field(default_factory=threading.Event)
 
     @property

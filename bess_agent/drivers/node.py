@@ -44,7 +44,7 @@ class Node:
         line.gaps_s[address.unit] = max(line.gap_s(address.unit), source.least_gap_s / timing.speed)
         self._name, self._address, self._source = name, address, source
         self._timing = timing._replace(gap_s=line.gap_s(address.unit))
-        self._problem = ""
+        self.problem = self._reported = ""  # in words that follow its name
         line.units.add(address.unit)
 
     @property
@@ -130,8 +130,9 @@ class Node:
             self.frequency = Hertz(self._source.frequency_hz(client.values), client.read_s[name])
 
     def _report(self, problem: str, detail: str = "") -> None:
-        if problem != self._problem:
-            self._problem = problem
+        self.problem = problem + detail
+        if problem != self._reported:
+            self._reported = problem
             level, words = (logging.WARNING, problem) if problem else (logging.INFO, "is back in service")
             log.log(level, "%s %r at %s, %s%s.", self.kind, self._name, self._address, words, detail)
 

@@ -13,8 +13,8 @@ from common.battery.module import Module
 # it is allowed as long as the slowest inverter takes to settle. None is believed to be later than twice that.
 _MARGIN = 1.5
 _MOST_LATENESS_S = 2 * SLOWEST_RESPONSE_S
-# The longest allowance, at a write every 10 ms. It bounds the memory that a deaf unit takes.
-_MOST_REMEMBERED = 4000
+# The longest allowance, at the fastest product's 20 writes a second. It bounds the memory that a deaf unit takes.
+_MOST_REMEMBERED = 1000
 
 
 class _Written(NamedTuple):

@@ -16,9 +16,9 @@ _MOST_TURNS = 8
 # early. It starts only after the command's own answer has been waited for, and waits half a step for a late command.
 _POLL_ENDS, _EARLIEST_POLL, _LONGEST_GAP = 0.85, 0.4, 1.5
 # While commands come many times a step, there is no next dispatch to aim for. Power is then read as often as the
-# fastest product judges it, every 0.5 s at steps of 2 s. That is once in ten of its commands, and so a slower product's
-# stream is read less often, down to once a step.
-_STREAMING_GAP, _COMMANDS_PER_POLL = 0.25, 10
+# fastest product judges it, every 0.5 s at steps of 2 s. That is once in 30 of its readings of frequency. A slower
+# product gets the same share, down to once a step.
+_STREAMING_GAP, _TICKS_PER_POLL = 0.25, 30
 # In steps. Ratings and temperature change over minutes. A line's load is judged over two rounds of polls.
 _RATINGS_EVERY, _REVIEW_EVERY = 5, 2
 # A request waits about 1.5 times its own length on a line that is at work for 60% of the time, and far longer above.
@@ -64,13 +64,13 @@ class Pace:
         self.poll_at_s = now_s + _POLL_ENDS * step_s
         self._line, self._step_s, self.streaming = line, step_s, False
         self._polled_s, self._streaming_poll_s, self._takes_s = now_s, now_s, 0.0
-        self._commanded_s, self._between_s = now_s, 0.0
+        self._tick_s = 0.0
         self._state_at_s, self._ratings_at_s = now_s, now_s + _RATINGS_EVERY * step_s
         self._reviewed_s, self._worked_s = now_s, line.worked_s()
 
-    def commanded(self, now_s: float, streaming: bool) -> None:
+    def commanded(self, now_s: float, streaming: bool, tick_s: float) -> None:
         step_s = self._step_s
-        self.streaming, self._commanded_s, self._between_s = streaming, now_s, now_s - self._commanded_s
+        self.streaming, self._tick_s = streaming, tick_s
         if streaming:
             self.poll_at_s = min(self.poll_at_s, self._streaming_poll_s)
         else:
@@ -86,7 +86,7 @@ class Pace:
         step_s = self._step_s
         self._polled_s, self._takes_s = began_s, max(now_s - began_s, 0.8 * self._takes_s)
         # Chance spreads the polls of a line's units, so that a command does not meet them all at once.
-        gap_s = max(_STREAMING_GAP * self.stretch * step_s, _COMMANDS_PER_POLL * self._between_s)
+        gap_s = max(_STREAMING_GAP * self.stretch * step_s, _TICKS_PER_POLL * self._tick_s)
         self._streaming_poll_s = began_s + min(gap_s * random.uniform(0.6, 1.4), step_s)
         steps = 1 + (self.stretch - 1) * random.uniform(0.7, 1.3)
         # A poll that waited for the next command would compete with it.

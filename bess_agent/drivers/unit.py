@@ -97,7 +97,7 @@ class Unit(Node):
         self._unanswered.clear()
 
     def _served(self, command: Command, written: bool) -> None:
-        self._pace.commanded(time.monotonic(), command.streamed)
+        self._pace.commanded(time.monotonic(), command.streamed, command.tick_s)
         if written and not (command.streamed or self._timing.gap_s):
             self._unanswered.append(command)
         else:

@@ -21,7 +21,7 @@ from common.files.problems import listing, quoted
 from common.fleet.fleet import Site
 from common.fleet.meter import ConnectionMeter, Meter
 
-_MOST_PROBLEMS_SHOWN = 10
+_MOST_PROBLEMS_SHOWN = 10  # half a screen
 
 Entry = TypeVar("Entry", bound=Module | ModbusKeys)
 Speech = TypeVar("Speech", bound=Source)

@@ -53,7 +53,7 @@ class Writer:
         self._module, self._dialect, self._timing = module, dialect, timing
         self._read_back, self._idle = ReadBack(module, timing), Idle(module.power_kw)
         # As of the last whole poll.
-        self._values, self._limits, self._watchdog = Values(), Limits(), Watchdog()
+        self._values, self._limits, self.watchdog = Values(), Limits(), Watchdog()
         self._copies: Writes = []
         self._polled = False  # since the command was last looked at
         # What the unit has from us.
@@ -82,12 +82,16 @@ class Writer:
         return running and self.command is not None and self._owes_zero(self.command)
 
     @property
+    def acknowledged_kw(self) -> float | None:
+        return self._last.setting.power_kw if self._last else None
+
+    @property
     def commanded_kw(self) -> float | None:
-        return self._last.setting.power_kw if self._last and self.command and self.command.live else None
+        return self.acknowledged_kw if self._any_command() else None
 
     def update(self, values: Values, sample: Sample, read_s: float) -> None:
         """Take in a whole poll that began at `read_s`. Raises Unfit."""
-        self._values, self._watchdog = Values(values), self._dialect.watchdog(values)
+        self._values, self.watchdog = Values(values), self._dialect.watchdog(values)
         self._copies = self._dialect.copies(values, sample)
         self.read_setting(values, read_s, tripped=bool(sample.alarm))
         if (last := self._last) and last.setting.power_kw:
@@ -190,7 +194,7 @@ class Writer:
         )
         refresh_s = self._refresh_at_s(last) if last else math.inf
         # A heartbeat would keep a unit that ignores its settings running at an old one.
-        beat_s = self._beat_at_s if last and self._watchdog.beat_s < math.inf and not self.not_applied else math.inf
+        beat_s = self._beat_at_s if last and self.watchdog.beat_s < math.inf and not self.not_applied else math.inf
         if self.command is not command and (self.command is None or (self.command.power_kw == 0 and self._running)):
             return now_s  # a stop goes first
         if now_s >= zero_s and self.command is command:
@@ -226,7 +230,7 @@ class Writer:
         self.read_setting(client.values, began_s)
         if not (yielding and in_force.foreign):
             return False
-        unguarded = in_force.inherited or self._watchdog.fed_by_reads or self._module.allow_no_watchdog
+        unguarded = in_force.inherited or self.watchdog.fed_by_reads or self._module.allow_no_watchdog
         if command.power_kw == 0 and unguarded and in_force.shown_kw not in (0.0, self._zeroed_kw):
             self._zero_at_s = in_force.foreign_since_s + command.hold_s
             if time.monotonic() >= self._zero_at_s:
@@ -272,14 +276,14 @@ class Writer:
             await self._force_zero(client, timer_s)
         if starting or start.writes:
             self._unchanged, self._copied = [], []
-        if power_kw and starting and self._watchdog.beat_s < math.inf and time.monotonic() >= self._beat_at_s:
+        if power_kw and starting and self.watchdog.beat_s < math.inf and time.monotonic() >= self._beat_at_s:
             await self._beat(client)
         if power_kw and self._copied != self._copies:
             await client.write(copies := self._copies, self._values, self._in_command)
             self._copied = copies
         await client.write(start.writes, self._values, self._in_command if power_kw else None)
         if starting:
-            self._stops_s = time.monotonic() + self._watchdog.stops_after_s(timer_s) / self._timing.speed
+            self._stops_s = time.monotonic() + self.watchdog.stops_after_s(timer_s) / self._timing.speed
         self._starting = False
         return start.ready
 
@@ -301,8 +305,8 @@ class Writer:
             self._idle.forget()
         elif command.power_kw == 0:
             self._stopped = command
-        if self._watchdog.timed or self._watchdog.beat_s == math.inf:
-            self._stops_s = now_s + self._watchdog.stops_after_s(timer_s) / self._timing.speed
+        if self.watchdog.timed or self.watchdog.beat_s == math.inf:
+            self._stops_s = now_s + self.watchdog.stops_after_s(timer_s) / self._timing.speed
         self.in_force.acknowledged(setting, self._ends_s(now_s, timer_s))
 
     async def _force_zero(self, client: Client, timer_s: int) -> None:
@@ -323,7 +327,7 @@ class Writer:
             self._starting, self._refusal = True, f"it refused its battery's limits with {error}"
 
     async def _beat(self, client: Client) -> None:
-        timing, watchdog = self._timing, self._watchdog
+        timing, watchdog = self._timing, self.watchdog
         self._beat_at_s, self._beats = time.monotonic() + watchdog.beat_s / timing.speed, self._beats + 1
         self._feed(self._last.timer_s if self._last else self._whole_hold_s())
         try:
@@ -352,7 +356,7 @@ class Writer:
 
     def _feed(self, timer_s: float) -> None:
         now_s = time.monotonic()
-        until_s = -math.inf if self._watchdog.timed else self._ends_s(now_s + self._timing.write_s, timer_s)
+        until_s = -math.inf if self.watchdog.timed else self._ends_s(now_s + self._timing.write_s, timer_s)
         self.in_force.fed(now_s, until_s, timer_s)
 
     def _whole_hold_s(self) -> float:
@@ -363,7 +367,7 @@ class Writer:
         """When a watchdog that was last fed at `fed_s` can be relied on to have stopped the unit."""
         if self._module.allow_no_watchdog or self._failed_watchdog:
             return math.inf
-        return fed_s + self._watchdog.stops_after_s(timer_s) / self._timing.speed
+        return fed_s + self.watchdog.stops_after_s(timer_s) / self._timing.speed
 
     def _repeats(self, last: _Acknowledged, power_kw: float, expires_s: float) -> bool:
         slack_s = min(self._timing.step_s, last.timer_s / self._timing.speed) / 2
@@ -371,15 +375,15 @@ class Writer:
 
     def _zero_needs_renewal(self, last: _Acknowledged, now_s: float) -> bool:
         """Only where its end would set the unit free. Any watchdog but a timer is fed between commands."""
-        if self._idle.outlasts(self._watchdog):
+        if self._idle.outlasts(self.watchdog):
             return False
-        if not self._watchdog.timed:
+        if not self.watchdog.timed:
             return now_s >= self._stops_s
         return last.timer_s < IDLE_TIMER_S or now_s >= (last.written_s + self._stops_s) / 2
 
     def _refresh_at_s(self, last: _Acknowledged) -> float:
         """A watchdog that only settings feed may be shorter than a step."""
-        watchdog = self._watchdog
+        watchdog = self.watchdog
         if (
             watchdog.timed
             or watchdog.beat_s < math.inf

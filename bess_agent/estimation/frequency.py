@@ -10,8 +10,6 @@ from common.markets.frequency import NOMINALS_HZ
 # Europe's and North America's grid codes let generators trip within this of the nominal frequency, so a reading beyond
 # it is a fault or an island's.
 _FARTHEST_HZ = 3.0
-_LOW_HZ, _HIGH_HZ = min(NOMINALS_HZ) - _FARTHEST_HZ, max(NOMINALS_HZ) + _FARTHEST_HZ
-_GAP_HZ = min(NOMINALS_HZ) + _FARTHEST_HZ, max(NOMINALS_HZ) - _FARTHEST_HZ
 # Units are polled one after another, so in a fast event sound readings differ by far more than their accuracy: by
 # 0.2 s of an event of 0.5 Hz a second.
 _MAJORITY_HZ = 0.1
@@ -30,6 +28,11 @@ _SPIKE_S = 0.25
 _BRIDGE_S = 1.0
 # A stuck register may jump once, and back.
 _CHANGES_TO_BE_ALIVE = 3
+
+
+def is_possible(hz: float) -> bool:
+    """Whether a grid can run at this frequency."""
+    return abs(hz - NOMINALS_HZ[0]) <= _FARTHEST_HZ or abs(hz - NOMINALS_HZ[1]) <= _FARTHEST_HZ
 
 
 @dataclass(slots=True)
@@ -63,7 +66,7 @@ class Vote:
 
     def count(self, readings_hz: Sequence[float], now_s: float) -> float | None:
         """The believable frequency, or None. Readings keep their order from call to call, and NaN is unknown."""
-        readings = [hz for hz in readings_hz if _LOW_HZ <= hz <= _HIGH_HZ and not _GAP_HZ[0] < hz < _GAP_HZ[1]]
+        readings = [hz for hz in readings_hz if is_possible(hz)]
         if len(readings) > 2:
             hz = _majority(readings)
         else:

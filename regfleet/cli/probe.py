@@ -14,7 +14,7 @@ from common.files.problems import did_you_mean, quoted
 from common.fleet.fleet import Fleet, Site
 
 if TYPE_CHECKING:
-    from bess_agent.drivers.probe import Findings
+    from bess_agent.commissioning.probe import Findings
 
 
 @click.command("probe")
@@ -29,8 +29,8 @@ def command(fleet: str, site: str | None, module: str | None, step_kw: float | N
 
     It writes nothing without --step-kw. It exits 1 if a module cannot be driven.
     """
-    from bess_agent.drivers.probe import inspect_meter, inspect_module
-    from bess_agent.drivers.step_test import step_test
+    from bess_agent.commissioning.probe import inspect_bms, inspect_connection, inspect_meter, inspect_module
+    from bess_agent.commissioning.step_test import step_test
     from bess_agent.drivers.wiring import wire
     from common.fleet.fleet_file import load_fleet
 
@@ -42,18 +42,28 @@ def command(fleet: str, site: str | None, module: str | None, step_kw: float | N
     wiring.require_libraries()
     sound = True
     for entry, (_, address, dialect) in zip(chosen.modules, wiring.modules, strict=True):
+        battery = None
+        if bms := wiring.batteries.get(entry.name):
+            click.echo(f"BMS of {quoted(entry.name)} at {bms.address}")
+            findings, battery = asyncio.run(inspect_bms(bms.address, bms.dialect, speed))
+            sound &= _show(findings, "It can be used.")
         click.echo(f"Module {quoted(entry.name)} at {address}")
-        sound &= _show(asyncio.run(inspect_module(entry, address, dialect)), "It can be driven.")
+        sound &= _show(asyncio.run(inspect_module(entry, address, dialect, speed, battery)), "It can be driven.")
     for meter, address, source in wiring.meters:
         click.echo(f"Meter {quoted(meter.name)} at {address}")
-        sound &= _show(asyncio.run(inspect_meter(address, source)), "It can be used.")
+        sound &= _show(asyncio.run(inspect_meter(address, source, speed)), "It can be used.")
+    if (connection := wiring.connection) and (module is None or module == connection.entry.name or step_kw):
+        click.echo(f"Connection meter at {connection.address}")
+        sound &= _show(
+            asyncio.run(inspect_connection(connection.address, connection.dialect, speed)), "It can be used."
+        )
     if step_kw and sound:
-        entry, (_, address, dialect) = chosen.modules[0], wiring.modules[0]
+        entry = chosen.modules[0]
         if not yes:
             click.confirm(f"Discharge and charge {quoted(entry.name)} at {step_kw:g} kW now?", abort=True)
         # Either signal must leave time for the final zero.
         signal.signal(signal.SIGTERM, lambda *_: signal.raise_signal(signal.SIGINT))
-        findings, response = asyncio.run(step_test(entry, address, dialect, step_kw, speed, click.echo))
+        findings, response = step_test(replace(chosen, meters=()), loaded.settings.model, step_kw, speed, click.echo)
         if sound := _show(findings, "It passed the step test."):
             click.echo(f"# The response of {quoted(entry.name)}, for the fleet file")
             click.echo("\n".join(f"{key} = {seconds}" for key, seconds in response.items()))
@@ -69,7 +79,7 @@ def _choose(fleet: Fleet, site: str | None, name: str | None) -> Site:
         return own
     modules = tuple(module for module in own.modules if module.name == name)
     meters = tuple(meter for meter in own.meters if meter.name == name)
-    if not (modules or meters):
+    if not (modules or meters or (own.connection_meter and own.connection_meter.name == name)):
         names = [module.name for module in own.modules] + [meter.name for meter in own.meters]
         hint = did_you_mean(name, names) or f" It has {', '.join(names[:10])}."
         raise InputError(f"{fleet.name}: site {quoted(own.name)} has no module or meter {quoted(name)}.{hint}")
@@ -91,11 +101,20 @@ def _check_options(site: Site, step_kw: float | None, speed: float) -> None:
         )
 
 
+def _printable(text: str) -> str:
+    """A map's own words must not steer the terminal."""
+    return "".join(character if character.isprintable() else " " for character in text)
+
+
 def _show(findings: "Findings", verdict: str) -> bool:
     for heading, text in findings.found:
-        click.echo(f"  {heading:<17} {text}")
-    for label, sentences in (("Note", findings.remarks), ("Problem", findings.problems)):
+        click.echo(f"  {heading:<17} {_printable(text)}")
+    for label, sentences in (
+        ("Note", findings.remarks),
+        ("Unconfirmed", findings.unconfirmed),
+        ("Problem", findings.problems),
+    ):
         for sentence in sentences:
-            click.echo(f"  {label}: {sentence}.")
+            click.echo(f"  {label}: {_printable(sentence)}.")
     click.echo("" if findings.problems else f"  {verdict}\n")
     return not findings.problems

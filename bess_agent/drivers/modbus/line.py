@@ -15,8 +15,8 @@ _MEMORY = 1 - 1 / 50  # "of late" is about 50 answers
 # An urgent request passes those that have waited less than this, so a stream of them cannot starve the rest. It is the
 # time that five setpoints take at 9600 baud.
 HEAD_START_S = 0.25
-# Retries of units that do not answer may hold up the others for this share of the time, which is what is left of a step
-# after the polls. Even so, a unit that has come back is found within a minute.
+# Retries of units that do not answer may hold up the others for this share of the time, which is under half of what the
+# agent waits for an answer in a step. Even so, a unit that has come back is found within a minute.
 _SHARE_OF_THE_SILENT = 0.125
 _LONGEST_REST_S = 60.0
 

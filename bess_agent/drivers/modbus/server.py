@@ -15,7 +15,7 @@ from typing import Protocol
 _HEADER = struct.Struct(">HHHB")  # transaction, protocol, bytes that follow the length, unit
 _READ, _WRITE_ONE, _WRITE_MANY = 3, 6, 16
 _BAD_FUNCTION, _BAD_ADDRESS, _BAD_VALUE, _NO_SUCH_UNIT = 1, 2, 3, 11
-_MOST_READ, _MOST_WRITTEN, _MOST_BYTES = 125, 123, 254
+_MOST_READ, _MOST_WRITTEN, _MOST_BYTES = 125, 123, 254  # as Modbus has them
 
 
 class Registers(Protocol):

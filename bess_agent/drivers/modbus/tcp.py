@@ -23,7 +23,7 @@ _SILENT_TIMEOUTS, _NEW_SILENT_TIMEOUTS = 3, 10
 _FIRST_PAUSE_S, _LONGEST_PAUSE_S = 0.25, 4.0
 # Modbus TCP lets a device that is no gateway use these for itself.
 _ANY_UNIT = (0, 255)
-_LONGEST_FRAME = 260
+_LONGEST_FRAME = 260  # in Modbus TCP
 _FRAMER = FramerSocket(DecodePDU(is_server=False))
 
 log = logging.getLogger(__name__)

@@ -31,7 +31,9 @@ _BEYOND_ANY_MODULE = 2.0
 _OF_THE_BATTERY = ("soc", "discharge_limit", "charge_limit", "max_voltage", "min_voltage")
 
 
-class _Mapped:
+class Mapped:
+    """Any device that a map describes."""
+
     def __init__(self, register_map: RegisterMap) -> None:
         self.register_map = self._map = register_map
         self.least_gap_s = register_map.header.least_gap_s
@@ -140,7 +142,7 @@ class _Mapped:
         return ""
 
 
-class MappedMeter(_Mapped):
+class MappedMeter(Mapped):
     """Raises InputError if the map lacks what the meter is `needed` for: its frequency or its power."""
 
     def __init__(self, register_map: RegisterMap, needed: str) -> None:
@@ -156,7 +158,7 @@ class MappedMeter(_Mapped):
         return -self._power_kw(values)
 
 
-class MappedBms(_Mapped):
+class MappedBms(Mapped):
     """Raises InputError."""
 
     def __init__(self, register_map: RegisterMap) -> None:
@@ -169,7 +171,7 @@ class MappedBms(_Mapped):
         return self._sample(values)
 
 
-class MappedBattery(_Mapped):
+class MappedBattery(Mapped):
     """Raises InputError if the map is not enough to drive the module safely."""
 
     ways = 2  # as it stands, and after enabling the device again

@@ -19,7 +19,7 @@ from common.files.text import MB, key, tidy
 from common.files.toml_file import parse_toml, read_text
 
 SHIPPED = Path(__file__).parent / "shipped"
-_MOST_IN_A_LIST = 64
+_MOST_IN_A_LIST = 64  # each entry may be a request of every poll
 _LAST_ADDRESS = 0xFFFF
 # Many vendors write the highest signed count for "no value". In 32 bits or more it is never a true reading.
 _NONE = {f"{sign}int{bits}": (2 ** (bits - 1) - 1,) for sign in ("", "u") for bits in (32, 64)}

@@ -2,15 +2,17 @@
 
 import math
 
-from bess_agent.drivers.dialect import first
+from bess_agent.drivers.dialect import AT_REST, first
 from bess_agent.drivers.modbus.registers import Values
 from bess_agent.drivers.sunspec.discovery import Chain
 from bess_agent.drivers.sunspec.models import DC_PORTS, PV_PORT, STORAGE_PORT, STRINGS
 from common.battery.module import Module
 
 INVERTERS = (103, 102, 101, 113, 112, 111)
-# Shares of the rating: what losses and meters may put between the two sides, and a change that stands out from noise.
-_APART, _MOVED = 0.03, 0.05
+# Shares of the rating: what two meters of 1% and a misjudged loss may put between the two sides, and a change that
+# stands out from noise.
+_APART, _MOVED = 0.03, AT_REST
+# At steps of 2 s that outlasts the 3 s by which one meter may lag the other, three times over.
 _POLLS_TO_DECIDE = 5
 
 

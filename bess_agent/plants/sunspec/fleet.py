@@ -140,8 +140,9 @@ def _moved(site: Site, addresses: Sequence[dict[str, Any]]) -> Site:
 
 
 def _entry(module: Module) -> dict[str, Any]:
-    """To write a default would be to state it, which changes the law of wear."""
+    """To write a default would be to state it, which changes the law of wear or is unknown to an earlier agent."""
     unstated = [key for key in ("aging_exponent", "state_of_health") if not module.states(key)]
+    unstated += ["modbus_connections"] * (module.modbus_connections == 1)
     return {key: value for key, value in asdict(module).items() if key not in ("stated", *unstated)}
 
 

@@ -1,25 +1,27 @@
 """`regfleet probe`."""
 
 import asyncio
+import itertools
+import json
 import re
 import signal
 import subprocess
 import tomllib
 
-import numpy as np
 import pytest
 from click.testing import CliRunner
 
-from bess_agent.drivers.probe import inspect_module
-from bess_agent.drivers.step_fit import fit_step
-from bess_agent.drivers.step_test import step_test
+from bess_agent.commissioning.probe import inspect_module
+from bess_agent.commissioning.step_test import step_test
+from bess_agent.drivers.register_map.file import shipped_path
 from bess_agent.drivers.wiring import wire
 from bess_agent.sunspec.simulator import SunSpecSimulator
 from common.errors import InputError
 from regfleet.cli.probe import command
 from tests.drivers import vendor
-from tests.drivers.rig import at, scaled_clock, yard
+from tests.drivers.rig import MODULE, at, scaled_clock, yard
 from tests.drivers.sunspec import peer
+from tests.drivers.test_shipped_maps import installed
 from tests.support.programs import REGFLEET, free_port, run_regfleet, wait_until
 
 
@@ -72,8 +74,7 @@ def test_a_bad_option_is_refused_before_anything_is_touched(tmp_path, arguments,
 
 
 def problems_of(changes, step_kw=20.0):
-    ((module, address, dialect),) = wire(yard(changes).sites[0]).modules
-    return " ".join(asyncio.run(step_test(module, address, dialect, step_kw, 20.0, print)).findings.problems)
+    return " ".join(step_test(yard(changes).sites[0], "paper", step_kw, 20.0, print).findings.problems)
 
 
 WATTS = '{{ address = {}, type = "int32", unit = "W", positive = "{}", scale = {} }}'
@@ -110,9 +111,49 @@ def test_an_address_where_nothing_listens_is_a_problem():
     assert asyncio.run(inspect_module(module, address, dialect)).problems == ["it does not answer (no connection)"]
 
 
-@pytest.mark.parametrize(("dead_s", "lag_s"), [(0.6, 0.7), (1.6, 4.0), (3.0, 0.0)])
-def test_the_fit_sees_through_noise(dead_s, lag_s):
-    time_s = np.arange(0.1, 25, 0.1)
-    clean_kw = -20 * (time_s > dead_s) * (1 - np.exp(-np.maximum(time_s - dead_s, 0) / max(lag_s, 1e-9)))
-    fit = fit_step(time_s, clean_kw + np.random.default_rng(1).normal(0, 0.5, len(time_s)))
-    assert fit == pytest.approx((dead_s, lag_s, -20), abs=0.3)
+def test_the_step_test_tells_a_watchdog_that_reads_feed(tmp_path):
+    with installed("sinexcel-pws2", tmp_path) as (mock, keys):
+        (path := tmp_path / "mine.toml").write_text(
+            shipped_path("sinexcel-pws2").read_text().replace(", fed_by_reads = true", "")
+        )
+        findings = step_test(yard(keys | {"register_map": str(path)}).sites[0], "paper", 5.0, 20.0, print).findings
+    assert findings.problems == [] and "any request feeds its watchdog" in findings.remarks[-1]
+    assert mock.power_kw == 0
+
+
+def probed(keys, folder, *arguments, **site):
+    def table(values):
+        return (
+            "{ "
+            + ", ".join(f"{k} = {table(v) if isinstance(v, dict) else json.dumps(v)}" for k, v in values.items())
+            + " }"
+        )
+
+    (path := folder / "fleet.toml").write_text(
+        f"sites = [{table({'name': 'yard', **site})[:-1]}, modules = [{table({'name': 'm', **MODULE, **keys})}] }}]"
+    )
+    return CliRunner().invoke(command, ["--fleet", str(path), "--speed", "20", *arguments])
+
+
+def test_it_reads_a_bms_and_a_connection_meter_and_says_what_a_shipped_map_guesses(tmp_path):
+    with (
+        installed("refustore-88k", tmp_path) as (mock, keys),
+        peer.serving(peer.PeerUnit({203: {"W": -123, "W_SF": 2}})) as port,
+    ):
+        result = probed(keys, tmp_path, connection_meter=at(port))
+    assert (result.exit_code, mock.writes) == (0, []), result.output
+    expected = r"BMS of .*SoC +62.0%.*not been tried on hardware.*Unconfirmed: The heartbeat's.*12.30 kW of export"
+    assert re.search(expected, result.output, re.DOTALL)
+
+
+def test_a_limit_that_a_map_lacks_is_not_reported(tmp_path):
+    with installed("kostal-plenticore", tmp_path) as (_, keys):
+        assert re.search("Discharge limit +not reported", probed(keys, tmp_path).output)
+
+
+def test_the_step_test_catches_a_wrong_guess_of_a_slow_device_s_sign(tmp_path):
+    with installed("sigenergy", tmp_path) as (mock, keys):
+        mock.asked_kw = lambda: -mock.held[40001] / 1000
+        findings = step_test(yard(keys).sites[0], "paper", 2.0, 20.0, print).findings
+    assert len(findings.problems) == 1 and "the sign is wrong" in findings.problems[0] and mock.power_kw == 0
+    assert min(b - a for a, b in itertools.pairwise(mock.requests)) >= mock.gap_s

@@ -7,40 +7,44 @@ import time
 from collections.abc import AsyncIterator
 from dataclasses import dataclass, field
 
+from bess_agent.drivers import bms
 from bess_agent.drivers.address import Address
-from bess_agent.drivers.dialect import OPT_IN, Dialect, Sample, Source, Unfit, Watchdog
-from bess_agent.drivers.limits import stated_limits
+from bess_agent.drivers.dialect import OPT_IN, BatterySource, Dialect, PowerMeter, Sample, Source, Unfit, Watchdog
+from bess_agent.drivers.limits import stated_limits, within_setpoint
 from bess_agent.drivers.modbus.client import Client
 from bess_agent.drivers.modbus.line import NoAnswer, TooSlow
+from bess_agent.drivers.register_map.dialect import Mapped
+from bess_agent.estimation.frequency import is_possible
 from common.battery.module import Module
 
-TIMEOUT_S = 2.0
-# Some gateways ignore a connection at first.
-_PATIENCE_S = 12.0
+# As long as an agent waits at its default step. Some gateways ignore a connection at first, so it is tried for longer.
+TIMEOUT_S, _PATIENCE_S = 2.0, 12.0
 # A value beyond this factor from the fleet file's suggests a wrong scale, word order or address.
 _PLAUSIBLE = 2.0
 
 
 @dataclass
 class Findings:
-    """`problems` keep the device from being used. `remarks` do not."""
+    """`problems` keep the device from being used. `remarks` do not, nor do the guesses that are `unconfirmed`."""
 
     found: list[tuple[str, str]] = field(default_factory=list)
     problems: list[str] = field(default_factory=list)
     remarks: list[str] = field(default_factory=list)
+    unconfirmed: list[str] = field(default_factory=list)
 
 
 @contextlib.asynccontextmanager
-async def connected(address: Address, source: Source) -> AsyncIterator[Client]:
+async def connected(address: Address, source: Source, speed: float) -> AsyncIterator[Client]:
     """Raises NoAnswer or Unfit."""
     line = address.open_line(TIMEOUT_S)
     line.units.add(address.unit)
+    line.gaps_s[address.unit] = source.least_gap_s / speed
     client, until_s = Client(line, address.unit), time.monotonic() + _PATIENCE_S
     try:
         while True:
             try:
                 await source.discover(client)
-                await read_all(client, source)
+                await client.read(source.polls.names)
                 break
             except TooSlow:
                 if time.monotonic() > until_s:
@@ -50,40 +54,74 @@ async def connected(address: Address, source: Source) -> AsyncIterator[Client]:
         yield client
     finally:
         await line.close()
+        await asyncio.sleep(line.gap_s(address.unit))
 
 
-async def read_all(client: Client, source: Source) -> None:
-    polls = source.polls
-    await client.read([*polls.power, *polls.dc, *polls.state, *polls.ratings, polls.frequency])
-
-
-async def inspect_meter(address: Address, source: Source) -> Findings:
+async def inspect_meter(address: Address, source: Source, speed: float = 1.0) -> Findings:
     findings = Findings()
-    async with noting(findings), connected(address, source) as client:
-        findings.found += await source.describe(client)
+    async with noting(findings), connected(address, source, speed) as client:
+        await _describe(findings, source, client)
         if math.isnan(hz := source.frequency_hz(client.values)):
             findings.problems.append("it reports no frequency")
         _note_frequency(findings, hz)
     return findings
 
 
-async def inspect_module(module: Module, address: Address, dialect: Dialect) -> Findings:
+async def inspect_connection(address: Address, meter: PowerMeter, speed: float = 1.0) -> Findings:
+    findings = Findings()
+    async with noting(findings), connected(address, meter, speed) as client:
+        await _describe(findings, meter, client)
+        if math.isnan(import_kw := meter.import_kw(client.values)):
+            raise Unfit("it reports no power")
+        findings.found.append(("Power", f"{abs(import_kw):,.2f} kW of {'export' if import_kw < 0 else 'import'}"))
+        findings.remarks.append("check that direction on the meter's own display, since the site's limits rest on it")
+    return findings
+
+
+async def inspect_bms(address: Address, source: BatterySource, speed: float = 1.0) -> tuple[Findings, Sample | None]:
+    """Its readings are judged along with its module's."""
+    findings = Findings()
+    async with noting(findings), connected(address, source, speed) as client:
+        await _describe(findings, source, client)
+        return findings, bms.checked(source.sample(client.values))
+    return findings, None
+
+
+async def inspect_module(
+    module: Module, address: Address, dialect: Dialect, speed: float = 1.0, battery: Sample | None = None
+) -> Findings:
     """`dialect` must allow a device with no watchdog, so that the rest can be looked at."""
     findings = Findings()
-    async with noting(findings), connected(address, dialect) as client:
+    async with noting(findings), connected(address, dialect, speed) as client:
         dialect.observe(client.values, None)
         began_s = time.monotonic()
-        await read_all(client, dialect)
+        await client.read(dialect.polls.names)
         took_s, values = time.monotonic() - began_s, client.values
-        findings.found += await dialect.describe(client)
+        await _describe(findings, dialect, client)
         if lack := dialect.lack(values):
             findings.problems.append(lack)
         else:
             _note_watchdog(findings, module, dialect.watchdog(values))
-        _note_sample(findings, module, dialect.sample(values))
+        sample = bms.combined(dialect.sample(values), battery) if battery else dialect.sample(values)
+        _note_sample(findings, module, within_setpoint(sample, dialect, values))
         _note_frequency(findings, dialect.frequency_hz(values))
         findings.found.append(("A whole poll", f"{1000 * took_s:.0f} ms"))
+        dialect.copies(values, sample)
     return findings
+
+
+async def _describe(findings: Findings, source: Source, client: Client) -> None:
+    findings.found += await source.describe(client)
+    if isinstance(source, Mapped):
+        header = source.register_map.header
+        texts = ("Sources", header.sources), ("Pace", header.pace), ("After watchdog", header.after_watchdog)
+        findings.found += [(heading, text) for heading, text in texts if text]
+        findings.remarks += ["this map has not been tried on hardware"] * (header.tried_on_hardware is False)
+        findings.remarks += [note.rstrip(".") for note in header.notes]
+        guesses = header.unconfirmed.model_dump(exclude_none=True)
+        findings.unconfirmed += [
+            f"{text.rstrip('.')}. The step test checks its {what}" for what, text in guesses.items()
+        ]
 
 
 @contextlib.asynccontextmanager
@@ -108,6 +146,8 @@ def _note_watchdog(findings: Findings, module: Module, watchdog: Watchdog) -> No
             findings.remarks.append(words)
         else:
             findings.problems.append(f"{words}. {OPT_IN}")
+    if watchdog.fed_by_reads:
+        findings.remarks.append("any request feeds its watchdog, so keep other pollers away from it")
     if not watchdog.ends_at_zero:
         findings.remarks.append("once its watchdog ends a setpoint it follows its own rules, which need not mean zero")
 
@@ -143,5 +183,5 @@ def _note_sample(findings: Findings, module: Module, sample: Sample) -> None:
 
 def _note_frequency(findings: Findings, hz: float) -> None:
     findings.found.append(("Frequency", "not reported" if math.isnan(hz) else f"{hz:.3f} Hz"))
-    if hz < 45 or hz > 65:
+    if not (math.isnan(hz) or is_possible(hz)):
         findings.remarks.append("that frequency is no grid's, so it would be ignored. Check the register's scale")
