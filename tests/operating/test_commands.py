@@ -335,4 +335,4 @@ def test_ctl_refuses_a_bid_that_can_be_read_in_two_ways(typed, answer, monkeypat
     if isinstance(answer, str):
         assert (done.exit_code, answer in done.stderr, operator.command.called) == (2, True, False), done.output
     else:
-        operator.command.assert_called_once_with("bid", "", answer)
+        operator.command.assert_called_once_with("bid", "", answer, (None, None))
