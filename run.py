@@ -24,7 +24,7 @@ ROOT = Path(__file__).resolve().parent
 ENVIRONMENT = ROOT / ".venv"
 PROGRAMS = ENVIRONMENT / ("Scripts" if os.name == "nt" else "bin")
 PYTHON = str(PROGRAMS / "python")
-INTERPRETED = [f"tests/agent/test_{name}.py" for name in ("guard", "health", "core", "plugins")]
+INTERPRETED = [f"tests/agent/test_{name}.py" for name in ("guard", "connection", "health", "core", "plugins")]
 
 
 def call(*command: str, cwd: Path | None = ROOT) -> None:

@@ -36,24 +36,25 @@ class AgentCore:
         self.outlasts_s = outlasts_s or self.hold_s + step_s
         self.follower = Follower(boot, step_s, self.hold_s, settings.autonomy_s)
         self.estimator = Estimator(site, settings)
-        self.supervisor = Supervisor(self.estimator, self.outlasts_s)
+        self.supervisor = Supervisor(self.estimator.estimates, self.outlasts_s)
         self._prices = Prices(site, settings)
         planner = make_planner(site, settings, step_s, self._prices)
-        self.dispatcher = Dispatcher(site, settings, step_s, planner, self.estimator, self.supervisor)
-        self._survey = Survey(self._prices, self.dispatcher.modules, self.estimator, self.supervisor)
+        self.dispatcher = Dispatcher(site, settings, step_s, planner, self.estimator, self.supervisor.health)
+        self._survey = Survey(
+            self._prices, self.dispatcher.modules, self.estimator.accounts.modules, self.supervisor.health
+        )
         self._totals = self.estimator.accounts.totals.view(np.float64)
         self._rated_kw = sum(module.power_kw for module in site.modules)
         self._setpoint_kw = self._offset_kw = 0.0
         self._observed_s = math.nan
 
-    def observe(self, measured: Records, room: Room, out: Records, now_s: float) -> None:
-        """Pass a reading through the stages. `out` says which modules are taken out."""
+    def observe(self, measured: Records, room: Room, now_s: float) -> None:
+        """Pass a reading through the stages."""
         seconds, self._observed_s = 0.0 if math.isnan(self._observed_s) else now_s - self._observed_s, now_s
         in_command = self.follower.setpoint is not None
-        self.estimator.observe(measured, now_s, seconds, in_command)
-        self.estimator.book(measured, seconds, self._setpoint_kw, self.dispatcher.gap_usd_per_h)
+        self.estimator.observe(measured, now_s, seconds, in_command, self._setpoint_kw, self.dispatcher.gap_usd_per_h)
         seconds = min(seconds, self.step_s)  # after a stall, one reading is no more evidence than usual
-        self.supervisor.assess(measured, out, room.allowed_kw, in_command, seconds)
+        self.supervisor.assess(measured, room.modules, in_command, seconds)
         self.dispatcher.refresh(seconds)
 
     def plan(self, room: Room, now_s: float, request_kw: float | None = None) -> FloatArray:
@@ -64,13 +65,15 @@ class AgentCore:
             self._setpoint_kw = self._offset_kw = 0.0
             return self.dispatcher.plan(None, (), room, now_s)
         self._setpoint_kw = setpoint.power_kw if request_kw is None else request_kw
-        self._offset_kw, (discharge_kw, charge_kw) = self.supervisor.offset_kw, room.site_kw.tolist()
+        self._offset_kw, discharge_kw, charge_kw = self.supervisor.offset_kw, room.discharge_kw, room.charge_kw
         wanted_kw = min(max(self._setpoint_kw, -charge_kw), discharge_kw) - self._offset_kw
         return self.dispatcher.plan(min(max(wanted_kw, -charge_kw), discharge_kw), setpoint.forecast_kw, room, now_s)
 
     def telemetry(self, room: Room, command_kw: FloatArray, now_s: float) -> Telemetry:
         follower, learner, bits = self.follower, self.estimator.learner, self.supervisor.reason_bits
-        energy_kwh, soc, spread, discharge, charge, modules, health = self._survey.take(room.site_kw)
+        energy_kwh, soc, spread, discharge, charge, modules, health = self._survey.take(
+            room.discharge_kw, room.charge_kw
+        )
         telemetry = Telemetry(
             self.boot,
             follower.next_number(now_s),
@@ -92,7 +95,7 @@ class AgentCore:
         telemetry.response_s, telemetry.stopped = self.supervisor.response_s, follower.stopped
         telemetry.module_health = health
         if abs(self._setpoint_kw - telemetry.power_kw) > _NEGLIGIBLE * self._rated_kw:
-            telemetry.reasons += self._why_short(telemetry, command_kw)
+            telemetry.reasons += self._why_short(telemetry, room, command_kw)
         if learner:
             telemetry.learned = learner.table
             telemetry.reasons += learner.reasons
@@ -104,12 +107,15 @@ class AgentCore:
             telemetry.reasons.append("two_agents")
         return telemetry
 
-    def _why_short(self, telemetry: Telemetry, command_kw: FloatArray) -> list[str]:
+    def _why_short(self, telemetry: Telemetry, room: Room, command_kw: FloatArray) -> list[str]:
         """Why the commands do not add up to the setpoint. A module that misses its command has its own reason."""
         if abs(self._setpoint_kw - self.dispatcher.planned_kw - self._offset_kw) <= _NEGLIGIBLE * self._rated_kw:
             cut_kw = abs(float(self.dispatcher.plan_kw.sum() - command_kw.sum()))
             return ["power_limit"] if cut_kw > 100 * _NEGLIGIBLE * self._rated_kw else []
         capability = telemetry.discharge if self._setpoint_kw > 0 else telemetry.charge
+        site_kw = room.discharge_kw if self._setpoint_kw > 0 else room.charge_kw
+        if abs(self._setpoint_kw) > site_kw != self.site.max_power_kw:
+            return ["connection_limit"]
         if abs(self._setpoint_kw) > capability.power_limit_kw:
             return ["power_limit"]
         if abs(self._setpoint_kw) > capability.limit_kw:

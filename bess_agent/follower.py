@@ -29,6 +29,7 @@ class Follower:
         self.expires_s = self.fresh_until_s = -math.inf
         self.stopped = False  # a stop is in force
         self.modules_out: frozenset[str] = frozenset()  # as last told, also after that setpoint has expired
+        self.ordered_kw = (math.inf, math.inf)  # the same for the limits on export and import
         self.refused = 0
         # Until when another aggregator, or another agent of this site, counts as present.
         self.rival_aggregator_s = self.rival_agent_s = -math.inf
@@ -93,6 +94,8 @@ class Follower:
             self.expires_s = sent_s + max(min(setpoint.autonomy_s, self.autonomy_s), lifetime_s)
         if setpoint.modules_out or self.modules_out:
             self.modules_out = frozenset(setpoint.modules_out)
+        export_kw, import_kw = setpoint.max_export_kw, setpoint.max_import_kw
+        self.ordered_kw = (math.inf if export_kw is None else export_kw, math.inf if import_kw is None else import_kw)
 
     def _heed(self, refused: Setpoint, now_s: float) -> None:
         """Any stop stops the site, even one that is late or from a second aggregator, for as long as it is repeated.

@@ -3,7 +3,7 @@
 These hold after every call:
 
 1. A stop is zero. Under a stop or a take-out, with no setpoint in force, and on the way out, modules get exactly 0.
-2. The site stays within its limit even if every command that may still be acting does act.
+2. The site stays within its limits even if every command that may still be acting does act.
 3. Nothing starts on old authority. After a stall longer than the devices hold a command, a curve is dropped.
 4. One agent writes. One that has no fresh setpoint, and finds that another is writing, stops.
 5. Every power is finite, and within the module's limits and SoC bounds.
@@ -15,22 +15,32 @@ from collections.abc import Callable
 import numpy as np
 
 from bess_agent import envelope
+from bess_agent.connection import ConnectionWatch
 from bess_agent.dispatch.dispatcher import Room
 from bess_agent.drivers.device import Device
 from bess_agent.follower import Follower
 from common.battery import physics
 from common.battery.response import SLOWEST, stated_shape
 from common.fleet.fleet import Site
-from common.numerics.arrays import FloatArray, Record, Records, float_fields, record_type
+from common.numerics.arrays import FloatArray, Record, Records, float_fields, int_fields, paired_fields, record_type
 from common.numerics.jit import kernel, kernel_inline
 
-# A datasheet, with the last SoC that counts, when that was read, and how long a command may last.
-_MODULE = record_type(float_fields("soc", "soc_s", "lasts_s") + physics.PARAMETERS.descr)
+_MODULE = record_type(
+    [
+        # What is allowed of it, what it may still do, what it is seen to do, and what of that is not our command.
+        *paired_fields("allowed_kw", "acting_kw", "seen_kw", "stray_kw"),
+        *float_fields("soc", "soc_s", "lasts_s"),  # the last SoC that counts and its time; how long a command may last
+        *int_fields("out"),
+        ("envelope", envelope.ENVELOPE),
+        *physics.PARAMETERS.descr,
+    ]
+)
 # Many devices show an SoC of exactly 0 or 100% for a few seconds when they do not know it.
 _BLINK_S = 10.0
 # Shares of the rating. A reading this far beyond our command is no noise, and counts unless it is beyond the
 # short-time overload of usual converters.
 _STRAY, _OVERLOAD = 0.05, 1.25
+_WORTH_A_WRITE = 0.002  # the resolution of a coarse setpoint register
 
 
 class Guard:
@@ -46,42 +56,55 @@ class Guard:
         hold_s: float,
         outlasts_s: float,
     ) -> None:
-        count = len(site.modules)
-        self.command_kw = np.zeros(count)  # as last written
-        self.out = np.zeros(count, bool)
-        self.room = Room(np.full(2, site.max_power_kw or math.inf), np.zeros((2, count)), np.zeros((2, count)))
-        self._device, self._follower, self._clock, self._hold_s = device, follower, clock, hold_s
-        self._names, self._modules_out = [module.name for module in site.modules], follower.modules_out
-        self._modules = physics.parameters(site.modules, _MODULE, model)
-        self._modules["soc_s"] = -math.inf
-        self._modules["lasts_s"] = [outlasts_s + (stated_shape(module) or SLOWEST).dead_s for module in site.modules]
-        self._envelopes = envelope.new_envelopes(site.modules, 0.0 if device.simulated else hold_s)
-        self._seen_kw = np.zeros((2, count))
-        self._foreign_writes = 0
+        modules = physics.parameters(site.modules, _MODULE, model)
+        modules["soc_s"] = -math.inf
+        modules["lasts_s"] = [outlasts_s + (stated_shape(module) or SLOWEST).dead_s for module in site.modules]
+        modules["envelope"] = envelope.new_envelopes(site.modules, 0.0 if device.simulated else hold_s)
+        self._cap_kw, self._rated_kw = site.max_power_kw or math.inf, float(modules["rated_kw"].sum())
+        self.room = Room(modules, self._cap_kw, self._cap_kw)
+        self.command_kw = np.zeros(len(modules))  # as last written
         self.held_until_s = -math.inf  # when the device drops the last command by itself
+        self.connection: ConnectionWatch | None = None  # once there is a limit or a meter
+        self._site, self._device, self._follower, self._clock, self._hold_s = site, device, follower, clock, hold_s
+        self._orders: object = None
+        self._foreign_writes = 0
         # An earlier agent may have left a setting behind. It is zeroed once we have listened for another in command.
         self._zero_from_s = clock() + hold_s
 
     def observe(self, measured: Records, now_s: float) -> None:
         """Take in the device's own reading."""
-        arrays = self._modules, self._envelopes, self.room.site_kw, self.room.allowed_kw, self.room.acting_kw
-        foreign_writes = _observe(*arrays, self._seen_kw, self.command_kw, measured, now_s)
+        self.review(now_s)
+        room, watch = self.room, self.connection
+        limited = watch is not None or self._cap_kw < math.inf
+        foreign_writes, shown_kw = _observe(room.modules, self.command_kw, measured, limited, now_s)
         if foreign_writes > self._foreign_writes and now_s >= self._follower.fresh_until_s:
             self._follower.drop()
         self._foreign_writes = foreign_writes
-        self.review(now_s)
+        if watch:
+            watch.observe(self._device.connection()[0], shown_kw, float(self.command_kw.sum()), now_s)
+            room.discharge_kw, room.charge_kw = (min(room_kw, self._cap_kw) for room_kw in watch.room_kw)
 
     def review(self, now_s: float) -> bool:
-        """Drop authority that has lapsed. Returns whether other modules are out than before."""
-        follower = self._follower
+        """Drop authority that has lapsed, and take in standing orders. Returns whether those have changed."""
+        follower, site = self._follower, self._site
         follower.expire(now_s)
         if now_s >= follower.fresh_until_s and now_s > self.held_until_s:
             follower.drop()
-        if follower.modules_out == self._modules_out:
+        if self._orders == (orders := (follower.modules_out, follower.ordered_kw)):
             return False
-        self._modules_out = follower.modules_out
-        self.out[:] = [name in self._modules_out for name in self._names]
+        self._orders = orders
+        self.room.modules["out"] = [module.name in follower.modules_out for module in site.modules]
+        stated_kw = (math.inf if kw is None else kw for kw in (site.max_export_kw, site.max_import_kw))
+        export_kw, import_kw = map(min, stated_kw, follower.ordered_kw)
+        if self.connection or site.connection_meter or site.load or min(export_kw, import_kw) < math.inf:
+            self.connection = self.connection or ConnectionWatch(self._rated_kw)
+            self.connection.limits_kw = export_kw, import_kw
         return True
+
+    def is_overtaken(self) -> bool:
+        """Whether the connection now leaves clearly less than the commands in force."""
+        total_kw, slack_kw = float(self.command_kw.sum()), _WORTH_A_WRITE * self._rated_kw
+        return not -self.room.charge_kw - slack_kw <= total_kw <= self.room.discharge_kw + slack_kw
 
     def write(self, plan_kw: FloatArray, wait: bool = True) -> None:
         """Write as much of a plan as is safe. With `wait`, the device waits a little for the modules' answer."""
@@ -91,8 +114,8 @@ class Guard:
             if now_s >= self._zero_from_s:
                 self._let_go(now_s, False)
             return
-        arrays = self._modules, self._envelopes, self.room.site_kw, self.room.allowed_kw, self.room.acting_kw
-        _limit(*arrays, self._seen_kw, self.command_kw, plan_kw, self.out, follower.stopped, now_s)
+        room = self.room
+        _limit(room.modules, self.command_kw, plan_kw, room.discharge_kw, room.charge_kw, follower.stopped, now_s)
         hold_s = min(follower.expires_s - now_s, self._hold_s)
         self._zero_from_s, self.held_until_s = now_s, now_s + hold_s
         write = self._device.apply if wait else self._device.send
@@ -117,32 +140,24 @@ class Guard:
 
 @kernel
 def _observe(
-    modules: Records,
-    envelopes: Records,
-    site_kw: FloatArray,
-    allowed_kw: FloatArray,
-    acting_kw: FloatArray,
-    seen_kw: FloatArray,
-    command_kw: FloatArray,
-    measured: Records,
-    now_s: float,
-) -> int:
-    """Returns the number of foreign writes so far."""
-    foreign_writes = 0
+    modules: Records, command_kw: FloatArray, measured: Records, limited: bool, now_s: float
+) -> tuple[int, float]:
+    """Returns the number of foreign writes so far, and the power that the modules show."""
+    foreign_writes, total_kw = 0, 0.0
     for i, m in enumerate(modules):
-        reading, v = measured[i], envelopes[i]
-        foreign_writes += reading.foreign_writes
+        reading = measured[i]
         if 0 < reading.soc < 1 or now_s >= m.soc_s + _BLINK_S:
             m.soc, m.soc_s = reading.soc, now_s if 0 < reading.soc < 1 else m.soc_s
         usable = not reading.fault and 0 <= reading.soc <= 1 and 0 <= m.soc <= 1
-        allowed_kw[0, i] = _allowed_kw(m, 1.0, reading.discharge_limit_kw) if usable else 0.0
-        allowed_kw[1, i] = _allowed_kw(m, -1.0, reading.charge_limit_kw) if usable else 0.0
-        if min(site_kw[0], site_kw[1]) == math.inf:
-            continue
-        for way, sign in enumerate((1.0, -1.0)):
-            seen_kw[way, i] = _seen_kw(m, reading, sign, max(sign * command_kw[i], 0.0))
-        _update_acting(v, acting_kw[:, i], seen_kw[:, i], command_kw[i], now_s)
-    return foreign_writes
+        m.allowed_kw[0] = _allowed_kw(m, 1.0, reading.discharge_limit_kw) if usable else 0.0
+        m.allowed_kw[1] = _allowed_kw(m, -1.0, reading.charge_limit_kw) if usable else 0.0
+        shown_kw = reading.power_kw if abs(reading.power_kw) <= _OVERLOAD * m.rated_kw else command_kw[i]
+        foreign_writes, total_kw = foreign_writes + reading.foreign_writes, total_kw + shown_kw
+        if limited:
+            _see(m, 1.0, command_kw[i], shown_kw, reading)
+            _see(m, -1.0, command_kw[i], shown_kw, reading)
+            _update_acting(m, command_kw[i], now_s)
+    return foreign_writes, total_kw
 
 
 @kernel_inline
@@ -153,58 +168,56 @@ def _allowed_kw(m: Record, sign: float, live_limit_kw: float) -> float:
 
 
 @kernel_inline
-def _seen_kw(m: Record, reading: Record, sign: float, command_kw: float) -> float:
-    """The setting that a module holds, or the power that it shows beyond our command: whoever may have caused it."""
+def _see(m: Record, sign: float, command_kw: float, shown_kw: float, reading: Record) -> None:
+    """The setting that a module holds counts, and so does power beyond our command, whoever may have caused them."""
+    way, ours_kw = physics.way_of(sign), max(sign * command_kw, 0.0) + _STRAY * m.rated_kw
     held_kw = sign * reading.setpoint_kw if sign * reading.setpoint_kw > 0 else 0.0
-    strays = command_kw + _STRAY * m.rated_kw < sign * reading.power_kw <= _OVERLOAD * m.rated_kw
-    return float(max(held_kw, sign * reading.power_kw) if strays else held_kw)
+    m.seen_kw[way] = max(held_kw, sign * shown_kw) if sign * shown_kw > ours_kw else held_kw
+    m.stray_kw[way] = m.seen_kw[way] if m.seen_kw[way] > ours_kw or reading.fault else 0.0
 
 
 @kernel_inline
-def _update_acting(v: Record, acting_kw: FloatArray, seen_kw: FloatArray, command_kw: float, now_s: float) -> None:
-    envelope.advance(v, max(command_kw, seen_kw[0]), max(-command_kw, seen_kw[1]), now_s)
-    acting_kw[0], acting_kw[1] = max(v.acting_kw[0], seen_kw[0]), max(v.acting_kw[1], seen_kw[1])
+def _update_acting(m: Record, command_kw: float, now_s: float) -> None:
+    envelope.advance(m.envelope, max(command_kw, m.seen_kw[0]), max(-command_kw, m.seen_kw[1]), now_s)
+    for way in range(2):
+        m.acting_kw[way] = max(m.envelope.acting_kw[way], m.seen_kw[way])
 
 
 @kernel
 def _limit(
     modules: Records,
-    envelopes: Records,
-    site_kw: FloatArray,
-    allowed_kw: FloatArray,
-    acting_kw: FloatArray,
-    seen_kw: FloatArray,
     command_kw: FloatArray,
     plan_kw: FloatArray,
-    out: Records,
+    discharge_kw: float,
+    charge_kw: float,
     stopped: bool,
     now_s: float,
 ) -> None:
     """Replace the commands in force with what is safe of the plan."""
-    limited = min(site_kw[0], site_kw[1]) < math.inf
-    for i, v in enumerate(envelopes):
-        if limited:
-            _update_acting(v, acting_kw[:, i], seen_kw[:, i], command_kw[i], now_s)
-        runs = not stopped and not out[i] and math.isfinite(plan_kw[i])
-        command_kw[i] = min(max(plan_kw[i], -allowed_kw[1, i]), allowed_kw[0, i]) if runs else 0.0
-    for way, sign in enumerate((1.0, -1.0)):
-        if site_kw[way] < math.inf:
-            _cut(command_kw, sign, acting_kw[way], site_kw[way])  # nothing rises beyond the limit
-            _cut(command_kw, sign, seen_kw[way], site_kw[way])  # and all give way to what is not in our hands
+    for i, m in enumerate(modules):
+        if min(discharge_kw, charge_kw) < math.inf:
+            _update_acting(m, command_kw[i], now_s)
+        runs = not stopped and not m.out and math.isfinite(plan_kw[i])
+        command_kw[i] = min(max(plan_kw[i], -m.allowed_kw[1]), m.allowed_kw[0]) if runs else 0.0
+    for sign, limit_kw in ((1.0, discharge_kw), (-1.0, charge_kw)):
+        if limit_kw < math.inf:
+            way = physics.way_of(sign)
+            # Nothing rises beyond the limit, all give way to what is not in our hands, and the commands alone fit.
+            _cut(command_kw, sign, np.array([m.acting_kw[way] for m in modules]), limit_kw)
+            _cut(command_kw, sign, np.array([m.stray_kw[way] for m in modules]), limit_kw)
+            _cut(command_kw, sign, np.zeros(len(modules)), limit_kw)
     for i, m in enumerate(modules):
         if abs(command_kw[i]) < m.min_power_kw * (1 - 1e-9):
             command_kw[i] = 0.0
 
 
-@kernel_inline
+@kernel
 def _cut(command_kw: FloatArray, sign: float, floor_kw: FloatArray, limit_kw: float) -> None:
     """Scale what the commands have above each module's floor, so that those parts and the floors fit the limit."""
     above_kw = 0.0
     for i in range(len(command_kw)):
         above_kw, limit_kw = above_kw + max(sign * command_kw[i] - floor_kw[i], 0.0), limit_kw - floor_kw[i]
-    if above_kw > max(limit_kw, 0.0):
-        for i in range(len(command_kw)):
-            if sign * command_kw[i] > floor_kw[i]:
-                command_kw[i] = sign * (
-                    floor_kw[i] + (sign * command_kw[i] - floor_kw[i]) * max(limit_kw, 0.0) / above_kw
-                )
+    share = max(limit_kw, 0.0) / above_kw if above_kw else 1.0
+    for i in range(len(command_kw)):
+        if share < 1 and sign * command_kw[i] > floor_kw[i]:
+            command_kw[i] = sign * (floor_kw[i] + share * (sign * command_kw[i] - floor_kw[i]))

@@ -5,11 +5,12 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from bess_agent.agent import Agent
+from bess_agent.agent import WATCH_S, Agent
 from bess_agent.audit import Audit
 from bess_agent.core import AgentCore
 from bess_agent.local_response import LocalResponse
 from bess_agent.plants.choice import PLANTS, PlantChoice, make_device
+from bess_agent.plants.connection import Load, Metered
 from bess_agent.plants.ideal import instant
 from bess_agent.plants.plant import PlantDevice
 from bess_agent.plants.realistic import RealisticPlant
@@ -55,6 +56,7 @@ class LockStepAgent:
         boot: str,
         plant: PlantChoice = "ideal",
         grid: Grid | None = None,
+        load: Load | None = None,
     ) -> None:
         self.core = AgentCore(instant(site) if plant == "ideal" else site, settings, step_s, boot, outlasts_s=step_s)
         self.trail = Trail()
@@ -62,8 +64,10 @@ class LockStepAgent:
         self._grid, self._voters = grid or Grid(math.nan, step_s), min(len(site.modules), _MOST_VOTERS)
         self._response = LocalResponse(self.core.follower)
         battery = make_device(plant, site, lambda: self._now_s, settings.model)
-        self.agent = Agent(self.core, battery, lambda: self._now_s)
         made = battery.plant if isinstance(battery, PlantDevice) else None
+        if load or site.connection_meter or (site.max_import_kw, site.max_export_kw) != (None, None):
+            battery = Metered(battery, load, lambda: self._now_s)
+        self.agent = Agent(self.core, battery, lambda: self._now_s)
         self._audit = Audit(site, settings, made) if isinstance(made, RealisticPlant) else None
         self.agent.observe()
         self._response.request_kw([self._grid.first_hz] * self._voters, 0.0)
@@ -82,7 +86,7 @@ class LockStepAgent:
             truth = self._run_ticks(frequencies_hz)
         else:
             self.agent.dispatch()
-            self._now_s += self._step_s
+            self._wait(self._step_s)
             self._observe()
             truth = self._audit.take(self._step_s) if self._audit else None
         self.latest = self._report(truth)
@@ -100,7 +104,7 @@ class LockStepAgent:
             if (request_kw := self._response.due_kw([hz] * self._voters, self._now_s, tick == 1)) is not None:
                 self._observe()
                 self.agent.dispatch(asked_kw := request_kw)
-            self._now_s += tick_s
+            self._wait(tick_s)
             # As live, a site at rest is not booked more than once a step.
             if asked_kw or estimator.power_kw or self._audit or tick == len(frequencies_hz):
                 self._observe()
@@ -112,6 +116,14 @@ class LockStepAgent:
                     trail.module_kw.append(estimator.powers["power_kw"].tolist())
         self.trail = trail
         return trail.truths[-1] if trail.truths else None
+
+    def _wait(self, seconds: float) -> None:
+        start_s = self._now_s
+        looks = math.ceil(seconds / WATCH_S) if self.agent.watches_connection else 0
+        for look in range(looks):
+            self._now_s = start_s + look * seconds / looks
+            self.agent.give_way()
+        self._now_s = start_s + seconds
 
     def _observe(self) -> None:
         if self._now_s > self._observed_s:

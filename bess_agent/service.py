@@ -5,7 +5,7 @@ import logging
 import math
 from collections.abc import Callable
 
-from bess_agent.agent import Agent
+from bess_agent.agent import WATCH_S, Agent
 from bess_agent.local_response import LocalResponse
 from bess_agent.state import StateFile
 from bess_agent.uplink import Uplink
@@ -28,6 +28,7 @@ class AgentService:
         self._follower, self._step_s = agent.core.follower, agent.core.step_s
         self._response = LocalResponse(self._follower)
         self._step_at_s, self._tick_at_s, self._report_at_s = 0.0, math.inf, math.inf
+        self._watch_at_s = math.inf
         self._reason_log = ReasonLog(log, f"Site {agent.core.site.name}")
 
     def run(self, stop: Callable[[], bool]) -> None:
@@ -47,7 +48,7 @@ class AgentService:
 
     def serve(self) -> None:
         """Wait for a message or until something is due, and do it."""
-        messages = self._uplink.receive(min(self._step_at_s, self._tick_at_s, self._report_at_s))
+        messages = self._uplink.receive(min(self._step_at_s, self._tick_at_s, self._report_at_s, self._watch_at_s))
         stood = self._follower.setpoint, self._follower.stopped
         accepted = sum(self._take(message) for message in messages) > 0
         changed = stood != (self._follower.setpoint, self._follower.stopped)
@@ -55,6 +56,11 @@ class AgentService:
             self._step(accepted)
         elif self._clock() >= self._tick_at_s:
             self._tick()
+        if not self._agent.watches_connection:
+            self._watch_at_s = math.inf
+        elif not self._clock() < self._watch_at_s < math.inf:
+            self._agent.give_way()
+            self._watch_at_s = self._clock() + WATCH_S
         if self._clock() >= self._report_at_s:
             self._agent.observe()
             self._report()

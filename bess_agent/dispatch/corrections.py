@@ -9,11 +9,11 @@ from bess_agent.dispatch.view import limit_kw
 from bess_agent.estimation.power import Finding
 from bess_agent.health.states import State
 from common.battery import physics
-from common.numerics.arrays import FloatArray, Record, Records, float_fields, record_type
+from common.numerics.arrays import FloatArray, Record, Records, float_fields
 from common.numerics.jit import kernel, kernel_inline
 
 # By how much a trusted module lately showed more than expected: while it ran, and at rest.
-TRIM = record_type(float_fields("running_kw", "resting_kw"))
+FIELDS = float_fields("running_kw", "resting_kw")
 _TRIM_S = 30.0  # twice the slowest response. Fifteen readings leave a quarter of their noise
 # Shares of the rating.
 _SETTLED = 0.01  # an expected range this narrow leaves no error of timing in a reading
@@ -86,7 +86,9 @@ def probe(modules: Records, sign: float, spare_kw: float, plan_kw: FloatArray) -
         ceiling_kw, least_kw = m.ceiling_kw[way], physics.least_kw(m, sign)
         probe_kw = min(max(ceiling_kw + 1.5 * m.tolerance_kw, least_kw), m.able_kw[way])
         lift_kw, more_kw = ceiling_kw - sign * plan_kw[i], probe_kw - sign * plan_kw[i]
-        fits = lifted_kw + lift_kw <= slack_kw + m.tolerance_kw / 4 and more_kw <= spare_kw
+        # One that has begun to follow again is raised only as far as the plan wants it.
+        stuck = ceiling_kw < m.short_at_kw[way] + m.tolerance_kw
+        fits = lift_kw <= (slack_kw - lifted_kw if stuck else 0.0) + m.tolerance_kw / 4 and more_kw <= spare_kw
         if fits and probe_kw > ceiling_kw and probe_kw >= least_kw:
             plan_kw[i], lifted_kw, spare_kw = sign * probe_kw, lifted_kw + lift_kw, spare_kw - more_kw
     return sign * lifted_kw

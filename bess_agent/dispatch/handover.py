@@ -52,22 +52,23 @@ def smooth(
     logs: Records,
     typical: Record,
     totals: Record,
-    highest_kw: FloatArray,
+    spare_kw: float,
     now_s: float,
     interval_s: float,
     step_s: float,
     out_kw: FloatArray,
 ) -> None:
-    """Change the plan in `out_kw` into commands, none of which is pushed beyond `highest_kw`.
+    """Change the plan in `out_kw` into commands, whose pushes share what is spare of the site's limit.
 
     Modules are taken in tiers from the latest to the quickest, since a quick one can still mend what a late one left.
     """
     sign, total_kw = math.copysign(1.0, latest_kw(totals)), abs(latest_kw(totals))
     parts: Records = np.zeros(len(modules), _PART)
+    part_kw = max(spare_kw, 0.0) / max(int(np.count_nonzero(out_kw)), 1)
     for i, r in enumerate(responses):
         alike = abs(r.dead_s - typical.dead_s) < step_s / 2 and max(r.lag_s, typical.lag_s) < _NO_LAG_S
         parts[i].late_s, parts[i].command_kw = typical.dead_s if alike else r.dead_s, sign * out_kw[i]
-        _describe(parts[i], modules[i], r, logs[i], sign, highest_kw[i], now_s)
+        _describe(parts[i], modules[i], r, logs[i], sign, max(sign * out_kw[i], modules[i].acting_kw) + part_kw, now_s)
     done_s = math.inf
     while True:
         late_s = -math.inf

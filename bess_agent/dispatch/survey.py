@@ -7,33 +7,34 @@ import numpy as np
 from bess_agent.dispatch.offer import make_offer
 from bess_agent.dispatch.strategies import pricing
 from bess_agent.dispatch.view import limit_kw
-from bess_agent.estimation.estimator import Estimator
-from bess_agent.health.supervisor import Supervisor
 from common.battery import physics, wear
 from common.bus import reasons
 from common.bus.messages import MAX_OFFER_POINTS, MODULE_STATE, OFFER_POINT, Capability
-from common.numerics.arrays import FloatArray, Record, Records
+from common.numerics.arrays import FloatArray, Record, Records, record_type
 from common.numerics.jit import kernel, kernel_inline
 
 _Limits = tuple[float, float, float, float, int, float]
+_STATE = record_type(MODULE_STATE.descr)
 _POINT_BYTES = OFFER_POINT.itemsize
 _OFFER_BYTES = MAX_OFFER_POINTS * _POINT_BYTES
 _SOC_UNKNOWN = reasons.UNREACHABLE | reasons.SOC_UNREADABLE | reasons.NO_CAPACITY | reasons.OUT
 
 
 class Survey:
-    def __init__(self, prices: pricing.Prices, modules: Records, estimator: Estimator, supervisor: Supervisor) -> None:
-        """`modules` are the dispatcher's MODULE records."""
-        self._states = np.zeros((len(modules), len(MODULE_STATE.names or ())), "<f8")
+    def __init__(self, prices: pricing.Prices, modules: Records, accounts: Records, health: Records) -> None:
+        """It reads each module's MODULE, ACCOUNT and HEALTH records."""
+        self._states = np.zeros(len(modules), _STATE)
         self._health = np.zeros(len(modules), np.uint8)
         self._offers = np.zeros((2, MAX_OFFER_POINTS, 2), "<f8")
         orders = np.tile(np.arange(2 * len(modules)), (2, 1))
-        sources = modules, estimator.powers, estimator.accounts.modules, supervisor.health, supervisor.capabilities
+        sources = modules, accounts, health
         self._arrays = (*sources, prices.weights, prices.curves, orders, self._states, self._health, self._offers)
 
-    def take(self, site_kw: FloatArray) -> tuple[float, float, float, Capability, Capability, bytes, bytes]:
+    def take(
+        self, discharge_kw: float, charge_kw: float
+    ) -> tuple[float, float, float, Capability, Capability, bytes, bytes]:
         """Telemetry's `energy_kwh`, `soc`, `soc_spread`, `discharge`, `charge`, `modules` and `module_health`."""
-        energy_kwh, soc, spread, holding, out, into = _take(*self._arrays, site_kw)
+        energy_kwh, soc, spread, holding, out, into = _take(*self._arrays, discharge_kw, charge_kw)
         offers = self._offers.tobytes()
         limit_kw, power_limit_kw, least_kw, room_kwh, points, meter_kwh = out
         offer = offers[: points * _POINT_BYTES]
@@ -47,34 +48,33 @@ class Survey:
 @kernel
 def _take(
     modules: Records,
-    powers: Records,
     accounts: Records,
     health: Records,
-    capabilities: Records,
     weights: Records,
     curves: Records,
     orders: Records,
-    states: FloatArray,
+    states: Records,
     health_states: Records,
     offers: FloatArray,
-    site_kw: FloatArray,
+    discharge_kw: float,
+    charge_kw: float,
 ) -> tuple[float, float, float, float, _Limits, _Limits]:
     for i, m in enumerate(modules):
-        a, current_a, health_states[i] = accounts[i], powers[i].current_a, m.state
-        row = m.power_kw, current_a, m.soc, _aging_price(m, current_a), a.loss_kwh, a.aging_usd, a.throughput_kwh
-        for column, value in enumerate((*row, float(health[i].reason_bits))):  # those of MODULE_STATE
-            states[i, column] = value
+        a, s, health_states[i] = accounts[i], states[i], m.state
+        s.power_kw, s.current_a, s.soc, s.aging_usd_per_kwh = m.power_kw, m.current_a, m.soc, _aging_price(m)
+        s.loss_kwh, s.aging_usd, s.throughput_kwh = a.loss_kwh, a.aging_usd, a.throughput_kwh
+        s["flags"] = health[i].reason_bits
     energy_kwh, soc, spread = _stored(modules, health)
-    discharge = _capability(modules, capabilities, weights, site_kw[0], 1.0, curves[0], orders[0], offers[0])
-    charge = _capability(modules, capabilities, weights, site_kw[1], -1.0, curves[1], orders[1], offers[1])
+    discharge = _capability(modules, health, weights, discharge_kw, 1.0, curves[0], orders[0], offers[0])
+    charge = _capability(modules, health, weights, charge_kw, -1.0, curves[1], orders[1], offers[1])
     return energy_kwh, soc, spread, _holding_price(modules), discharge, charge
 
 
 @kernel_inline
-def _aging_price(m: Record, current_a: float) -> float:
+def _aging_price(m: Record) -> float:
     """The marginal cost of wear, if it goes on in its latest direction."""
     slope = m.aging_exponent * m.leg_wear / abs(m.leg_depth) if m.leg_depth else 0.0
-    return pricing.cycle_price(m, slope) * wear.rate_stress(m, m.kv * abs(current_a) / m.energy_kwh)
+    return pricing.cycle_price(m, slope) * wear.rate_stress(m, m.kv * abs(m.current_a) / m.energy_kwh)
 
 
 @kernel
@@ -95,7 +95,7 @@ def _stored(modules: Records, health: Records) -> tuple[float, float, float]:
 @kernel
 def _capability(
     modules: Records,
-    capabilities: Records,
+    health: Records,
     weights: Records,
     site_limit_kw: float,
     sign: float,
@@ -105,7 +105,7 @@ def _capability(
 ) -> _Limits:
     total_kw, power_limit_kw, least_kw, room_kwh, meter_kwh = 0.0, 0.0, math.inf, 0.0, 0.0
     for i, m in enumerate(modules):
-        power_limit_kw += capabilities[i].power_limit_kw[physics.way_of(sign)]
+        power_limit_kw += health[i].power_limit_kw[physics.way_of(sign)]
         if limit_kw(m, sign) > 0:
             total_kw += limit_kw(m, sign)
             least_kw = min(least_kw, physics.least_kw(m, sign))

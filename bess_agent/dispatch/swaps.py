@@ -6,11 +6,11 @@ import numpy as np
 
 from bess_agent.dispatch.view import limit_kw
 from common.battery import physics
-from common.numerics.arrays import FloatArray, Record, Records, float_fields, record_type
+from common.numerics.arrays import FloatArray, Record, Records, float_fields
 from common.numerics.jit import kernel, kernel_inline
 
 # A module's last planned power, and how long it has lately been a whole rating away from its plan.
-SWAP = record_type(float_fields("eased_kw", "unrest_s"))
+FIELDS = float_fields("eased_kw", "unrest_s")
 # The least time in which a module takes over or hands on its whole rating: the middle of the measured settling times.
 # Moving power over a few steps leaves little for a wrong response model to spoil.
 _SWAP_S = 8.0
@@ -73,49 +73,37 @@ def _are_runnable(modules: Records, powers_kw: FloatArray) -> bool:
 
 
 @kernel
-def wait_for_room(modules: Records, sign: float, acting_kw: FloatArray, site_kw: float, plan_kw: FloatArray) -> None:
+def wait_for_room(modules: Records, sign: float, site_kw: float, plan_kw: FloatArray) -> None:
     """At the site's limit, a module may rise only as earlier commands stop acting, which `acting_kw` bounds.
 
     Until then the modules of those commands keep the power, so that the guard has nothing to cut.
     """
     reserved_kw, moved_kw = 0.0, 0.0
     for i, m in enumerate(modules):
-        reserved_kw += _reserved_kw(m, sign, acting_kw[i], plan_kw[i])
-    excess_kw = min(-spare_kw(sign, acting_kw, site_kw, plan_kw), reserved_kw)
+        reserved_kw += _reserved_kw(m, sign, plan_kw[i])
+    excess_kw = min(-spare_kw(modules, sign, site_kw, plan_kw), reserved_kw)
     for i, m in enumerate(modules):
-        if moved_kw < excess_kw and sign * plan_kw[i] > acting_kw[i]:
-            power_kw = max(sign * plan_kw[i] - (excess_kw - moved_kw), acting_kw[i])
+        if moved_kw < excess_kw and sign * plan_kw[i] > m.acting_kw:
+            power_kw = max(sign * plan_kw[i] - (excess_kw - moved_kw), m.acting_kw)
             power_kw = power_kw if power_kw >= physics.least_kw(m, sign) else 0.0
             moved_kw, plan_kw[i] = moved_kw + sign * plan_kw[i] - power_kw, sign * power_kw
     for starting in (False, True):
         for i, m in enumerate(modules):
-            more_kw = min(_reserved_kw(m, sign, acting_kw[i], plan_kw[i]), moved_kw)
+            more_kw = min(_reserved_kw(m, sign, plan_kw[i]), moved_kw)
             runs = sign * plan_kw[i] + more_kw >= physics.least_kw(m, sign)
             if more_kw > 0 and runs and (starting or sign * m.command_kw > 0):
                 moved_kw, plan_kw[i] = moved_kw - more_kw, plan_kw[i] + sign * more_kw
 
 
 @kernel_inline
-def _reserved_kw(m: Record, sign: float, acting_kw: float, plan_kw: float) -> float:
+def _reserved_kw(m: Record, sign: float, plan_kw: float) -> float:
     """How much more a module can be given that needs no more of the site's limit."""
-    return max(min(acting_kw, limit_kw(m, sign)) - sign * plan_kw, 0.0)
+    return max(min(m.acting_kw, limit_kw(m, sign)) - sign * plan_kw, 0.0)
 
 
 @kernel
-def spare_kw(sign: float, acting_kw: FloatArray, site_kw: float, plan_kw: FloatArray) -> float:
+def spare_kw(modules: Records, sign: float, site_kw: float, plan_kw: FloatArray) -> float:
     """What is left of the site's limit if the plan, and all that may still be acting, act together."""
-    for i in range(len(plan_kw)):
-        site_kw -= max(sign * plan_kw[i], acting_kw[i])
+    for i, m in enumerate(modules):
+        site_kw -= max(sign * plan_kw[i], m.acting_kw)
     return site_kw
-
-
-@kernel
-def highest_kw(modules: Records, sign: float, acting_kw: FloatArray, site_kw: float, plan_kw: FloatArray) -> FloatArray:
-    """How far each module may be pushed: as far as it has reserved, and an equal part of what is spare."""
-    running, highest = 0, np.empty(len(modules))
-    for i in range(len(modules)):
-        running += 1 if plan_kw[i] else 0
-    part_kw = max(spare_kw(sign, acting_kw, site_kw, plan_kw), 0.0) / max(running, 1)
-    for i in range(len(modules)):
-        highest[i] = max(sign * plan_kw[i], acting_kw[i]) + part_kw
-    return highest

@@ -74,6 +74,10 @@ class Device(Protocol):
         """
         ...
 
+    def connection(self) -> tuple[float, float]:
+        """The import at the site's grid connection in kW, or NaN if it is not known, and that reading's age."""
+        ...
+
     def close(self) -> None:
         """Release connections. It writes nothing, because another agent may be in command."""
         ...

@@ -26,7 +26,7 @@ class Reading(NamedTuple):
 class Driver(Protocol):
     """A site's real modules, in the order of the fleet file. No method may wait for more than a small part of a step.
 
-    It may also have `frequency_hz()`, which returns the grid's frequency, and `close()`.
+    It may also have `frequency_hz()`, `import_kw()` for the grid connection's meter, and `close()`.
     """
 
     def read(self) -> Sequence[Reading | None]:
@@ -82,6 +82,10 @@ class OwnDevice:
 
     def frequency_hz(self, urgent: bool = False, astray: Collection[int] = (), every_s: float = 0.0) -> FloatArray:
         return np.array([getattr(self._driver, "frequency_hz", lambda: None)()], np.float64)
+
+    def connection(self) -> tuple[float, float]:
+        import_kw = getattr(self._driver, "import_kw", lambda: None)()
+        return math.nan if import_kw is None else float(import_kw), 0.0
 
     def close(self) -> None:
         getattr(self._driver, "close", lambda: None)()

@@ -39,7 +39,7 @@ class Accounts:
         self.modules["soc"], self.modules["temperature_c"] = soc, parameters["ambient_c"]
         self.stacks = np.zeros((len(parameters), 8), rainflow.TURN)
         self.totals = np.zeros(1, TOTALS)
-        self._parameters = parameters
+        self._exponents = parameters["aging_exponent"].tolist()
 
     def make_room(self, deepest: int) -> None:
         """Call it after each booking, with the size of the largest stack."""
@@ -54,7 +54,7 @@ class Accounts:
 
     def restore(self, row: int, turning_points: Sequence[float]) -> None:
         for point in turning_points:
-            self.make_room(_restore(self.modules, self._parameters, self.stacks, row, point))
+            self.make_room(_restore(self.modules, self._exponents[row], self.stacks, row, point))
 
 
 def earlier_wear(module: Module, closed_wear: float, turning_points: Sequence[float]) -> float:
@@ -63,8 +63,8 @@ def earlier_wear(module: Module, closed_wear: float, turning_points: Sequence[fl
 
 
 @kernel
-def _restore(modules: Records, parameters: Records, stacks: Records, row: int, point: float) -> int:
-    _count(modules[row], parameters[row], stacks, row, point)
+def _restore(modules: Records, exponent: float, stacks: Records, row: int, point: float) -> int:
+    _count(modules[row], exponent, stacks, row, point)
     return int(modules[row].stack_size)
 
 
@@ -98,7 +98,7 @@ def book_aging(
     if p.gated and a.stack_size and (soc - stacks[row, a.stack_size - 1].soc) * current_a >= 0:
         a.soc = soc  # a meter's noise, or the drain of standby, would hide the depth of the open range
     elif not math.isnan(soc):
-        counted = _count(a, p, stacks, row, soc)
+        counted = _count(a, p.aging_exponent, stacks, row, soc)
     a.cycle_stress = wear.cycle_stress(p, a.temperature_c)
     cycles = p.shallow_wear * 0.5 * c_rate * hours + (1 - p.shallow_wear) * counted
     a.wear += cycles * a.cycle_stress * wear.rate_stress(p, c_rate)
@@ -111,7 +111,7 @@ def book_aging(
 def shift(a: Record, stacks: Records, row: int, change: float) -> None:
     """Move the SoC and its open cycles together, which is no wear."""
     a.soc += change
-    for k in range(a.stack_size if change else 0):
+    for k in range(a.stack_size):
         stacks[row, k].soc += change
 
 
@@ -128,10 +128,10 @@ def add_up(modules: Records, totals: Record) -> int:
 
 
 @kernel_inline
-def _count(a: Record, p: Record, stacks: Records, row: int, soc: float) -> float:
+def _count(a: Record, exponent: float, stacks: Records, row: int, soc: float) -> float:
     """Add a sample to the rainflow count. Returns what the count grew by, which is not yet in `a.wear`."""
     a.soc = soc
-    a.stack_size, closed = rainflow.push(stacks, row, a.stack_size, soc, p.aging_exponent)
+    a.stack_size, closed = rainflow.push(stacks, row, a.stack_size, soc, exponent)
     top = stacks[row, a.stack_size - 1]
     counted = closed + (top.open_wear - a.open_wear)
     a.closed_wear, a.open_wear = a.closed_wear + closed, top.open_wear

@@ -8,17 +8,17 @@ from bess_agent.estimation.power import Finding
 from bess_agent.estimation.witness import Verdict
 from bess_agent.health.states import State, next_state
 from common.bus import reasons
-from common.numerics.arrays import Record, float_fields, int_fields, paired_fields, record_type
+from common.numerics.arrays import Record, float_fields, int_fields, paired_fields
 from common.numerics.jit import kernel_inline
 
-HEALTH = record_type(
+# Its part of the HEALTH record.
+FIELDS = (
     # `causes` holds the bits of `reasons` that brought it to its state, and `reason_bits` all that are to be reported.
     int_fields("state", "causes", "reason_bits")
     + paired_fields("shortfall")
     + float_fields("contradiction", "failure", "overwritten")
     + int_fields("foreign_writes")  # the device's count at the last reading
     + float_fields("relapses")  # how often it has lately left the state OK
-    + paired_fields("ceiling_kw")  # what a derated module delivers. Infinite in any other state
     # Of a faulted module: its mean power beyond the expectation, and the most of that which the others may offset.
     + float_fields("stray_kw", "confirmed_kw")
     + int_fields("fights_back")  # that power grew when it was offset

@@ -48,6 +48,9 @@ class PlantDevice:
     def frequency_hz(self, urgent: bool = False, astray: Collection[int] = (), every_s: float = 0.0) -> FloatArray:
         return self._measured["frequency_hz"]
 
+    def connection(self) -> tuple[float, float]:
+        return math.nan, math.inf
+
     def close(self) -> None:
         """There is nothing to release."""
 

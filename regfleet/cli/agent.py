@@ -97,11 +97,13 @@ def command(
 
 def _open(device: str, core: "AgentCore", clock: Clock) -> "Device":
     from bess_agent.drivers.own import OwnDevice
+    from bess_agent.plants.connection import Metered
     from bess_agent.plants.ideal import SimulatedBattery
     from bess_agent.plants.plant import PlantDevice
 
     if device == "simulated":
-        return SimulatedBattery(core.site, clock, core.estimator.socs["soc"].tolist(), core.settings.model)
+        battery = SimulatedBattery(core.site, clock, core.estimator.socs["soc"].tolist(), core.settings.model)
+        return Metered(battery, None, clock)
     if device in _MODBUS:
         from bess_agent.drivers.hardware import HardwareDevice
 
@@ -110,5 +112,5 @@ def _open(device: str, core: "AgentCore", clock: Clock) -> "Device":
     if all(callable(getattr(made, method, None)) for method in ("read", "write")):
         return OwnDevice(core.site, made, clock)
     if callable(getattr(made, "step", None)):
-        return PlantDevice(core.site, made, clock)
+        return Metered(PlantDevice(core.site, made, clock), None, clock)
     raise InputError(f'The device "{device}" was made as {made!r:.60}, which has neither read and write, nor step.')

@@ -179,5 +179,5 @@ def test_a_lost_module_keeps_its_room_for_as_long_as_it_holds_its_setting():
 def test_the_others_give_way_to_power_that_nobody_asked_for(shown_kw, left_kw):
     bench = planning([0, 50], soc=(0.5, 0.5), site={"max_power_kw": 60})
     bench.ask(50)
-    bench.measured["power_kw"][0] = shown_kw
+    bench.measured["power_kw"][0], bench.measured["setpoint_kw"] = shown_kw, (0, 50)
     assert bench.ask(50)[1] == left_kw

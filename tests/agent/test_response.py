@@ -94,7 +94,7 @@ def test_a_module_that_tapers_or_dies_is_made_up_for_and_taken_back(kind, sign, 
     assert site.hold(sign * 240, 200)[late:] == pytest.approx(sign * 240, abs=7)
     assert "module_tapering" in site.telemetry.reasons
     site.units["most_kw"][0] = math.inf
-    assert site.hold(sign * 240, 100) == pytest.approx(sign * 240, abs=20)
+    assert site.hold(sign * 240, 100) == pytest.approx(sign * 240, abs=16)
     assert (site.units["power_kw"][0], site.telemetry.reasons) == (pytest.approx(sign * 60, abs=3), [])
 
 

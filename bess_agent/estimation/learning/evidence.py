@@ -47,13 +47,11 @@ _OVERRULE, _RECENT_DOUBT, _RECENT_S = 3.0, 0.018, 3 * 3600.0
 
 
 @kernel
-def gather(
-    evidence: Records, parameters: Records, powers: Records, socs: Records, measured: Records, seconds: float
-) -> None:
+def gather(evidence: Records, modules: Records, measured: Records, seconds: float) -> None:
     """Take in a reading of every module, `seconds` after the last."""
     for i, e in enumerate(evidence):
-        s, reading, running = socs[i], measured[i], powers[i].command_kw != 0
-        keep, kv = max(1 - seconds / _RECENT_S, 0.0), physics.voltage_kv(parameters[i], s.soc)
+        s, reading, running = modules[i].soc, measured[i], modules[i].power.command_kw != 0
+        keep, kv = max(1 - seconds / _RECENT_S, 0.0), physics.voltage_kv(modules[i].parameters, s.soc)
         e.recent, e.surprise = keep * e.recent, keep * e.surprise
         e.resting_s = 0.0 if running else e.resting_s + seconds
         if seconds > _LONGEST_GAP_S or reading.fault:
@@ -61,7 +59,7 @@ def gather(
         elif _believable(e, kv, running, reading, seconds):
             _observe(e, s, kv, running, reading, seconds)
         else:
-            e.drawn += powers[i].cell_kw * seconds / 3600 / e.unit_kwh
+            e.drawn += modules[i].power.cell_kw * seconds / 3600 / e.unit_kwh
             if not math.isnan(e.soc):  # or the next believable step would seem to span all those in between
                 _observe_soc(e, s, e.drawn, False)
 

@@ -33,14 +33,14 @@ _MOST_FIXED, _MOST_TERM, _MOST_STANDBY = 0.03, 0.1, 0.015
 
 
 class Learner:
-    """It starts from the `parameters` of the datasheets, and changes them in place."""
+    """It starts from the datasheets' parameters in the ESTIMATE records `modules`, and changes them in place."""
 
-    def __init__(self, site: Site, parameters: Records) -> None:
+    def __init__(self, site: Site, modules: Records) -> None:
         # What outlasts a restart: the values, their variances, the flags, and a mark of their datasheet.
-        self.kept = np.zeros((len(parameters), 2 * COUNT + 2))
+        self.kept = np.zeros((len(modules), 2 * COUNT + 2))
         self.table = b""  # LEARNED_STATE rows, or nothing while no module has DC readings
         self.reasons: list[str] = []
-        stated = self._parameters = parameters
+        stated, self._modules = modules["parameters"], modules
         e = self._evidence = np.zeros(len(stated), EVIDENCE)
         e["unit_kv"], e["unit_kwh"] = stated["k0_kv"] + stated["k1_kv"] / 2, stated["energy_kwh"]
         e["unit_kw"] = e["unit_kv"] * stated["max_current_a"]
@@ -67,17 +67,15 @@ class Learner:
         self._unsampled_s = self._unapplied_s = 0.0
         self._started = False
 
-    def observe(self, powers: Records, socs: Records, measured: Records, seconds: float) -> None:
+    def observe(self, measured: Records, seconds: float) -> None:
         if not self._started:
             self._started = True
-            _apply(
-                self._evidence[:0], self._stated[:0], self._parameters[:0], 1.0
-            )  # loads the kernel before it is urgent
+            _apply(self._evidence[:0], self._stated[:0], self._modules[:0], 1.0)  # loads the kernel before it is urgent
             if self._restore(self.kept):
                 self._apply()
         self._unsampled_s += seconds
         if self._unsampled_s >= _SAMPLE_EVERY_S:
-            gather(self._evidence, self._parameters, powers, socs, measured, self._unsampled_s)
+            gather(self._evidence, self._modules, measured, self._unsampled_s)
             self._unapplied_s, self._unsampled_s = self._unapplied_s + self._unsampled_s, 0.0
             if self._unapplied_s >= _APPLY_EVERY_S and self._evidence["scale"].any():
                 self._apply()
@@ -91,7 +89,7 @@ class Learner:
 
     def _apply(self) -> None:
         seconds, self._unapplied_s = min(self._unapplied_s, 2 * _APPLY_EVERY_S), 0.0
-        _apply(self._evidence, self._stated, self._parameters, math.exp(seconds / _MEMORY_S))
+        _apply(self._evidence, self._stated, self._modules, math.exp(seconds / _MEMORY_S))
         values, variances = self._evidence["values"], estimates.variances(self._evidence)
         self._flag(values, np.sqrt(variances), seconds)
         e = self._evidence
@@ -146,7 +144,7 @@ class Learner:
 def _apply(evidence: Records, all_stated: FloatArray, modules: Records, growth: float) -> None:
     """The bounds keep the loss convex and rising, and always admit the stated values."""
     for i, e in enumerate(evidence):
-        m, stated, v = modules[i], all_stated[i], e.values
+        m, stated, v = modules[i].parameters, all_stated[i], e.values
         estimates.forget(e, growth)
         least, most = _RESISTANCE_BOUNDS
         estimates.bound(e, RESISTANCE, least * stated[RESISTANCE], most * stated[RESISTANCE])
