@@ -3,7 +3,7 @@
 import functools
 import math
 from collections import Counter
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from typing import TypeVar
 
 from aggregator.curves.dispatch import CurveDispatch
@@ -11,6 +11,7 @@ from aggregator.orders import Orders
 from aggregator.row import Row
 from aggregator.shortfall import Attempt, explain
 from aggregator.signal_dispatch import SignalDispatch, site_forecasts
+from aggregator.sites.connection import load_kw
 from aggregator.sites.record import SiteRecord
 from aggregator.sites.roles import SiteRoles
 from aggregator.stored_energy import store_of
@@ -174,6 +175,16 @@ class AggregatorCore:
         for site, power_kw in zip(self.sites.values(), row.site_kw, strict=False):
             views[site.name] = self._roles.annotated(site.name, site.view(power_kw, site.name in estimated, now_s))
         return views
+
+    def connections(self, unheard: Collection[str]) -> dict[str, list[float]]:
+        """The import, the load and the limits at each site that tells of its grid connection, with NaN for none."""
+        found = {}
+        for name, site in self.sites.items():
+            if site.telemetry and (own := site.telemetry.connection):
+                read_kw = (None, None) if name in unheard else (own.import_kw, load_kw(site.telemetry))
+                values = *read_kw, own.max_import_kw, own.max_export_kw
+                found[name] = [math.nan if kw is None else kw for kw in values]
+        return found
 
     def stop(self, now_s: float) -> dict[str, Setpoint]:
         """A last stop for every site."""

@@ -28,3 +28,4 @@ class Row:
     stored_high_kwh: float = math.nan
     soc: float = math.nan
     stored_usd_per_kwh: float = 0.0  # the price that the setpoints carried
+    connections: dict[str, list[float]] | None = None  # by site, as `aggregator.records.connection.COLUMNS`

@@ -222,6 +222,7 @@ class AggregatorService:
             return None
         core, standing = self._core, self._commands.handler.standing
         row = core.end_step()
+        row.connections = core.connections(row.estimated)
         holds = {
             "stale_signal": self._sample.stale and not core.plan.curve and row.bid_kw > 0,
             "two_aggregators": now_s < self._other_until_s,

@@ -38,14 +38,15 @@ def explain(
     unmentioned_kw = _UNMENTIONED * sum(site.rated_kw for site in attempt.sharing)
     undelivered_kw = abs(attempt.held_kw + attempt.sent_kw - delivered_kw)
     admitted = undelivered_kw <= unmentioned_kw or any(small in site.reasons for site in attempt.answers)
-    gave_way = any("connection_limit" in site.reasons for site in attempt.answers if site.connection)
+    giving_way = (site for site in attempt.answers if site.connection and "connection_limit" in site.reasons)
     causes = (
         ("sites_missing" if attempt.sites_missing else "power_limit", wanted_kw - unconnected_kw),
         ("connection_limit", min(wanted_kw, unconnected_kw) - power_limit_kw),
         ("soc_limit", min(wanted_kw, power_limit_kw) - sum(capability.limit_kw for capability in able)),
         ("forecast_error", abs(target_kw - attempt.dispatched_kw)),
         (small, abs(attempt.dispatched_kw - attempt.held_kw - attempt.sent_kw)),
-        ("connection_limit" if gave_way else small if admitted else "not_delivered", math.inf),
+        ("connection_limit", sum(abs(site.setpoint_kw - site.power_kw) for site in giving_way)),
+        (small if admitted else "not_delivered", math.inf),
     )
     left_kw, shortfall_kw = abs(target_kw - delivered_kw), dict[str, float]()
     for reason, most_kw in causes:

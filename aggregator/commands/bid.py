@@ -2,8 +2,9 @@
 
 from aggregator import headroom
 from aggregator.core import AggregatorCore
+from aggregator.sites import connection
 from common.errors import InputError
-from common.fleet.bid_check import check_bids
+from common.fleet.bid_check import LoadRange, check_bids
 from common.fleet.fleet import Fleet
 from common.markets.catalog import product_named
 from common.markets.energy.rule import Needs
@@ -16,7 +17,7 @@ _MOST_TIMES_RATED = 2
 
 def check_bid(core: AggregatorCore, fleet: Fleet, hold_minutes: float, bid_kw: float, product: str) -> str:
     """Warnings, or "". Raises InputError for a bid that must not be placed."""
-    check_bids(fleet, Schedule.constant(bid_kw, product))
+    check_bids(fleet, Schedule.constant(bid_kw, product), _loads(core))
     sold = product_named(product, fleet.settings)
     needs = headroom.needs_of(sold, bid_kw, hold_minutes)
     listed_kw = {site.name: sum(module.power_kw for module in site.modules) for site in fleet.sites}
@@ -26,6 +27,12 @@ def check_bid(core: AggregatorCore, fleet: Fleet, hold_minutes: float, bid_kw: f
     if rated_kw and all(rated_kw) and max(needs.discharge_kw, needs.charge_kw) > _MOST_TIMES_RATED * sum(rated_kw):
         raise InputError(f"The bid is {bid_kw:,.10g} kW, but the fleet is rated {sum(rated_kw):,.0f} kW. Is it in kW?")
     return f"{_award_warning(sold, bid_kw)} {_headroom_warning(core, needs, hold_minutes)}".strip()
+
+
+def _loads(core: AggregatorCore) -> dict[str, LoadRange]:
+    """A site that is seen to generate has more room to charge than its limit alone gives."""
+    now_kw = {name: connection.load_kw(site.telemetry) for name, site in core.sites.items() if site.telemetry}
+    return {name: LoadRange(least_kw=load_kw) for name, load_kw in now_kw.items() if load_kw < 0}
 
 
 def _award_warning(product: Product, bid_kw: float) -> str:

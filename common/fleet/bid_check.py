@@ -1,15 +1,18 @@
 """Whether a fleet has the power and the energy that a product asks of a bid."""
 
 import math
+from collections.abc import Mapping
 from typing import NamedTuple
 
 from common.battery import physics
 from common.battery.module import Module
 from common.errors import InputError
+from common.fleet.connection import NO_LIMITS
 from common.fleet.fleet import Fleet
 from common.markets.catalog import product_named
 from common.markets.product import Product
 from common.markets.schedule import Schedule
+from common.numerics.arrays import FloatArray
 
 
 class Means(NamedTuple):
@@ -32,13 +35,33 @@ class Limit(NamedTuple):
     reason: str
 
 
-def fleet_means(fleet: Fleet) -> Means:
+class LoadRange(NamedTuple):
+    """Of the other power behind a site's connection. One that is not known is taken to be any consumption."""
+
+    least_kw: float = 0.0
+    most_kw: float = math.inf
+
+    @classmethod
+    def of(cls, load_kw: FloatArray) -> "LoadRange":
+        return cls(float(load_kw.min()), float(load_kw.max()))
+
+
+Loads = Mapping[str, LoadRange]
+
+
+def fleet_means(fleet: Fleet, loads: Loads | None = None, at_worst: bool = False) -> Means:
+    """With each site's load where it leaves the most room in each direction, or `at_worst` the least."""
     sites = []
     for site in fleet.sites:
         modules = (_module_means(module, fleet.settings.model) for module in site.modules)
         own = Means(*map(sum, zip(*modules, strict=True)))
         most_kw = math.inf if site.max_power_kw is None else site.max_power_kw
-        sites.append(Means(*(min(kw, most_kw) for kw in own[:3]), *(kwh * (most_kw > 0) for kwh in own[3:])))
+        own = Means(*(min(kw, most_kw) for kw in own[:3]), *(kwh * (most_kw > 0) for kwh in own[3:]))
+        load = (loads or {}).get(site.name, LoadRange())
+        when_charging_kw, when_discharging_kw = reversed(load) if at_worst else load
+        discharge_kw = min(own.discharge_kw, site.limits.discharge_room_kw(when_discharging_kw))
+        charge_kw = min(own.charge_kw, site.limits.charge_room_kw(when_charging_kw))
+        sites.append(own._replace(discharge_kw=discharge_kw, charge_kw=charge_kw))
     return Means(*map(sum, zip(*sites, strict=True)))
 
 
@@ -66,8 +89,8 @@ def largest_bid(means: Means, product: Product) -> Limit:
     return min(Limit(has / need, words.format(has, need)) for has, need, words in rules if need)
 
 
-def check_bids(fleet: Fleet, schedule: Schedule) -> None:
-    """Raise InputError if a bid breaks its product's rule on power or energy.
+def check_bids(fleet: Fleet, schedule: Schedule, loads: Loads | None = None) -> None:
+    """Raise InputError if a bid breaks its product's rule on power or energy, whatever the sites' loads do.
 
     A product that follows a signal has no such rule: what a bid misses lowers its score. Nothing can be said of a
     fleet whose file does not list every site's modules.
@@ -79,18 +102,46 @@ def check_bids(fleet: Fleet, schedule: Schedule) -> None:
         bid_kw = max(period.bid_kw for period in schedule.periods if period.product == product.name)
         if product.curve is None or not bid_kw:
             continue
-        limit = largest_bid(fleet_means(fleet), product)
+        limit = largest_bid(fleet_means(fleet, loads), product)
         if bid_kw > limit.bid_kw * (1 + 1e-9):
+            behind = " behind its grid connections" * (limit != largest_bid(_unconnected_means(fleet), product))
             raise InputError(
                 f"{fleet.name}: a bid of {bid_kw:,.10g} kW breaks a rule of {product.name}, which needs "
-                f"{limit.reason}. The largest bid that fits is {rounded_down(limit.bid_kw):,.10g} kW."
+                f"{limit.reason}{behind}. The largest bid that fits is {rounded_down(limit.bid_kw):,.10g} kW."
             )
+
+
+def connection_warnings(fleet: Fleet, schedule: Schedule, loads: Loads | None = None) -> list[str]:
+    """A sentence for each bid that the batteries could serve, but for which the loads may leave too little room."""
+    if all(site.limits == NO_LIMITS for site in fleet.sites) or not all(site.modules for site in fleet.sites):
+        return []
+    worst, best, own = fleet_means(fleet, loads, at_worst=True), fleet_means(fleet, loads), _unconnected_means(fleet)
+    warnings = []
+    for product in (product_named(name, fleet.settings) for name in schedule.products):
+        bid_kw = max(period.bid_kw for period in schedule.periods if period.product == product.name)
+        needs = product.needs
+        shares = needs.discharge_kw + needs.free_discharge_kw, needs.charge_kw + needs.free_charge_kw
+        for way, share in zip(("discharge", "charge"), shares if product.curve else (1.0, 1.0), strict=True):
+            least_kw, most_kw, own_kw = (getattr(means, f"{way}_kw") for means in (worst, best, own))
+            if least_kw < min(share * bid_kw, own_kw) * (1 - 1e-9):
+                room = f"only {most_kw:,.0f} kW"
+                if round(least_kw) < round(most_kw):
+                    room = f"from {least_kw:,.0f} to {most_kw:,.0f} kW, depending on their loads"
+                warnings.append(
+                    f"A bid of {bid_kw:,.10g} kW of {product.name} needs {share * bid_kw:,.0f} kW to {way}, and the "
+                    f"grid connections leave {room}."
+                )
+    return warnings
 
 
 def rounded_down(power_kw: float) -> float:
     """To a whole kW, or to a thousandth where that would leave too little."""
     unit_kw = 1.0 if power_kw >= 100 else 0.001
     return round(math.floor(power_kw * (1 + 1e-10) / unit_kw) * unit_kw, 3)
+
+
+def _unconnected_means(fleet: Fleet) -> Means:
+    return fleet_means(fleet, {site.name: LoadRange(-math.inf, math.inf) for site in fleet.sites})
 
 
 def _module_means(module: Module, model: str) -> Means:

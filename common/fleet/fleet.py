@@ -7,7 +7,7 @@ from typing import Any
 from common.battery.module import Module
 from common.errors import InputError
 from common.files.problems import did_you_mean, quoted
-from common.fleet.connection import Limits
+from common.fleet.connection import NO_LIMITS, Limits
 from common.fleet.meter import ConnectionMeter, Meter
 from common.fleet.settings import Settings
 
@@ -31,6 +31,11 @@ class Site:
     @property
     def limits(self) -> Limits:
         return Limits(self.max_import_kw, self.max_export_kw)
+
+    @property
+    def has_connection(self) -> bool:
+        """Whether the file says anything of its grid connection."""
+        return bool(self.load or self.connection_meter or self.limits != NO_LIMITS)
 
 
 @dataclass(frozen=True)

@@ -176,4 +176,5 @@ def _journal(out: Path, fleet: Fleet, source: "Source") -> "Journal":
         "signal": {"source": source.name, "synthetic": source.synthetic},
         "settings": fleet.settings.model_dump(),
     }
-    return Journal(out, StepsFormat([site.name for site in fleet.sites], source.label, live=True), about)
+    names, connected = [site.name for site in fleet.sites], [site.name for site in fleet.sites if site.has_connection]
+    return Journal(out, StepsFormat(names, source.label, live=True, connected=connected), about)

@@ -12,7 +12,7 @@ from common.battery.module import Module, ModuleEntry, law_of
 from common.bus import wire
 from common.errors import InputError
 from common.files.problems import listing
-from common.fleet.bid_check import check_bids
+from common.fleet.bid_check import LoadRange, check_bids, connection_warnings
 from common.fleet.fleet import Fleet, Site
 from common.fleet.fleet_file import BUILT_IN, FORMAT, load_fleet
 from common.markets.bids import Bids
@@ -107,9 +107,11 @@ def command(
 
 def _check_rules(fleet: Fleet, bids: Bids | None) -> None:
     """Those by which `simulate` refuses a fleet, whatever its signal."""
-    check_bids(
-        fleet, Schedule(bids.periods) if bids else Schedule.constant(fleet.bid_kw or 0.0, fleet.settings.product)
-    )
+    schedule = Schedule(bids.periods) if bids else Schedule.constant(fleet.bid_kw or 0.0, fleet.settings.product)
+    loads = _read_loads(fleet)
+    check_bids(fleet, schedule, loads)
+    for warning in connection_warnings(fleet, schedule, loads):
+        click.echo(f"Warning: {warning}", err=True)
     for site in fleet.sites:
         wire.require_fit(site)
     largest = max(fleet.sites, key=lambda site: len(site.modules))
@@ -117,6 +119,21 @@ def _check_rules(fleet: Fleet, bids: Bids | None) -> None:
         from bess_agent.lock_step import warm_up
 
         warm_up(largest, fleet.settings, DEFAULT_STEP_S)
+
+
+def _read_loads(fleet: Fleet) -> dict[str, LoadRange]:
+    """With neither a file nor a meter, a site can only be simulated, and then it has no load."""
+    ranges = {site.name: LoadRange(0.0, 0.0) for site in fleet.sites if not site.connection_meter}
+    for site in fleet.sites:
+        if site.load and site.modules:
+            from regfleet.simulation.loads import load_of
+
+            profile = load_of(site, chosen_zone())
+            least_kw, most_kw = ranges[site.name] = LoadRange.of(profile.load_kw)
+            rows = f"{count(len(profile.load_kw), 'row')} {profile.coverage()}"
+            for note in (f"{rows}, between {least_kw:,.10g} and {most_kw:,.10g} kW.", *profile.notes):
+                click.echo(f"Note: The load of {site.name}: {note}", err=True)
+    return ranges
 
 
 def _limits_of_simulate(fleet: Fleet, bids: Bids | None) -> Iterator[str]:

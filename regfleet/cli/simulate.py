@@ -97,6 +97,8 @@ def command(
         distributed.require_fit(job)
     with errors.status("Preparing. The first run compiles its solvers, which takes a little while."):
         job.prepare()
+    for note in job.connection_notes:
+        click.echo(f"Note: {note}", err=True)
     with contextlib.ExitStack() as stack:
         exchange: Exchange
         if in_process:

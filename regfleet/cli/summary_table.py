@@ -57,9 +57,22 @@ def _remarks(summary: dict[str, Any]) -> list[str]:
         trade = "sold" if net_kwh > 0 else "bought"
         target = "" if (soc := summary["basepoint_target_soc"]) is None else f", around SoC {soc:.2f}"
         lines.append(f"Basepoint: {traded_kwh:,.0f} kWh traded, {abs(net_kwh):,.0f} kWh net {trade}{target}")
+    lines += [_connection(name, figures) for name, figures in summary.get("connections", {}).items()]
     shortfalls = summary["shortfall_kwh"].items()
     lines += [f"Missed {kwh:,.2f} kWh: {explain(reason)}." for reason, kwh in shortfalls if kwh >= 0.005]
     return [*lines, *summary["hints"]]
+
+
+def _connection(site: str, figures: dict[str, Any]) -> str:
+    line = "Connection of {}: it imported up to {peak_import_kw:,.0f} kW and exported up to {peak_export_kw:,.0f} kW."
+    if figures["past_limit_s"]:
+        line += (
+            " The batteries had a part in {past_limit_s:,.10g} s past a limit, {past_limit_longest_s:,.10g} s at the "
+            "longest, and in {past_limit_kwh:,.2f} kWh."
+        )
+    if figures["load_past_limit_s"]:
+        line += " The load alone was past a limit for {load_past_limit_s:,.10g} s."
+    return line.format(site, **figures)
 
 
 def _scores(summary: dict[str, Any]) -> list[str]:

@@ -51,6 +51,11 @@ _HEADROOM = {
     "needed_kw": ("needed_kw", 1, "The power that the bids of now and the coming hour need."),
     "needed_seconds": ("needed_minutes", 60, "For how long that power is needed."),
 }
+_CONNECTION = {
+    "import_kw": "What its grid connection imports. Export is negative.",
+    "max_import_kw": "The limit in force on that import.",
+    "max_export_kw": "The limit in force on export.",
+}
 _SITE_TOTALS = {
     "throughput_kwh": "Energy that the site moved.",
     "loss_kwh": "Energy that the site lost in conversion.",
@@ -160,6 +165,8 @@ def _site_families(sites: list[SiteNow], now_s: float) -> Iterator[Metric]:
     yield _family("site_modules", "How many of its modules are in each state of health.", ["site", "health"], counts)
     flagged = ((site.name, len(site.flagged)) for site in sites if site.fresh and len(site.state.learned))
     yield each("modules_unlike_peers", "Its modules whose resistance or capacity has left their peers'.", flagged)
+    for field, meaning in _CONNECTION.items():
+        yield each(f"connection_{field}", meaning, ((n, getattr(t.connection, field)) for n, t in own if t.connection))
     for total, meaning in _SITE_TOTALS.items():
         yield each(f"{total}_total", meaning, ((name, getattr(heard.totals, total)) for name, heard in own))
 

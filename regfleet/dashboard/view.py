@@ -13,6 +13,7 @@ from aggregator.status.product import sold
 from aggregator.status.sites import IDLE_SHARE, MAY_BE_LAG, NOT_STOPPED
 from common.bus import reasons
 from common.bus.messages import LEARNED
+from common.fleet.connection import by_site
 from regfleet.dashboard import present
 from regfleet.dashboard.board import STORE_EVERY_STEPS, Board, StorePoint
 from regfleet.dashboard.headline import headline
@@ -79,6 +80,7 @@ def _words(codes: list[str]) -> list[str]:
 def _fleet(board: Board, sites: list[SiteNow]) -> dict[str, Any] | None:
     if (fleet := board.fleet) is None:
         return None
+    limits = list(by_site(fleet.max_import_kw, fleet.max_export_kw).items())
     return {name: getattr(fleet, name) for name in _FLEET_FIELDS} | {
         "estimated": board.points[-1].estimated,
         "measured": not all(site.estimated for site in fleet.sites.values()),
@@ -96,6 +98,8 @@ def _fleet(board: Board, sites: list[SiteNow]) -> dict[str, Any] | None:
         "trades": [asdict(trade) for trade in fleet.trades[:_MOST_LISTED] if trade.power_kw],
         "out": fleet.out[:_MOST_LISTED],
         "out_count": len(fleet.out),
+        "limits": [f"{name} may {own.in_words()}" for name, own in limits[:_MOST_LISTED]],
+        "limit_count": len(limits),
     }
 
 
@@ -187,6 +191,7 @@ def _card(site: SiteNow, board: Board, now_s: float, most_modules: int | None) -
         "estimated": site.estimated,
         "soc": site.soc,
         "frequency_hz": own and own.frequency_hz,
+        "connection": asdict(own.connection) if own and own.connection else None,
         "module_count": len(state.modules),
         "modules": modules,
         "learned_count": len(state.learned),

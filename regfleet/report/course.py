@@ -6,12 +6,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from aggregator.records.connection import ConnectionCourse
 from common.markets.catalog import product_named
 from common.markets.clock import HOUR_S
 from common.markets.energy.rule import Trade
 from common.markets.product_settings import ProductSettings
 from common.markets.timeline import Timeline
 from common.numerics.arrays import FloatArray, Records
+from regfleet.report.connections import connection_charts
 from regfleet.report.series import rounded, spaced, telling_steps
 from regfleet.report.time_axis import TimeAxis, short_seconds
 
@@ -60,6 +62,7 @@ class Course:
     moved_kwh: Mapping[str, float]
     response: Response | None
     trades: list[Trade]
+    connections: Mapping[str, ConnectionCourse]
 
 
 @dataclass(frozen=True)
@@ -96,6 +99,7 @@ def course_view(course: Course, summary: Mapping[str, Any], shared_by: int = 1) 
         },
         "bids": _bids(course, axis) if len(course.bids) > 1 else None,
         "sites": sites,
+        "connections": connection_charts(course.connections, summary.get("connections", {}), axis, shared_by),
         "scores": axis.place_hours(summary["hourly_scores"]),
         "qualifying_score": product["qualifying_score"],
         "pay": axis.place_hours({"hour": hour["hour"], "pay": hour["pay"]} for hour in money.get("hours", [])),

@@ -59,6 +59,7 @@ def _course(logged: LoggedDay, due_kw: FloatArray, summary: dict[str, Any]) -> C
         moved_kwh={name: site["throughput_kwh"] for name, site in summary["sites"].items()},
         response=response if any(product_named(bid.product, logged.settings).curve for bid in bids) else None,
         trades=logged.trades,
+        connections=steps.connections,
     )
 
 

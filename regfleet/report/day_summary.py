@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from aggregator.records import steps_file
+from aggregator.records.connection import connection_figures
 from aggregator.status.supervisor import some
 from common.fleet.settings import Settings
 from common.markets.clock import HOUR_S, zone_name
@@ -93,6 +94,7 @@ def day_summary(
         "basepoint_net_kwh": float(steps.basepoint_kw.sum()) * hours,
         **(costs or dict.fromkeys((*_COSTS, "total_usd"))),
         "sites": _sites(steps, about.get("sites") if costs else None),
+        "connections": {name: connection_figures(course, steps.step_s) for name, course in steps.connections.items()},
         "outages": outages,
         "commands": [event for event in events if event["kind"] in _COMMANDS],
         "events": [event for event in events if event["kind"] not in _COMMANDS],

@@ -21,7 +21,7 @@ from regfleet.report.learned import learned_view
 from regfleet.report.wording import adding_up, amount, change, clock, duration, number, percent, usd, wall
 
 _FILES = Path(__file__).with_name("files")
-_FIGURES = ("axes", "power", "response", "periods", "modules", "studies", "day")
+_FIGURES = ("axes", "power", "connection", "response", "periods", "modules", "studies", "day")
 _SCRIPTS = (*(_FILES / "figures" / f"{name}.js" for name in _FIGURES), _FILES / "report.js")
 _ROOT = r"(?:[A-Za-z]:[\\/]|\\\\|~?/)"
 # A folder's name may hold spaces, so in a sentence only a file's extension tells where the path ends.

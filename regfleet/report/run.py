@@ -97,6 +97,7 @@ def _course(result: Result) -> Course:
         moved_kwh={name: summary["sites"][name]["throughput_kwh"] for name in result.site_names},
         response=Response(*response) if response else None,
         trades=result.trades,
+        connections=result.connections,
     )
 
 

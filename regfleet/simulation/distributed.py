@@ -163,10 +163,11 @@ def over_broker(
         exchange = stack.enter_context(contextlib.closing(OverBroker(job, endpoint, topics, speed)))
         children = stack.enter_context(Children())
         exchange.checks = [*checks, children.check]
-        settings, boots = job.fleet.settings, exchange.agent_boots
+        settings, boots, loads = job.fleet.settings, exchange.agent_boots, job.loads.by_site
+        shared = exchange.boot, endpoint, topics, job.plant
         children.start(
             [
-                Orders(site, settings, job.pace, job.grid, boots[site.name], exchange.boot, endpoint, topics, job.plant)
+                Orders(site, settings, job.pace, job.grid, boots[site.name], *shared, loads.get(site.name))
                 for site in job.fleet.sites
             ]
         )

@@ -35,8 +35,9 @@ class InProcess:
 
     def __init__(self, job: Job) -> None:
         self.boot, self._pace = new_boot(), job.pace
+        settings, step_s, loads = job.fleet.settings, job.pace.step_s, job.loads.by_site
         self._agents = {
-            site.name: LockStepAgent(site, job.fleet.settings, job.pace.step_s, new_boot(), job.plant, job.grid)
+            site.name: LockStepAgent(site, settings, step_s, new_boot(), job.plant, job.grid, loads.get(site.name))
             for site in job.fleet.sites
         }
 

@@ -12,7 +12,7 @@ from bess_agent.lock_step import Grid, warm_up
 from bess_agent.plants.choice import PlantChoice, check_plant
 from common.bus.messages import Telemetry
 from common.errors import InputError
-from common.fleet.bid_check import check_bids
+from common.fleet.bid_check import check_bids, connection_warnings
 from common.fleet.fleet import Fleet
 from common.markets.catalog import product_named
 from common.markets.frequency import Frequency
@@ -20,6 +20,7 @@ from common.markets.product import Product
 from common.markets.schedule import Schedule
 from common.markets.signal import Signal
 from regfleet.simulation import out_dir
+from regfleet.simulation.loads import SiteLoads, site_loads
 from regfleet.simulation.pace import Pace
 
 if TYPE_CHECKING:
@@ -61,6 +62,15 @@ class Job:
         # The ideal plant has no delay for a finer pace to show.
         return Pace.of(self.signal, fine=self.plant != "ideal" and any(each.lag_s for each in self.products))
 
+    @functools.cached_property
+    def loads(self) -> SiteLoads:
+        return site_loads(self.fleet, self.signal)
+
+    @property
+    def connection_notes(self) -> list[str]:
+        """What was assumed of the loads, and what they mean for the bid."""
+        return [*self.loads.notes, *connection_warnings(self.fleet, self.sold, self.loads.ranges)]
+
     @property
     def grid(self) -> Grid | None:
         pace = self.pace
@@ -76,7 +86,7 @@ class Job:
             raise InputError(f"{self.signal.source}: the signal has no samples.")
         for product in self.products:
             self._check_request(product)
-        check_bids(fleet, schedule)
+        check_bids(fleet, schedule, self.loads.ranges)
         if self.market:
             self.market.check(self.signal, fleet.settings, schedule)
         if self.out is not None:

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, TextIO
 
 import numpy as np
 
-from aggregator.records import steps_file
+from aggregator.records import connection, steps_file
 from aggregator.row import Row
 from common.bus.messages import MODULE_STATE, Telemetry
 from common.files.spreadsheet import as_text
@@ -38,6 +38,8 @@ class Recorder(contextlib.ExitStack):
         modules = [f"{site.name}/{module.name}" for site in job.fleet.sites for module in site.modules]
         self._local = isinstance(job.signal, Frequency)
         self._kept = _ALWAYS + _ON_FREQUENCY * self._local
+        self._connected = list(job.loads.by_site)
+        self._connections = [self.enter_context(Columns(0, len(connection.COLUMNS))) for _ in self._connected]
         self._columns = self.enter_context(Columns(len(self._kept), len(self._names)))
         self._module_kw = self.enter_context(Columns(0, len(modules))) if job.trace else None
         samples = len(job.signal)
@@ -45,7 +47,7 @@ class Recorder(contextlib.ExitStack):
         snapshots = np.arange((samples - 1) % stride, samples, stride)
         self._snapshot_steps, self._due = snapshots, [math.inf, *reversed(snapshots.tolist())]
         self._snapshots: list[bytes] = []
-        self._format = steps_file.StepsFormat(self._names, self._label)
+        self._format = steps_file.StepsFormat(self._names, self._label, connected=self._connected)
         self._steps = self._open(steps_file.NAME, self._format.header)
         self._modules = self._open("modules.csv", "") if job.trace else None
         self._module_line = "%s" + ",%.4f" * len(modules) + "\n"
@@ -59,6 +61,9 @@ class Recorder(contextlib.ExitStack):
         if self._local:
             numbers += row.signal, row.stored_kwh, row.stored_low_kwh, row.stored_high_kwh
         self._columns.add(numbers + row.site_kw)
+        if row.connections:
+            for name, columns in zip(self._connected, self._connections, strict=True):
+                columns.add(row.connections[name])
         if self._steps:
             self._steps.write(self._format.line(row))
 
@@ -101,6 +106,10 @@ class Recorder(contextlib.ExitStack):
             trades=self._trades,
             schedule=self._job.sold,
             scorecard=scorecard,
+            connections={
+                name: connection.ConnectionCourse(*own.arrays()[1].T)
+                for name, own in zip(self._connected, self._connections, strict=True)
+            },
             **columns,
         )
 

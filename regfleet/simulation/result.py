@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 from typing import Any
 
+from aggregator.records.connection import ConnectionCourse
 from common.fleet.fleet import Fleet
 from common.markets.energy.rule import Trade
 from common.markets.schedule import Schedule
@@ -32,6 +33,8 @@ class Result:
 
     `signal` is the request per unit of `bid_kw`. `frequency_hz` and the stored energy with its band are None unless the
     product answers frequency. `trades` are the baselines other than 0, with their times as instants.
+
+    `connections` has the course of the grid connection for each site with a limit, a meter or a load.
     """
 
     fleet: Fleet = field(repr=False)
@@ -52,6 +55,7 @@ class Result:
     trades: list[Trade] = field(default_factory=list, repr=False)
     schedule: Schedule | None = field(default=None, repr=False)
     scorecard: Scorecard | None = field(default=None, repr=False)  # not public API
+    connections: dict[str, ConnectionCourse] = field(default_factory=dict, repr=False)
 
     @property
     def time_s(self) -> FloatArray:

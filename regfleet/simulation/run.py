@@ -3,7 +3,7 @@
 import contextlib
 import gc
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -11,15 +11,17 @@ import numpy as np
 from aggregator.core import AggregatorCore
 from aggregator.orders import Orders
 from aggregator.records.accounts import Accounts
+from aggregator.records.connection import connection_figures
 from aggregator.records.learned import learned
 from aggregator.row import Row
-from common.bus.messages import MODULE_STATE, Telemetry
+from common.bus.messages import MODULE_STATE, Telemetry, Truth
 from common.errors import RunError
 from common.files.writing import write_json
 from common.markets.clock import zone_name
 from regfleet.simulation import out_dir
 from regfleet.simulation.exchange import Exchange, InProcess
 from regfleet.simulation.job import Job
+from regfleet.simulation.loads import sample_means_kw
 from regfleet.simulation.recorder import Recorder
 from regfleet.simulation.result import Result
 from regfleet.simulation.true_figures import TrueFigures
@@ -79,6 +81,11 @@ class _Run:
         )
         self._core.orders = Orders(job.sold)
         self._accounts = Accounts(self._core, signal.label, signal.step_s)
+        self._loads_kw = {
+            name: sample_means_kw(load, len(signal), signal.step_s) for name, load in job.loads.by_site.items()
+        }
+        limits = np.array([site.limits for site in fleet.sites], float).tolist()
+        self._connected = [(i, name, limits[i]) for i, name in enumerate(self._names) if name in self._loads_kw]
         self._truth = TrueFigures(fleet.settings, signal.step_s)
 
     def finish(self, greetings: Mapping[str, Telemetry]) -> Result:
@@ -95,7 +102,11 @@ class _Run:
         summary["plant"] = {"name": "own" if callable(job.plant) else job.plant} | self._truth.summary()
         names = {site.name: [module.name for module in site.modules] for site in job.fleet.sites}
         summary["learned"] = learned(self._core.sites, names)
-        return self._recorder.result(summary, self._accounts.scorecard)
+        result = self._recorder.result(summary, self._accounts.scorecard)
+        summary["connections"] = {
+            name: connection_figures(course, job.signal.step_s) for name, course in result.connections.items()
+        }
+        return result
 
     def _run_steps(self) -> None:
         job, core, exchange, recorder, pace = self._job, self._core, self._exchange, self._recorder, self._pace
@@ -125,6 +136,8 @@ class _Run:
                     job.progress(end)
 
     def _record_step(self, row: Row, answers: Mapping[str, Telemetry]) -> None:
+        if self._connected:
+            self._add_connections(row, [answers[name].truth for name in self._names])
         self._accounts.add(row)
         self._recorder.add(row)
         if self._job.plant == "realistic":
@@ -144,12 +157,22 @@ class _Run:
             if sample < end - 1:
                 site_kw = [trail.power_kw[(index + 1) * ticks - 1] for trail in trails]
                 row = self._core.row(self._instants_s.item(sample), hz.item(sample), site_kw, [])
+            if self._connected:
+                self._add_connections(row, [trail.truths[index] if trail.truths else None for trail in trails])
             self._accounts.add(row)
             self._recorder.add(row)
             if trails[0].truths:
                 self._truth.add(row, [trail.truths[index] for trail in trails])
             if self._job.trace:
                 self._recorder.add_modules(row.time_s, [kw for trail in trails for kw in trail.module_kw[index]])
+
+    def _add_connections(self, row: Row, truths: Sequence[Truth | None]) -> None:
+        """From the load and what the plant really did, and not from the meter that the agent goes by."""
+        sample, row.connections = self._accounts.steps, {}
+        for column, name, limits_kw in self._connected:
+            battery_kw = truth.power_kw if (truth := truths[column]) else row.site_kw[column]
+            load_kw = self._loads_kw[name].item(sample)
+            row.connections[name] = [load_kw - battery_kw, load_kw, *limits_kw]
 
     def _record_ticks(self, row: Row, step: int, first: int, sites_kw: list[list[float]]) -> None:
         """A tick's power is measured at its end, when the frequency is the next tick's. It is stamped at its middle."""
@@ -169,6 +192,6 @@ def _context(job: Job) -> dict[str, object]:
             "start": signal.label(signal.instants_s.item(0)),
             "end": signal.label(signal.instants_s.item(-1) + signal.step_s),
             "zone": zone_name(signal.zone),
-            "notes": list(signal.notes),
+            "notes": [*signal.notes, *job.connection_notes],
         },
     }

@@ -20,6 +20,7 @@ from common.fleet.settings import Settings
 if TYPE_CHECKING:
     from bess_agent.lock_step import Grid
     from bess_agent.plants.choice import PlantChoice
+    from bess_agent.plants.connection import Load
     from regfleet.simulation.pace import Pace
 
 _GREET_EVERY_S = 0.5
@@ -38,6 +39,7 @@ class Orders:
     endpoint: Endpoint
     topics: Topics
     plant: "PlantChoice"
+    load: "Load | None" = None
 
 
 def serve(orders: Orders, finished: threading.Event) -> None:
@@ -49,7 +51,9 @@ def serve(orders: Orders, finished: threading.Event) -> None:
     site, topics = orders.site, orders.topics
     if orders.settings.solver == "builtin":
         warm_up(site, orders.settings, orders.pace.step_s, orders.plant)
-    agent = LockStepAgent(site, orders.settings, orders.pace.step_s, orders.boot, orders.plant, orders.grid)
+    agent = LockStepAgent(
+        site, orders.settings, orders.pace.step_s, orders.boot, orders.plant, orders.grid, orders.load
+    )
     status_topic, telemetry_topic = topics.status(site.name), topics.telemetry(site.name)
     names = [module.name for module in site.modules]
     goodbye = wire.encode(Status(orders.boot, False, names))

@@ -4,7 +4,7 @@ import functools
 from typing import Any
 
 from common.errors import InputError
-from common.fleet.bid_check import fleet_means, largest_bid, rounded_down
+from common.fleet.bid_check import Means, fleet_means, largest_bid, rounded_down
 from common.fleet.fleet import Fleet
 from common.markets.catalog import product_named
 from common.markets.clock import HOUR_S
@@ -40,8 +40,11 @@ def size(
     product = product_named(fleet.settings.product, fleet.settings)
     bar = Bar.of(product, min_score, max_missed)
     fleet.require_modules(*fleet.sites)
-    power_kw = round(fleet_means(fleet).discharge_kw, 6)
-    bids, top = _sweep_of(fleet, product, power_kw, min_bid_kw, max_bid_kw)
+    means = fleet_means(fleet, Job(fleet, signal).loads.ranges)
+    power_kw = round(means.discharge_kw, 6)
+    if not power_kw and fleet_means(fleet).discharge_kw:
+        raise InputError(f"{fleet.name}: its grid connections leave no room to discharge, so no bid can be served.")
+    bids, top = _sweep_of(means, product, power_kw, min_bid_kw, max_bid_kw)
     Job(fleet.changed(bids.high_kw), signal, market=market).prepare()
     ideal = None if product.curve else _ideal_score(product, signal)
 
@@ -81,12 +84,12 @@ def size(
 
 
 def _sweep_of(
-    fleet: Fleet, product: Product, power_kw: float, min_bid_kw: float | None, max_bid_kw: float | None
+    means: Means, product: Product, power_kw: float, min_bid_kw: float | None, max_bid_kw: float | None
 ) -> tuple[BidRange, str]:
     """The bids to try, and the words for where they end by default."""
     if product.curve is None:
         return bid_range(power_kw, min_bid_kw, max_bid_kw), f"the {power_kw:,.0f} kW that the fleet can deliver"
-    limit = largest_bid(fleet_means(fleet), product)
+    limit = largest_bid(means, product)
     most_kw = rounded_down(limit.bid_kw)
     bids = bid_range(most_kw, min_bid_kw, max_bid_kw, f"{product.name} allows this fleet")
     words = f"what fits in {most_kw:,.10g} kW: {product.name} needs {limit.reason}"

@@ -155,3 +155,28 @@ def test_copies_of_the_orders_agree_on_the_later_limit_and_in_a_tie_on_the_lower
 def test_ctl_refuses_what_is_unclear_before_it_connects(words, message):
     done = CliRunner().invoke(main, ["ctl", *words.split(), "--broker", "mqtt://127.0.0.1:1"])
     assert (done.exit_code, message in done.output) == (2, True), done.output
+
+
+def test_the_log_and_the_days_report_have_the_connection(rig):
+    path, north = rig.folder / "fleet.toml", rig.sites["north"]
+    path.write_text(path.read_text().replace('name = "north"\n', 'name = "north"\nmax_import_kw = 300\n'))
+    north.reports["connection"] = {"import_kw": 340.0, "max_import_kw": 300.0, "max_export_kw": None}
+
+    (rig.folder / "signal.csv").write_text(
+        "time,signal\n" + "".join(f"2026-02-01 06:00:{2 * i:02d},-0.5\n" for i in range(30))
+    )
+
+    @rig.play("--out", "log", "--signal", "signal.csv")
+    def _():
+        yield from rig.wait(12)
+        north.reports["connection"]["import_kw"] = None
+        yield from rig.wait(5)
+
+    done = CliRunner().invoke(main, ["report", "log", "--json"])
+    assert done.exit_code == 0, done.output
+    day = json.loads(done.stdout)
+    figures = day["connections"]["north"]
+    assert list(day["sites"]) == ["north", "south"]
+    assert [figures[key] for key in ("peak_import_kw", *LIMITS)] == [340, 300, None]
+    assert figures["past_limit_s"] >= 16
+    assert figures["unmeasured_s"] >= 6

@@ -43,6 +43,7 @@
     byId("paused").hidden = !fleet?.paused || problems.some((problem) => problem.code === "paused");
     say("simulated", simulated_count ? `Simulated batteries. No real power flows at ${some(simulated, simulated_count)}.` : "");
     say("out", fleet?.out_count ? `Out for maintenance: ${some(fleet.out, fleet.out_count)}.` : "");
+    say("limits", fleet?.limit_count ? `Limited by order: ${some(fleet.limits, fleet.limit_count)}.` : "");
     const [input, real] = fleet?.product.by_frequency ? ["frequency", "a grid's"] : ["signal", "a market's"];
     say("synthetic", fleet?.synthetic ? `Synthetic ${input}. The fleet follows a generated ${input}, not ${real}.` : "");
   }

@@ -38,6 +38,12 @@ const Sites = (() => {
     return [module.name, ...cells];
   }
 
+  function connectionLine({ import_kw, max_import_kw, max_export_kw }) {
+    const flow = import_kw === null ? "is not measured" : `${import_kw < 0 ? "exports" : "imports"} ${kw(Math.abs(import_kw))}`;
+    const limits = [["import", max_import_kw], ["export", max_export_kw]].filter(([, limit]) => limit !== null);
+    return `The connection ${flow}.${limits.length ? ` It may ${limits.map(([way, limit]) => `${way} ${kw(limit)}`).join(" and ")}.` : ""}`;
+  }
+
   function showSite(card, site) {
     const part = (selector) => card.querySelector(selector);
     card.dataset.site = site.name;
@@ -51,10 +57,12 @@ const Sites = (() => {
     write(part(".soc"), site.soc === null ? "unknown" : percent(site.soc));
     write(part(".frequency"), hz(site.frequency_hz));
     part(".frequency").parentElement.hidden = site.frequency_hz === null;
+    write(part(".connection"), site.connection ? connectionLine(site.connection) : "");
+    part(".connection").hidden = !site.connection;
     write(part(".reasons"), [...ramping(site.ramping_down), ...site.reasons].join("; "));
     write(part(".age"), site.fresh ? "" : site.age_s === null ? "No telemetry has been heard." : `Last heard ${duration(site.age_s)} ago.`);
     part(".age").classList.toggle("bad", site.health !== "out" && site.health !== "finished");
-    for (const own of [".soc", ".frequency", ".modules", ".learned"]) part(own).classList.toggle("stale", !site.fresh);
+    for (const own of [".soc", ".frequency", ".connection", ".modules", ".learned"]) part(own).classList.toggle("stale", !site.fresh);
     const longest = site.modules.reduce((most, module) => Math.max(most, module.name.length), LEAST_NAME);
     part(".modules").style.setProperty("--name-length", Math.min(longest, MOST_NAME));
     list(part(".modules"), "module-template", site.modules, (cell, module) => showModule(cell, module, site.fresh));

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from aggregator.records import connection
 from common.errors import InputError
 from common.files.numbers import decimal_mark
 from common.files.tables import Row, Table, is_blank, open_tables
@@ -108,9 +109,14 @@ class StepsReader:
             self._needed["bid_kw"] = bids[-1]
             if "product" not in self._texts:
                 sheet.notes.append("It has no column product, so regd is assumed. --product names another.")
-        self._powers = [i for i, name in enumerate(keys) if name.endswith("kw")]
+        self._powers = [i for i, name in enumerate(keys) if name.endswith("kw") and "/" not in str(header[i])]
         self._sites = [i for i in self._powers if i not in (*self._needed.values(), *self._optional.values())] * sites
         self._site_names = [tidy(str(header[i])).lstrip("'")[:-3] for i in self._sites]
+        places = {tidy(str(cell)).lstrip("'"): i for i, cell in enumerate(header)}
+        headings = {name: [connection.heading(name, each) for each in connection.COLUMNS] for name in self._site_names}
+        self._connected = [name for name, own in headings.items() if places.keys() >= set(own)]
+        self._connections = [places[each] for name in self._connected for each in headings[name]]
+        sheet.used |= {i for text, i in places.items() if text.partition("/")[2] in connection.COLUMNS and not sites}
         self._products: dict[str, int] = {}
         self._estimates: dict[object, int] = {"": 0}
         self.estimate_notes: list[str] = []
@@ -150,6 +156,8 @@ class StepsReader:
             instants_s=times.time_s,
             product_numbers=products.astype(np.intp),
             site_kw=times.values[len(times.values) - len(self._sites) :].T,
+            connected=self._connected,
+            connection_kw=times.values[2 + len(self._needed) + len(self._optional) :][: len(self._connections)].T,
             estimated=is_estimated[estimates.astype(np.intp)],
             **columns,
         )
@@ -178,7 +186,7 @@ class StepsReader:
                     block.fault(rows[0], column, f"but {error}")
         if (column := self._texts.get("estimated")) is not None:
             estimates[:] = [self._estimates.setdefault(cell, len(self._estimates)) for cell in block.cells[column]]
-        optional = [block.numbers(column, _UNITS) for column in self._optional.values()]
+        optional = [block.numbers(column, _UNITS) for column in (*self._optional.values(), *self._connections)]
         sites = [np.nan_to_num(block.numbers(column, _UNITS), posinf=np.inf) for column in self._sites]
         return [products, estimates, *needed.values(), *optional, *sites]
 

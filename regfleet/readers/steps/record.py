@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from aggregator.records.connection import COLUMNS, ConnectionCourse
 from common.markets.clock import Zone, format_instant
 from common.markets.signal import Signal
 from common.markets.trace import Trace
@@ -22,6 +23,7 @@ class Steps:
     With no `zone`, `instants_s` are the wall clock taken as UTC. Unless `dated`, they count from the first midnight.
     `product_numbers` index `products`. Unless `recorded`, the file is the first release's: it sold regd, and its bids
     were worked out from its targets. `site_kw` and `estimated` have a column for each of `site_names`.
+    `connection_kw` has the columns of a grid connection for each of the sites that are `connected`.
     """
 
     place: str
@@ -44,6 +46,8 @@ class Steps:
     stored_low_kwh: FloatArray
     stored_high_kwh: FloatArray
     soc: FloatArray
+    connected: list[str]
+    connection_kw: FloatArray
     product_numbers: NDArray[np.intp]
     site_kw: FloatArray
     estimated: NDArray[np.bool_]
@@ -89,6 +93,11 @@ class Steps:
             stored_high_kwh=self.stored_high_kwh,
         )
 
+    @property
+    def connections(self) -> dict[str, ConnectionCourse]:
+        courses = self.connection_kw.T.reshape(len(self.connected), len(COLUMNS), len(self))
+        return {name: ConnectionCourse(*course) for name, course in zip(self.connected, courses, strict=True)}
+
     def part(self, chosen: slice | NDArray[Any]) -> "Steps":
         return replace(self, **{name: getattr(self, name)[chosen] for name in self._arrays()})
 
@@ -105,12 +114,21 @@ def joined(parts: Sequence[Steps]) -> Steps:
     """One after the other, with the sites and products of all. A site delivers 0 in a part that does not have it."""
     names = list(dict.fromkeys(name for part in parts for name in part.site_names))
     products = list(dict.fromkeys(name for part in parts for name in part.products))
-    widened = [_widened(part, names, products) for part in parts]
+    connected = list(dict.fromkeys(name for part in parts for name in part.connected))
+    widened = [_with_connections(_widened(part, names, products), connected) for part in parts]
     arrays: dict[str, Any] = {
         name: np.concatenate([getattr(part, name) for part in widened]) for name in parts[0]._arrays()
     }
     notes = list(dict.fromkeys(note for part in parts for note in part.notes))
     return replace(widened[0], recorded=all(part.recorded for part in parts), notes=notes, **arrays)
+
+
+def _with_connections(steps: Steps, connected: list[str]) -> Steps:
+    if connected == steps.connected:
+        return steps
+    own, unknown = steps.connections, np.full((len(COLUMNS), len(steps)), np.nan)
+    columns = np.vstack([np.array(own.get(name, unknown)) for name in connected])
+    return replace(steps, connected=connected, connection_kw=columns.T)
 
 
 def _widened(steps: Steps, names: list[str], products: list[str]) -> Steps:

@@ -14,7 +14,7 @@
   async function draw(element) {
     const section = element.closest("[data-run]");
     const choice = (name) => section?.querySelector(`[data-choice=${name}]`)?.value;
-    const view = { data, run: data.runs?.[section?.dataset.run], site: choice("site"), curve: choice("curve") };
+    const view = { data, run: data.runs?.[section?.dataset.run], site: choice("site"), curve: choice("curve"), connection: choice("connection") };
     const [traces, layout] = Figures[element.dataset.chart](view);
     const overTime = section && layout.xaxis.type === "date";
     if (overTime && zoom) layout.xaxis.range = [...zoom];
