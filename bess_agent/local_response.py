@@ -19,6 +19,8 @@ _TICKS_PER_WRITE = 3
 # A dispatch may push some modules ahead while others catch up, so it must not stand for long. It is renewed after two
 # chances to write, but no sooner than a new reading of power can be there.
 _REDISPATCH_S = 0.25
+# Of the curve's whole span. Under fcr that is 0.1 Hz, which no meter's noise reaches.
+_JUMP = 0.25
 _BETWEEN_GRIDS_HZ = sum(NOMINALS_HZ) / 2
 
 
@@ -68,13 +70,21 @@ class LocalResponse:
         request_kw, pace_s = self.request_kw(readings_hz, now_s), self.pace_s
         if moved := request_kw != self._dispatched_kw:
             # Half a tick is spared, lest the jitter of a clock cost a whole one.
-            due = now_s >= self._moved_s + pace_s - self.tick_s / 2 or now_s >= self._follower.expires_s
+            due = now_s >= self._moved_s + pace_s - self.tick_s / 2 or self._cannot_wait(request_kw, now_s)
         else:
             due = bool(request_kw) and now_s >= self._dispatched_s + max(2 * pace_s, _REDISPATCH_S)
         if not (due or new_step):
             return None
         self._dispatched_kw, self._dispatched_s, self._moved_s = request_kw, now_s, now_s if moved else self._moved_s
         return request_kw
+
+    def _cannot_wait(self, request_kw: float, now_s: float) -> bool:
+        """The curve has ended, or the request has jumped."""
+        setpoint = self._follower.setpoint
+        if setpoint is None or not setpoint.curve or now_s >= self._follower.expires_s:
+            return True
+        span_kw = power_at(setpoint.curve, 0.0) - power_at(setpoint.curve, math.inf)
+        return abs(request_kw - self._dispatched_kw) > _JUMP * abs(span_kw)
 
     def report(self, telemetry: Telemetry) -> Telemetry:
         """Add what the aggregator must know of it."""

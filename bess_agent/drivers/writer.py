@@ -29,6 +29,9 @@ from bess_agent.drivers.readback import ReadBack, shows
 from bess_agent.drivers.timing import Timing, wait_for
 from common.battery.module import Module
 
+# Of the rating. It is more than the fastest product asks for from one write to the next, unless the frequency jumps.
+_JUMP = 0.1
+
 
 class _Acknowledged(NamedTuple):
     """The last setting that the unit acknowledged."""
@@ -169,8 +172,9 @@ class Writer:
         elif last and command.streamed and self._repeats(last, power_kw, command.expires_s):
             self._stopped = None if power_kw else command
             return False
-        # A stream would wipe out another writer's setting before any poll saw it. A stop waits for no reading.
-        looks = command.yielding or (command.streamed and power_kw and not self._timing.gap_s)
+        # A stream would wipe out another writer's setting before any poll saw it. A stop or a jump does not wait.
+        urgent = not power_kw or (last and abs(power_kw - last.power_kw) > _JUMP * self._module.power_kw)
+        looks = command.yielding or (command.streamed and not urgent and not self._timing.gap_s)
         if looks and await self._gives_way(client, command, command.yielding):
             return False
         return await self._write(client, command, power_kw, timer_s)

@@ -41,6 +41,11 @@ def test_a_moving_frequency_is_followed_within_a_part_of_the_delay_that_is_allow
 
 
 def test_a_change_after_a_lull_and_the_end_of_a_curve_do_not_wait():
-    found = dispatches(2.0, lambda at_s: 49.9 if at_s < 10.5 else 49.8, expires_s=10.7)
+    found = dispatches(2.0, lambda at_s: 49.9 if at_s < 10.5 else 49.88, expires_s=10.7)
     (moved_s, moved_kw), (ended_s, ended_kw) = [each for each in found if 10.5 <= each[0] < 12]
-    assert (moved_kw, ended_kw) == (100, 0) and moved_s < 10.5 + 0.2 and ended_s < 10.7 + 0.2
+    assert (moved_kw, ended_kw) == (pytest.approx(60), 0) and moved_s < 10.5 + 0.2 and ended_s < 10.7 + 0.2
+
+
+def test_a_jump_does_not_wait_for_its_turn():
+    found = dispatches(2.0, lambda at_s: 49.9 + at_s / 6000 + 0.2 * (at_s > 10.2))
+    assert 10.2 < next(at_s for at_s, kw in found if kw < 0) < 10.2 + 0.2
