@@ -72,7 +72,7 @@ def read_number(cell: object, units: Units, mark: str | None) -> float:
 
 def decimal_mark(cells: Iterable[object], separator: str | None) -> str | None:
     """The mark that a table's numbers show. Failing that, a point if commas separate its cells, or else None."""
-    matches = (_match(cell) for cell in cells if isinstance(cell, str) and ("," in cell or "." in cell))
+    matches = (_match(cell) for cell in set(cells) if isinstance(cell, str) and ("," in cell or "." in cell))
     marks = {_evident_mark(match) for match in matches if match} - {None}
     if len(marks) == 1:
         return marks.pop()

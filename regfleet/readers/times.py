@@ -132,8 +132,7 @@ class TimeColumn:
         if self.date is not None:
             days = block.cells[self.date] = self._filled_down(block)
         if self.ranged is None:
-            count = _SNIFFED_CELLS if self._elapsed else len(cells)
-            self.ranged = self._holds_ranges(block, cells[:count], days or [""] * count)
+            self.ranged = self._holds_ranges(block, cells, days or [""] * len(cells))
         if self.ranged:
             cells = [(split_range(cell) or [cell])[0] for cell in cells]
         stamps = self.stamps(cells, days, block.rows)
@@ -152,7 +151,7 @@ class TimeColumn:
         if self.by_hour:
             cells = [hour[1] if (hour := _HOUR_NUMBER.fullmatch(tidy(str(cell)))) else cell for cell in cells]
         if len(self._dates) == 1 and not self._unit_s:
-            self._find_unit(cells[: _SNIFFED_CELLS if self._elapsed else None])
+            self._find_unit([cells[index] for index in self._telling(cells)])
         stamps = Stamps(rows, np.full(len(rows), np.nan), np.zeros_like(rows), np.zeros(len(rows), np.uint8))
         if self._unit_s:
             self._read_counts(cells, stamps)
@@ -276,6 +275,10 @@ class TimeColumn:
         self._last_day = next((day for day in reversed(days) if not is_blank(day)), self._last_day)
         return days
 
+    def _telling(self, cells: Sequence[Any]) -> Sequence[int]:
+        """The cells that show how the column is written: a recording's first, or else one of each run."""
+        return range(len(cells))[:_SNIFFED_CELLS] if self._elapsed else stamp_runs(cells)[0].tolist()
+
     def _find_unit(self, cells: Sequence[Any]) -> None:
         """Of bare numbers, if there are any."""
         numbers = read_numbers(cells, {"": 1, "s": 1}, self.sheet.mark)
@@ -313,7 +316,7 @@ class TimeColumn:
 
     def _holds_ranges(self, block: Block, cells: Sequence[Any], days: Sequence[Any]) -> bool:
         """`04:00-08:00` could be a range, or one time with its offset from UTC. The column as a whole mostly tells."""
-        found = [(index, halves) for index, cell in enumerate(cells) if (halves := split_range(cell))]
+        found = [(index, halves) for index in self._telling(cells) if (halves := split_range(cells[index]))]
         stamps = [(index, stamp) for index, _ in found if (stamp := parse_stamp(cells[index]))]
         if len(stamps) < len(found) or not found:
             return bool(found)
@@ -367,11 +370,12 @@ def stamp_runs(cells: Sequence[Any]) -> tuple[NDArray[np.intp], NDArray[np.intp]
     Returns where each run starts, its size, and each cell's lead on the first of its run.
     """
     count, text = len(cells), as_lines(cells)
-    pattern = _WITHIN_HOUR.search(cells[count // 2]) if text and text.isascii() else None
-    if text is None or pattern is None or (width := max(map(len, cells))) > 64:
+    width = max(map(len, cells)) if text and text.isascii() else 0
+    # Dates and hours vary in length, so cells line up at their ends.
+    if not (text and 0 < width <= 64 and (pattern := _WITHIN_HOUR.search(cells[count // 2].rjust(width)))):
         return np.arange(count), np.ones(count, dtype=np.intp), np.zeros(count)
     if len(text) + 1 != count * (width + 1):
-        text = "\n".join(cell.ljust(width) for cell in cells)
+        text = "\n".join(cell.rjust(width) for cell in cells)
     letters = np.frombuffer(bytearray(text + "\n", "ascii"), np.uint8).reshape(count, -1)
     places = [place for group in (1, 2, 3) for place in range(*pattern.span(group))]
     digits = letters[:, places] - np.uint8(ord("0"))
