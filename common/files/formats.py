@@ -54,10 +54,7 @@ def refuse_by_start(start: bytes, place: str) -> None:
 
 def refuse_by_name(place: str, name: str, members: Collection[str] = ()) -> None:
     """The same for a file that has proved unreadable, by its own name or by those of the files that it packs."""
-    for known in _FORMATS:
-        if PurePath(name).suffix.lower() in known.suffixes:
-            raise InputError(f"{place}: this is {known.name}, which regfleet does not read. {known.mend}.")
-    suffixes = {PurePath(member).suffix.lower() for member in members}
-    for known in _FORMATS:
-        if suffixes.intersection(known.suffixes):
-            raise InputError(f"{place}: it holds {known.name}, which regfleet does not read. {known.mend}.")
+    for verb, names in (("this is", [name]), ("it holds", members)):
+        for known in _FORMATS:
+            if any(PurePath(each).suffix.lower() in known.suffixes for each in names):
+                raise InputError(f"{place}: {verb} {known.name}, which regfleet does not read. {known.mend}.")

@@ -91,7 +91,7 @@ class Heading(NamedTuple):
 
 def read_heading(*cells: object) -> Heading:
     """From one cell, or from those that stand above each other, such as a name and its unit."""
-    return _heading(" ".join(filter(None, (tidy(str(cell))[:200] for cell in cells))))
+    return _heading(" ".join(filter(None, (tidy(cell)[:200] for cell in cells))))
 
 
 def stated_units(remarks: Iterable[str], units: Collection[str]) -> set[str]:

@@ -35,10 +35,13 @@ class AmbiguousNumberError(ValueError):
 
 
 def parse_quantity(cell: object, decimal_mark: str | None = ".") -> Quantity | None:
-    """A cell's finite number and the unit typed beside it, or None. `decimal_mark` only settles 1,066 and 1.066."""
+    """A cell's finite number and the unit typed beside it, or None.
+
+    `decimal_mark` only settles 1,066 and 1.066. It is None if unknown, and "" if no number can have a thousands mark.
+    """
     if isinstance(cell, int | float) and not isinstance(cell, bool):
         return Quantity(float(cell)) if math.isfinite(cell) else None
-    if isinstance(cell, str) and decimal_mark == "." and _PLAIN.fullmatch(cell):
+    if isinstance(cell, str) and decimal_mark in (".", "") and _PLAIN.fullmatch(cell):
         return Quantity(float(cell))
     if not isinstance(cell, str) or not (match := _match(cell)):
         return None
@@ -48,7 +51,7 @@ def parse_quantity(cell: object, decimal_mark: str | None = ".") -> Quantity | N
         if decimal_mark is None:
             whole = re.sub("[.,]", "", digits)
             raise AmbiguousNumberError(f"which could be {whole} or {digits.replace(',', '.')}. Write it unmistakably")
-        mark = decimal_mark
+        mark = decimal_mark or ("," if "," in digits else ".")
     whole, _, fraction = digits.partition(mark or ".")
     if not (whole.isdecimal() or _GROUPED.fullmatch(whole) or not whole) or not (fraction.isdecimal() or not fraction):
         return None
@@ -58,11 +61,8 @@ def parse_quantity(cell: object, decimal_mark: str | None = ".") -> Quantity | N
 
 
 def read_number(cell: object, units: Units, mark: str | None) -> float:
-    """A cell's number, times the factor of its unit. Raises ValueError with the rest of a sentence about the cell.
-
-    `mark` is the decimal mark: None if it is unknown, and "" if no number here can have a thousands mark.
-    """
-    if (quantity := parse_quantity(cell, mark if mark != "" else "," if "," in str(cell) else ".")) is None:
+    """A cell's number, times the factor of its unit. Raises ValueError with the rest of a sentence about the cell."""
+    if (quantity := parse_quantity(cell, mark)) is None:
         raise ValueError("but it must be a number")
     if (factor := units.get(quantity.unit and read_heading(quantity.unit).key)) is None:
         raise ValueError(f"but {quoted(quantity.unit)} is not a unit of this column")
@@ -77,11 +77,6 @@ def decimal_mark(cells: Iterable[object], separator: str | None) -> str | None:
     if len(marks) == 1:
         return marks.pop()
     return "." if separator == "," and not marks else None
-
-
-def percent(value: float) -> float:
-    """As a fraction, and exactly the one that would have been typed: 58.48 gives 0.5848."""
-    return float(f"{value / 100:.15g}")
 
 
 def is_total(row: Iterable[object]) -> bool:

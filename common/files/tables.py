@@ -32,7 +32,6 @@ _ZIP_MARKS = (b"PK\x03\x04", b"PK\x05\x06")
 _XLS_MARK = b"\xd0\xcf\x11\xe0"
 _WORKBOOK_PARTS = {"xl/workbook.xml", "xl/workbook.bin", "content.xml"}
 _TABLE_SUFFIXES = {".csv", ".tsv", ".xlsx", ".xlsm", ".xlsb", ".xls", ".ods"}
-_DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, NotImplementedError, OSError, UnicodeError)
 # A Markdown fence comes along with pasted text, and DOS tools end a file with Ctrl-Z.
 _NO_ROW = re.compile("^(```|\x1a).*", re.MULTILINE)
 _JSON = re.compile(r'\s*(\[\s*)*(\{\s*"|\[\s*-?[\d.]+(e-?\d+)?\s*,)')
@@ -60,10 +59,8 @@ class Table:
 
     def rows(self) -> Iterator[Row]:
         """Every row from the first, empty ones too, so that counting them gives a spreadsheet's row numbers."""
-        try:
+        with _undamaged(self.place):
             yield from self._read(self)
-        except _DAMAGE as error:
-            raise _damaged(self.place, error) from None
 
     def cell(self, row: int, column: int) -> str:
         if self.is_turned:
@@ -75,11 +72,8 @@ class Table:
 
     def turned(self) -> "Table":
         """With rows and columns exchanged. It is read whole, so it must have few rows."""
-
-        def read(_: Table) -> Iterator[Row]:
-            return map(list, itertools.zip_longest(*self.rows(), fillvalue=""))
-
-        return Table(self.place, self.name, read, self.separator, not self.is_turned)
+        columns = list(map(list, itertools.zip_longest(*self.rows(), fillvalue="")))
+        return Table(self.place, self.name, lambda _: iter(columns), self.separator, not self.is_turned)
 
 
 def column_letters(column: int) -> str:
@@ -97,7 +91,7 @@ def shown(cell: object) -> str:
 
 
 def row_text(row: Row) -> str:
-    return " ".join(f"{x:.15g}" if isinstance(x, float) else tidy(str(x)) for x in row[:100] if not is_blank(x))
+    return " ".join(f"{x:.15g}" if isinstance(x, float) else tidy(x) for x in row[:100] if not is_blank(x))
 
 
 def left_out(remarks: Mapping[int, str]) -> list[str]:
@@ -121,15 +115,17 @@ def open_tables(
     """
     name = name or os.fspath(path)
     with open_limited(Path(path), name, max_bytes) as file:
-        try:
+        with _undamaged(name):
             tables = _Unpacker(max_bytes, max_rows).tables(file, name, Path(path).name, in_zip=False)
-        except _DAMAGE as error:
-            raise _damaged(name, error) from None
         yield tables
 
 
-def _damaged(place: str, error: Exception) -> InputError:
-    return InputError(f"{place}: the file is damaged or incomplete ({error}). Download or save it again.")
+@contextmanager
+def _undamaged(place: str) -> Iterator[None]:
+    try:
+        yield
+    except (zipfile.BadZipFile, zlib.error, EOFError, NotImplementedError, OSError, UnicodeError) as error:
+        raise InputError(f"{place}: the file is damaged or incomplete ({error}). Download or save it again.") from None
 
 
 @dataclass
@@ -218,11 +214,7 @@ def _text_rows(file: IO[bytes], max_rows: int | None, table: Table) -> Iterator[
             table.separator, head[0] = declared[1], "\n"
         else:
             table.separator = _separator([line.strip(" \n") for line in head if line.strip() and line[0] != "#"])
-        lines = itertools.chain(head, lines)
-        if table.separator == " ":
-            yield from (_SPACES.split(line.strip()) for line in lines)
-            return
-        reader = csv.reader(lines, delimiter=table.separator, skipinitialspace=True)
+        reader = _split(itertools.chain(head, lines), table.separator)
         try:
             yield from reader
         except csv.Error as error:
@@ -246,19 +238,20 @@ def _line_blocks(text: IO[str], table: Table) -> Iterator[Iterable[str]]:
             )
         rows += 1
         block += ending
-        if table.skips and ending and ('"' not in block or block.count('"') % 2 == 0):
+        if table.skips and ending and block.count('"') % 2 == 0:
             edges = block[: block.find("\n")], block[block.rfind("\n", 0, -1) + 1 :]
-            if table.skips(*(_split(line, table.separator or ",") for line in edges)):
+            if table.skips(*(next(_split([line[:1000]], table.separator or ","), []) for line in edges)):
                 skipped += count + 1
                 table.skipped[rows - skipped] = skipped
                 continue
         yield io.StringIO(_NO_ROW.sub("", block) if "`" in block or "\x1a" in block else block)
 
 
-def _split(line: str, separator: str) -> Row:
+def _split(lines: Iterable[str], separator: str) -> Any:
+    """Their rows. Only the csv module's reader can fail, and it knows the line."""
     if separator == " ":
-        return _SPACES.split(line.strip())
-    return next(csv.reader([line[:1000]], delimiter=separator, skipinitialspace=True), [])
+        return (_SPACES.split(line.strip()) for line in lines)
+    return csv.reader(lines, delimiter=separator, skipinitialspace=True)
 
 
 def _separator(lines: list[str]) -> str:

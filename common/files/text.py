@@ -71,9 +71,9 @@ def decode(file: IO[bytes], name: str) -> io.TextIOWrapper:
     return io.TextIOWrapper(file, "utf-8-sig", errors="surrogateescape")
 
 
-def tidy(text: str) -> str:
-    """Without surrounding space, with accents composed, and with bytes that are not UTF-8 read as Windows-1252."""
-    if text.isascii():
+def tidy(cell: object) -> str:
+    """Its text without surrounding space, with accents composed, and with bytes that are not UTF-8 as Windows-1252."""
+    if (text := str(cell)).isascii():
         return text.strip()
     return unicodedata.normalize("NFC", text.translate(_WESTERN | _INVISIBLE)).strip()
 
@@ -93,7 +93,7 @@ def looks_western(text: str) -> bool:
 
 def words(cell: object) -> list[str]:
     """A heading's words in lower case, so that `Power (kW)` and `power_kw` compare equal. % counts as a word."""
-    return re.findall(r"[^\W_]+|%", unicodedata.normalize("NFKC", tidy(str(cell))).casefold())
+    return re.findall(r"[^\W_]+|%", unicodedata.normalize("NFKC", tidy(cell)).casefold())
 
 
 def key(cell: object) -> str:

@@ -41,7 +41,7 @@ def parse_toml(text: str, name: str) -> dict[str, Any]:
         raise InputError(f"{name}: its brackets are nested too deeply.") from None
     except ValueError as error:
         if not (found := re.fullmatch(r"(.*) \(at line (\d+), column (\d+)\)", str(error), re.DOTALL)):
-            raise InputError(f"{name}: this is not valid TOML: {tidy(str(error))[:200]}.") from None
+            raise InputError(f"{name}: this is not valid TOML: {tidy(error)[:200]}.") from None
     line = text.split("\n")[int(found[2]) - 1]
     near = tidy(line[max(0, int(found[3]) - 30) : int(found[3]) + 25])
     hint = next((f" {hint}" for pattern, hint in _HINTS if re.search(pattern, near)), "")

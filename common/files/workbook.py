@@ -35,25 +35,22 @@ def sheets(file: IO[bytes], place: str, archive: zipfile.ZipFile | None) -> dict
     def rows(name: str) -> Iterator[Any]:
         with _explained(place):
             sheet = workbook.get_sheet_by_name(name)
-            if sheet.start is not None:
-                # calamine yields the empty rows above a table, but not the empty columns to its left.
-                margin = [""] * sheet.start[1]
-                found = (margin + row for row in sheet.iter_rows()) if margin else sheet.iter_rows()
-                yield from _with_errors(found, errors[name]) if name in errors else found
+            if sheet.start is None:
+                return
+            # calamine yields the empty rows above a table, but not the empty columns to its left.
+            margin, failed = [""] * sheet.start[1], errors.get(name, {})
+            for number, cells in enumerate(sheet.iter_rows()):
+                row = [*margin, *cells]
+                for column, text in failed.get(number, {}).items():
+                    row += [""] * (column + 1 - len(row))
+                    row[column] = text
+                yield row
 
     return {
         sheet.name: functools.partial(rows, sheet.name)
         for sheet in workbook.sheets_metadata
         if sheet.typ == SheetTypeEnum.WorkSheet and sheet.visible == SheetVisibleEnum.Visible
     }
-
-
-def _with_errors(rows: Iterator[list[Any]], errors: dict[int, dict[int, str]]) -> Iterator[list[Any]]:
-    for number, row in enumerate(rows):
-        for column, text in errors.get(number, {}).items():
-            row += [""] * (column + 1 - len(row))
-            row[column] = text
-        yield row
 
 
 @contextmanager

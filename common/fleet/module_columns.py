@@ -136,10 +136,11 @@ def read_cell(cell: object, column: Column, mark: str | None) -> Any:
     return {"80": "8E1"}.get(text, text.upper()) if column.field == "serial_format" else text
 
 
-def fits(value: Any, field: str) -> bool:
-    """Whether the value is in the field's range."""
+def fits(cell: object, column: Column, mark: str | None) -> bool:
+    """Whether the cell can be read, and lies in the range of its field."""
     try:
-        _validator(field).validate_python(tidy(value) if isinstance(value, str) else value)
+        value = read_cell(cell, column, mark)
+        _validator(column.field).validate_python(tidy(value) if isinstance(value, str) else value)
     except ValueError:
         return False
     return True

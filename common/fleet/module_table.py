@@ -82,9 +82,9 @@ def _read(table: Table) -> ModuleTable | None:
     columns = find_columns(heading)
     remarks = {above: row_text(row) for above, row in top if above < number}
     body, totals = _body(table, itertools.chain(top[len(remarks) + 1 :], rows), heading, columns, remarks)
-    unit_row = body[0][1] if body and (with_units := _with_units(columns, body[0][1])) else []
-    if unit_row and with_units:
-        columns, body = with_units, body[1:]
+    unit_row = []
+    if body and (with_units := _with_units(columns, body[0][1])):
+        columns, unit_row = with_units, body.pop(0)[1]
     columns = [_with_stated_unit(column, remarks) for column in columns]
     mark = _decimal_mark(table, columns, body)
     columns = [_settle_percent(column, body) for column in columns]
@@ -98,8 +98,7 @@ def _read(table: Table) -> ModuleTable | None:
     if unheaded := [column_letters(c) for c in sorted(filled) if c >= len(heading) or is_blank(heading[c])]:
         result.warnings.append(f"{place}: these columns have no heading, and are ignored: {some(unheaded)}.")
     if totals:
-        numbers = ", ".join(map(str, totals[:20]))
-        result.warnings.append(f"{table.place}: these rows are labelled as totals, and are left out: {numbers}.")
+        result.warnings.append(f"{table.place}: these rows are labelled as totals, and are left out: {some(totals)}.")
     for number, row in body:
         if table.separator == "," and not all(map(is_blank, row[len(heading) :])):
             result.problems.append(
@@ -113,7 +112,7 @@ def _read(table: Table) -> ModuleTable | None:
 
 def _body(
     table: Table, rows: Iterator[tuple[int, Row]], heading: Row, columns: list[Column], remarks: dict[int, str]
-) -> tuple[list[tuple[int, Row]], list[int]]:
+) -> tuple[list[tuple[int, Row]], list[str]]:
     """The rows below the headings, at full width, and the numbers of the totals. Adds to `remarks`."""
     places = {column.field: column.number for column in columns}
     body, totals = [], []
@@ -124,7 +123,7 @@ def _body(
         if not filled or remark or row[: len(heading)] == heading:
             remarks[number] = row_text(row)
         elif _is_total(row, places):
-            totals.append(number)
+            totals.append(str(number))
         else:
             body.append((number, row))
         if max(len(body), len(remarks)) > MAX_MODULES:
@@ -190,27 +189,19 @@ def _without_misfits(
     fields = [column.field for column in columns]
     needed = {source for rule in derivable(fields) for source in rule.sources}
     for column in columns:
-        cause = None
-        if column.field in INCIDENTAL and tidy(str(heading[column.number])) != column.field:
+        cause, label = None, tidy(heading[column.number])
+        if column.field in INCIDENTAL and label != column.field:
             cells = {row[column.number]: number for number, row in reversed(body) if not is_blank(row[column.number])}
-            misfits = [(number, cell) for cell, number in cells.items() if not _fits(cell, column, mark)]
+            misfits = [(number, cell) for cell, number in cells.items() if not fits(cell, column, mark)]
             if fields.count(column.field) > 1:
                 cause = "another column could give it too"
             elif misfits and not (column.field in needed and len(misfits) < len(cells)):
-                cause = f"row {min(misfits)[0]} has {quoted(tidy(str(min(misfits)[1])))}"
+                cause = f"row {min(misfits)[0]} has {quoted(tidy(min(misfits)[1]))}"
         if cause:
-            label = quoted(tidy(str(heading[column.number])))
-            warnings.append(f"{place}: column {label} is not read as {column.field}, since {cause}.")
+            warnings.append(f"{place}: column {quoted(label)} is not read as {column.field}, since {cause}.")
         else:
             kept.append(column)
     return kept, warnings
-
-
-def _fits(cell: object, column: Column, mark: str | None) -> bool:
-    try:
-        return fits(read_cell(cell, column, mark), column.field)
-    except ValueError:
-        return False
 
 
 def _check_headings(place: str, heading: Row, columns: list[Column], table: ModuleTable) -> None:
@@ -225,14 +216,13 @@ def _check_headings(place: str, heading: Row, columns: list[Column], table: Modu
         if is_blank(cell) or c in known:
             continue
         # A misspelt soc_min must not fall back to its default unnoticed.
-        label, meant = quoted(tidy(str(cell))), misspelt_field(cell, table.fields)
+        label, meant = quoted(tidy(cell)), misspelt_field(cell, table.fields)
         if meant and meant not in INCIDENTAL:
             table.problems.append(f"{place}: unknown column {label}. Did you mean {meant}?")
         else:
             ignored.append(label + f" (did you mean {meant}?)" * bool(meant))
     if ignored:
-        names = ", ".join(ignored[:20])
-        table.warnings.append(f"{place}: these columns are not a module's fields, and are ignored: {names}.")
+        table.warnings.append(f"{place}: these columns are not a module's fields, and are ignored: {some(ignored)}.")
 
 
 def _settle_percent(column: Column, body: list[tuple[int, Row]]) -> Column:
@@ -240,8 +230,7 @@ def _settle_percent(column: Column, body: list[tuple[int, Row]]) -> Column:
     is_bare = column.factor is None and column.field in INCIDENTAL & FRACTIONS
     if column.factor != 0.01 and not is_bare:
         return column
-    cells = (row[column.number] for _, row in body)
-    quantities = (parse_quantity(cell, "," if "," in str(cell) else ".") for cell in cells)
+    quantities = (parse_quantity(row[column.number], "") for _, row in body)
     most = 1.2 if column.field == "state_of_health" else 1
     return column._replace(factor=0.01 if any(q and not q.unit and q.value > most for q in quantities) else 1)
 
@@ -250,11 +239,10 @@ def _module_row(place: str, row: Row, columns: list[Column], mark: str | None) -
     values: dict[str, Any] = {}
     unread = {}
     for column in columns:
-        cell = row[column.number]
-        if is_blank(cell):
+        if is_blank(cell := row[column.number]):
             continue
         try:
             values[column.field] = read_cell(cell, column, mark)
         except ValueError as error:
-            unread[column.field] = f"{column.field} is {quoted(tidy(str(cell)))}, {error}."
+            unread[column.field] = f"{column.field} is {quoted(tidy(cell))}, {error}."
     return ModuleRow(place, tidy(values.pop("site", "")), values, unread)

@@ -73,25 +73,13 @@ def load_frequency(
         raise InputError(f"unit is {quoted(unit)}, but it must be hz or mhz.")
     if nominal_hz not in (None, *NOMINALS_HZ):
         raise InputError(f"nominal_hz is {quoted(nominal_hz)}, but it must be 50 or 60.")
-    options = ReadOptions(
-        subject=FREQUENCY,
-        day=None if day is None else parse_day(day),
-        start=start,
-        hours=hours,
-        sheet=sheet,
-        column=column,
-        step_s=step_s,
-        date_order=date_order,
-        gaps=gaps,
-        timezone=None if timezone is None else parse_zone(timezone),
-    )
-    return read_window(path, options, functools.partial(_read, path, options, unit, nominal_hz))
+    day, zone = None if day is None else parse_day(day), None if timezone is None else parse_zone(timezone)
+    options = ReadOptions(FREQUENCY, day, start, hours, sheet, column, step_s, date_order, gaps, zone)
+    return read_window(os.fspath(path), options, functools.partial(_read, os.fspath(path), options, unit, nominal_hz))
 
 
-def _read(
-    path: str | os.PathLike[str], options: ReadOptions, unit: str | None, nominal_hz: float | None, narrow: bool
-) -> Frequency:
-    recording = Recording(Frequency, path, options, functools.partial(_published_zone, given=options.timezone), narrow)
+def _read(path: str, options: ReadOptions, unit: str | None, nominal_hz: float | None, narrow: bool) -> Frequency:
+    recording = Recording(Frequency, path, options, lambda layout: _published_zone(layout, options.timezone), narrow)
     layout, day, start, hours = recording.layout, options.day, options.start, options.hours
     place = f"{layout.sheet.table.place}: column {layout.sheet.label(layout.values[0])}"
     words = [*layout.heading.words, layout.unit or ""]
@@ -99,23 +87,22 @@ def _read(
     faults, numbers = _to_hz(recording.whole, found)
     if not np.isfinite(recording.whole.values).any() and len(faults):
         raise InputError(f"{recording.cell(faults[0])} is {numbers[0]:g}, which no grid's frequency is.")
-    window = recording.window(BRIDGED_GAP_S, found.nominal_hz)
-    begin, end = 0 if start is None and day is None else window.origin[0], window.origin[-1]
+    samples, origin = recording.window(BRIDGED_GAP_S, found.nominal_hz)
+    begin, end = 0 if start is None and day is None else origin[0], origin[-1]
     if len(inside := np.flatnonzero((faults >= begin) & ((faults <= end) | (hours is None and day is None)))):
         more = f" So were {len(inside) - 1:,} more such values." * (len(inside) > 1)
         assumed.append(
             f"{recording.cell(faults[inside[0]])} is {numbers[inside[0]]:g}, a spike or a value that no grid has, and "
             f"was taken as a gap.{more}"
         )
-    notes = list(dict.fromkeys([*assumed, *window.notes]))
-    return replace(window.samples, nominal_hz=float(found.nominal_hz), notes=tuple(notes))
+    return replace(samples, nominal_hz=float(found.nominal_hz), notes=tuple(dict.fromkeys([*assumed, *samples.notes])))
 
 
 def _published_zone(layout: Layout, given: Zone | None) -> Zone | None:
     """The zone in which the table's publisher writes its times. A note says so where the user may think otherwise."""
     sheet = layout.sheet
-    cells = [tidy(str(cell)).lower() for _, row in sheet.heading_rows for cell in row]
-    cells.append(f"row: {tidy(str(sheet.head[0][1][0])).lower()}")
+    cells = [tidy(cell).lower() for _, row in sheet.heading_rows for cell in row]
+    cells.append(f"row: {tidy(sheet.head[0][1][0]).lower()}")
     stamps = [] if layout.time is None else list(filter(None, map(parse_stamp, sheet.sample(layout.time))))
     step_s = round(typical_step(np.abs(np.diff([stamp.clock_s or 0 for stamp in stamps if stamp.date]))), 2)
     for name, zone, marks, own_s in _PUBLISHERS * (layout.time is not None):

@@ -60,10 +60,7 @@ class _Candidate(NamedTuple):
     is_read: bool
     dated: bool
     only_days: bool
-
-    @property
-    def is_utc(self) -> bool:
-        return named_zone(self.heading.text) is UTC
+    is_utc: bool
 
 
 def find_times(sheet: Sheet, prefer_utc: bool) -> When | None:
@@ -103,7 +100,7 @@ def _candidate(sheet: Sheet, column: int) -> _Candidate | None:
     is_timed = any(ranges) or any(stamp.clock_s for stamp in stamps) or any(number.value % 1 for number in numbers)
     if heading.has("to") and len(heading.words) > 1 and not (heading.has(_TIMES) or dated or stamps):
         return None  # Such as "sold to".
-    return _Candidate(column, heading, dated or bool(stamps), dated, not is_timed)
+    return _Candidate(column, heading, dated or bool(stamps), dated, not is_timed, named_zone(heading.text) is UTC)
 
 
 def read_rows(sheet: Sheet, when: When, values: Sequence[int], zone: Zone | None, most_rows: int) -> Block:
@@ -114,14 +111,13 @@ def read_rows(sheet: Sheet, when: When, values: Sequence[int], zone: Zone | None
         clock_s = TimeColumn(sheet, when.start, when.date, zone).read(block, values).clock_s
         clock_s[(clock_s == 0) & is_ending(sheet.headings[when.start])] = DAY_S
         steps_s = np.diff(clock_s, prepend=np.nan) * np.isin(block.rows, inherits)
-        if (steps_s > 0).any() and (back := steps_s < -HOUR_S).any():
-            raise InputError(f"{block.place(int(back.argmax()), when.date or 0)} is empty, but a new day has begun.")
+        block.refuse((steps_s < -HOUR_S) & (steps_s > 0).any(), when.date or 0, " is empty, but a new day has begun.")
         block.refuse_spilled()
         sheet.unread.clear()
     if not block or not len(block.rows):
-        raise InputError(f"{sheet.table.place}: there are no rows under its headings.")
+        raise sheet.error("there are no rows under its headings.")
     if len(block.rows) > most_rows:
-        raise InputError(f"{sheet.table.place}: it has more than {most_rows:,} rows, the limit. Split it.")
+        raise sheet.error(f"it has more than {most_rows:,} rows, the limit. Split it.")
     return block
 
 
@@ -148,7 +144,10 @@ def read_periods(
         clock_s[(clock_s == 0) & (numbered | np.r_[False, np.diff(stamps.dates) == 0])] = DAY_S
     starts = column.settle(stamps._replace(clock_s=clock_s.copy()), date_order, _DATE_MEND)
     if twin and twin_stamps:
-        zone = _twin_zone(starts, twin.settle(twin_stamps, date_order, _DATE_MEND))
+        local = twin.settle(twin_stamps, date_order, _DATE_MEND)
+        due_s, zone = to_wall_s(starts.time_s, local.zone if local.named and not local.exact else None), local.zone
+        differs = np.abs(local.time_s - due_s) > (0 if local.named else 14 * HOUR_S)
+        starts.refuse(differs, ": its local time and its time in UTC differ. Keep one.")
     length_s = _turn_ends_to_starts(starts, column, usual_s) if ending else np.nan
     if numbered and starts.dated and not starts.exact:
         _renumber_long_and_short_days(starts, clock_s - ending * HOUR_S)
@@ -175,14 +174,6 @@ def later_s(starts: Times, span_s: FloatArray) -> FloatArray:
     return end_s
 
 
-def _twin_zone(utc: Times, local: Times) -> Zone | None:
-    """The zone of local times beside those in UTC. Raises InputError where the two differ."""
-    ahead_s = local.time_s - (to_wall_s(utc.time_s, local.zone) if local.named and not local.exact else utc.time_s)
-    if (differs := np.abs(ahead_s) > (0 if local.named else 14 * HOUR_S)).any():
-        raise InputError(f"{utc.place(int(differs.argmax()))}: its local time and its time in UTC differ. Keep one.")
-    return local.zone
-
-
 def _read_ends(block: Block, when: When, starts: TimeColumn, dated: bool) -> _Ends | None:
     """From the ranges, or from a column. An end with no date has that of its start."""
     end = when.start if starts.ranged else when.end if when.end is not None else when.end_date
@@ -198,8 +189,9 @@ def _read_ends(block: Block, when: When, starts: TimeColumn, dated: bool) -> _En
     column = TimeColumn(block.sheet, end, None, None)
     column.by_hour |= starts.by_hour
     stamps = column.stamps(cells, days if dated else None, block.rows)
-    for index in np.flatnonzero(np.isnan(stamps.clock_s) & (not starts.ranged)).tolist():
-        block.fault(index, end, "but it must be a time such as 20:00 or 2026-01-31 20:00")
+    block.fault(
+        np.isnan(stamps.clock_s) & (not starts.ranged), end, "but it must be a time such as 20:00 or 2026-01-31 20:00"
+    )
     if all((stamp := parse_stamp(cell)) and stamp.clock_s is None for cell in cells):
         block.sheet.notes.append("An end that is a date alone was read as the midnight with which that day begins.")
     return _Ends(column, stamps, np.array([not (own_days or parse_date(cell)) for cell in cells]))
@@ -209,7 +201,7 @@ def _ends_s(block: Block, starts: Times, written: _Ends, date_order: str | None)
     written.column.zone, column = starts.zone, written.column.time
     ends, zone = written.column.settle(written.stamps, date_order, _DATE_MEND), starts.zone if starts.dated else None
     if ends.dated != starts.dated or (not ends.dated and ends.zone != starts.zone):
-        raise InputError(f"{block.sheet.table.place}: write the ends as the starts are, with dates and zone alike.")
+        raise block.sheet.error("write the ends as the starts are, with dates and zone alike.")
     for short_s in (60, 1):
         if (inclusive := (ends.time_s + short_s) % 900 == 0).any():
             ends.time_s[inclusive] += short_s
@@ -226,8 +218,7 @@ def _ends_s(block: Block, starts: Times, written: _Ends, date_order: str | None)
     for index in np.flatnonzero((span_s == HOUR_S - DAY_S) & (to_wall_s(start_s + HOUR_S, zone) > wall_s + HOUR_S)):
         span_s[index] = HOUR_S
         block.sheet.notes.append(f"Row {block.rows[index]} ends a day too early, and was read as one hour.")
-    if (span_s <= 0).any():
-        raise InputError(f"{block.place(int((span_s <= 0).argmax()), column)}: the period ends before it starts.")
+    block.refuse(span_s <= 0, column, ": the period ends before it starts.")
     return start_s + span_s if is_exact else later_s(starts, span_s)
 
 
@@ -235,16 +226,13 @@ def _until_last_day(block: Block, periods: Periods, column: int, date_order: str
     """A range that is the whole day lasts through the last day that its row names, as FCR's weekly product did."""
     starts, days = periods.starts, TimeColumn(block.sheet, column, None, None)
     last_s = days.settle(days.stamps(block.cells[column], None, block.rows), date_order, _DATE_MEND).time_s
-    for index in np.flatnonzero(np.isnan(last_s)).tolist():
-        block.fault(index, column, "but it must be a date, such as 2026-01-31")
+    block.fault(np.isnan(last_s), column, "but it must be a date, such as 2026-01-31")
     block.sheet.refuse_unread()
-    start_s, end_s = (
-        to_wall_s(time_s, starts.zone) for time_s in (starts.time_s, np.fmax(periods.end_s, starts.time_s))
-    )
+    start_s = to_wall_s(starts.time_s, starts.zone)
+    end_s = to_wall_s(np.fmax(periods.end_s, starts.time_s), starts.zone)
     whole = (end_s - start_s == DAY_S) & (start_s % DAY_S == 0)
-    if (beyond := ~whole & (last_s > end_s)).any():
-        place = block.place(int(beyond.argmax()), column)
-        raise InputError(f"{place}: the period's hours end before that day. Give each day its own row.")
+    why = ": the period's hours end before that day. Give each day its own row."
+    block.refuse(~whole & (last_s > end_s), column, why)
     return np.where(whole, later_s(starts, np.maximum(last_s - start_s, 0) + DAY_S), periods.end_s)
 
 
@@ -273,8 +261,8 @@ def _turn_ends_to_starts(times: Times, column: TimeColumn, usual_s: float) -> fl
     length_s = HOUR_S if column.by_hour else shortest_s if is_even else min(shortest_s, usual_s)
     label = times.sheet.label(column.time)
     if not length_s:
-        raise InputError(
-            f"{times.sheet.table.place}: column {label} gives ends, but they are not evenly spaced, so the starts are "
+        raise times.sheet.error(
+            f"column {label} gives ends, but they are not evenly spaced, so the starts are "
             "unknown. Add a column of starts."
         )
     if (spacings_s != HOUR_S).any() or not column.by_hour:

@@ -33,7 +33,7 @@ def gather(
         for buffer, part in zip(buffers, parts, strict=True):
             buffer.extend(part.tobytes())
         if (count := count + len(block.rows) * len(watched)) > MAX_SAMPLES:
-            raise InputError(f"{sheet.table.place}: it has more than {MAX_SAMPLES:,} samples, the limit. Split it.")
+            raise sheet.error(f"it has more than {MAX_SAMPLES:,} samples, the limit. Split it.")
     if not count:
         return None
     *arrays, values = (np.frombuffer(buffer, part.dtype) for buffer, part in zip(buffers, parts, strict=True))

@@ -132,8 +132,8 @@ def _in_order(block: Block, periods: Periods, sold: list[tuple[float, str]]) -> 
         others = (cells for c, cells in enumerate(block.cells) if c not in block.sheet.used)
         if first != index and any(str(each[first]) != str(each[index]) for each in (sold, spans_s, *others)):
             mend = ", or give --timezone if the clocks go back that night" * (starts.zone is None)
-            raise InputError(
-                f"{starts.sheet.table.place}: rows {starts.rows[first]} and {starts.rows[index]} both start at "
+            raise starts.sheet.error(
+                f"rows {starts.rows[first]} and {starts.rows[index]} both start at "
                 f"{at(start_s)}, and differ. Keep one{mend if starts.dated else ', or add the dates'}."
             )
         notes += ["Rows that repeat an earlier one count once."] * (first != index)

@@ -56,6 +56,9 @@ class Sheet:
         text = self.headings[column].text if column < len(self.headings) else ""
         return quoted(text) if text else column_letters(column)
 
+    def error(self, text: str) -> InputError:
+        return InputError(f"{self.table.place}: {text}")
+
     def find(self, fits: Callable[[Heading], object]) -> list[int]:
         """The columns whose headings fit, of those that are not in use."""
         return [c for c, heading in enumerate(self.headings) if c not in self.used and fits(heading)]
@@ -67,9 +70,7 @@ class Sheet:
         whole += [c for c in columns if column_letters(c) == name.strip().upper()]
         if len(chosen := whole[:1] or [c for c in columns if key and key in self.headings[c].key]) != 1:
             problem = f"several columns fit {quoted(name)}" if chosen else f"there is no column {quoted(name)}"
-            raise InputError(
-                f"{self.table.place}: {problem}. Choose one of {some(map(self.label, chosen or columns))}."
-            )
+            raise self.error(f"{problem}. Choose one of {some(map(self.label, chosen or columns))}.")
         return chosen[0]
 
     def sample(self, column: int) -> list[object]:
@@ -121,8 +122,15 @@ class Block:
     def place(self, index: int, column: int) -> str:
         return self.sheet.table.cell(int(self.rows[index]), column)
 
-    def fault(self, index: int, column: int, why: str) -> None:
-        if len(self.sheet.unread) < _MOST_KEPT:
+    def refuse(self, wrong: NDArray[np.bool_], column: int, why: str) -> None:
+        """Raise InputError if any row is `wrong`. `why` follows the place of the first one's cell."""
+        if wrong.any():
+            raise InputError(f"{self.place(int(wrong.argmax()), column)}{why}")
+
+    def fault(self, which: int | NDArray[np.bool_], column: int, why: str) -> None:
+        """Have the sheet keep bad cells, by their index or a mask, with the rest of a sentence about them."""
+        indexes = np.flatnonzero(which).tolist() if isinstance(which, np.ndarray) else [which]
+        for index in indexes[: _MOST_KEPT - len(self.sheet.unread)]:
             self.sheet.unread[int(self.rows[index]), column] = self.cells[column][index], why
 
     def numbers(self, column: int, units: Units, need: str = "") -> FloatArray:
@@ -154,9 +162,7 @@ class Block:
                 if text:
                     sheet.remarks[int(self.rows[index])] = text
         if len(sheet.remarks) > _MOST_KEPT:
-            raise InputError(
-                f"{sheet.table.place}: over {_MOST_KEPT:,} rows hold no data, from row {min(sheet.remarks)}."
-            )
+            raise sheet.error(f"over {_MOST_KEPT:,} rows hold no data, from row {min(sheet.remarks)}.")
         if not kept.all():
             self.keep(kept)
         unseen = set(range(len(self.cells))) - sheet.filled - sheet.used
@@ -170,18 +176,14 @@ class Block:
         """
         sheet = self.sheet
         last = max((c for c, heading in enumerate(sheet.headings) if heading.text), default=len(self.cells))
-        if (
-            sheet.table.separator != ","
-            or not last + 1 < len(self.cells)
-            or last + 1 in sheet.used
-            or after not in (None, last)
-        ):
+        has_spill = last + 1 < len(self.cells) and last + 1 not in sheet.used
+        if sheet.table.separator != "," or not has_spill or after not in (None, last):
             return
         is_beyond = after is None and last + 1 >= len(sheet.heading_rows[0][1])
         for row, whole, cell in zip(self.rows.tolist(), *self.cells[last : last + 2], strict=True):
             if (is_beyond and not is_blank(cell)) or (cell[:1].isdecimal() and whole.lstrip("-+").isdecimal()):
-                raise InputError(
-                    f"{sheet.table.place}: row {row} has more cells than there are headings, and ends in "
+                raise sheet.error(
+                    f"row {row} has more cells than there are headings, and ends in "
                     f"{quoted(f'{whole},{cell}')}. Commas separate the cells, so a comma can be neither the "
                     "decimal mark nor that of thousands."
                 )
@@ -250,10 +252,5 @@ def as_lines(cells: Sequence[Any]) -> str | None:
 
 
 def _transposed(rows: list[tuple[Any, ...]], least: int) -> list[Sequence[Any]]:
-    columns: list[Sequence[Any]]
-    if len(set(map(len, rows))) > 1:
-        columns = list(itertools.zip_longest(*rows, fillvalue=""))
-    else:
-        width, cells = len(rows[0]), list(itertools.chain.from_iterable(rows))
-        columns = [cells[column::width] for column in range(width)]
+    columns: list[Sequence[Any]] = list(itertools.zip_longest(*rows, fillvalue=""))
     return columns + [[""] * len(rows)] * (least - len(columns))

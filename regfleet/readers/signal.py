@@ -1,7 +1,6 @@
 """Read a regulation signal from CSV, a workbook or a zip, as PJM publishes it and as people save it."""
 
 import datetime as dt
-import functools
 import math
 import os
 from dataclasses import replace
@@ -51,28 +50,18 @@ def load_signal(
     """
     if scale is not None and not (math.isfinite(scale) and abs(scale) >= 1e-9):
         raise InputError(f"scale is {scale:g}, but it must be the value that means full power, such as 100.")
-    options = ReadOptions(
-        subject=REGA if key(sheet) in REGA.names else REGD,
-        day=None if day is None else parse_day(day),
-        start=start,
-        hours=hours,
-        sheet=sheet,
-        column=column,
-        step_s=step_s,
-        date_order=date_order,
-        gaps=gaps,
-        timezone=None if timezone is None else parse_zone(timezone),
-        scaled=scale is not None,
-    )
-    return read_window(path, options, functools.partial(_read, path, options, scale))
+    subject, name = REGA if key(sheet) in REGA.names else REGD, os.fspath(path)
+    day, zone = None if day is None else parse_day(day), None if timezone is None else parse_zone(timezone)
+    options = ReadOptions(subject, day, start, hours, sheet, column, step_s, date_order, gaps, zone, scale is not None)
 
+    def read(narrow: bool) -> Signal:
+        recording = Recording(Signal, name, options, lambda layout: _inspect(layout, scale), narrow)
+        signal, origin = recording.window()
+        signal = signal if scale is None else replace(signal, values=signal.values / scale)
+        _check_range(signal, recording, origin, scale)
+        return replace(signal, notes=tuple(dict.fromkeys([*signal.notes, *clip(signal.values)])))
 
-def _read(path: str | os.PathLike[str], options: ReadOptions, scale: float | None, narrow: bool) -> Signal:
-    recording = Recording(Signal, path, options, functools.partial(_inspect, scale=scale), narrow)
-    window = recording.window()
-    signal = window.samples if scale is None else replace(window.samples, values=window.samples.values / scale)
-    _check_range(signal, recording, window.origin, scale)
-    return replace(signal, notes=tuple(dict.fromkeys([*window.notes, *clip(signal.values)])))
+    return read_window(name, options, read)
 
 
 def _inspect(layout: Layout, scale: float | None) -> None:

@@ -7,7 +7,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from common.errors import InputError
 from common.files.headings import Heading, read_heading, stated_units
 from common.files.numbers import decimal_mark, parse_quantity
 from common.files.problems import some
@@ -30,6 +29,10 @@ _SPELLED = re.compile(r"dynamic (c)ontainment|dynamic (m)oderation|dynamic (r)eg
 _NOT_SOLD = "afrr mfrr frr ffr srl mrl rega fcrn fcrd"
 _ONE_WAY = "up down pos neg positive negative low high charge discharge"
 _DIRECTION = "is for one direction. Name that in the product, as in dc-low. The other products are symmetric."
+_STACKED = (
+    " sells several products at once, which only the British ones allow. Give those one bid, and a product such as "
+    "dc:0.6+dr:0.4."
+)
 _STATUS = "says that some bids do not hold. Set those to 0, and delete it."
 
 
@@ -70,11 +73,7 @@ def read_sold(block: Block, periods: Periods, usual: str) -> list[tuple[float, s
     columns = _bid_columns(block)
     sheet.mark = decimal_mark(itertools.chain(*(block.cells[c] for c in columns)), sheet.table.separator)
     by_column = np.array([_bids_kw(block, column, may_be_empty=len(columns) > 1) for column in columns])
-    if (stacked := (by_column > 0).sum(axis=0) > 1).any():
-        raise InputError(
-            f"{periods.starts.place(int(stacked.argmax()))} sells several products at once, which only the British "
-            "ones allow. Give those one bid, and a product such as dc:0.6+dr:0.4."
-        )
+    periods.starts.refuse((by_column > 0).sum(axis=0) > 1, _STACKED)
     bids_kw, headed = by_column.max(axis=0).tolist(), [_product_in(sheet.headings[c]) for c in columns]
     products = _products(block, bids_kw, [headed[k] for k in by_column.argmax(axis=0)], usual)
     has_ends = not np.isnan(periods.end_s).any()
@@ -92,7 +91,7 @@ def _refuse_unused(block: Block, refusals: tuple[_Refusal, ...]) -> None:
         for refusal in refusals:
             fits = keys.intersection(refusal.cell.split()) if refusal.cell else keys - {"0", "00"}
             if fits and (not refusal.heading or _is_headed(sheet.headings[column], refusal.heading)):
-                raise InputError(f"{sheet.table.place}: column {sheet.label(column)} {refusal.cause}")
+                raise sheet.error(f"column {sheet.label(column)} {refusal.cause}")
 
 
 def _is_headed(heading: Heading, names: str) -> bool:
@@ -108,7 +107,7 @@ def _product_in(heading: Heading) -> str:
 
 def _bid_columns(block: Block) -> list[int]:
     """One for each product that heads a column, or else the one that is most surely the bid."""
-    sheet, headings, place = block.sheet, block.sheet.headings, block.sheet.table.place
+    sheet, headings = block.sheet, block.sheet.headings
     headed = sheet.find(is_power)
     numeric = [c for c in headed if any(map(parse_quantity, set(block.cells[c])))]
     powers = [c for c in numeric if not any(_is_headed(headings[c], each.heading) for each in _NEVER)] or headed
@@ -116,12 +115,12 @@ def _bid_columns(block: Block) -> list[int]:
     chosen = [c for c in powers if _product_in(headings[c]) or headings[c].has(_BID)] or powers
     if len(chosen) > max(1, len(named)):
         labels = " and ".join(map(sheet.label, chosen[:2]))
-        raise InputError(f"{place}: both {labels} could be the bid. Keep one, or head only that one bid.")
+        raise sheet.error(f"both {labels} could be the bid. Keep one, or head only that one bid.")
     for c in chosen:
         if re.search(r"(?i)[(\[](?:x?\s?\d+ ?[km]?w|[kmg]?(?:va|var|wh|a)|p\.?u\.?)[)\]]", headings[c].text):
-            raise InputError(f"{place}: the unit of column {sheet.label(c)} must be kW or MW.")
+            raise sheet.error(f"the unit of column {sheet.label(c)} must be kW or MW.")
         if len(set(headings[c].words) & set(_ONE_WAY.split())) == 1 and "-" not in _product_in(headings[c]):
-            raise InputError(f"{place}: column {sheet.label(c)} {_DIRECTION}")
+            raise sheet.error(f"column {sheet.label(c)} {_DIRECTION}")
     if others := some(sheet.label(c) for c in powers if c not in chosen):
         sheet.notes.append(
             f"The bid is {some(map(sheet.label, chosen))}. What is {others}? It is not sold, and if it is a trader's "
@@ -139,7 +138,7 @@ def _bids_kw(block: Block, column: int, may_be_empty: bool) -> FloatArray:
     stated = {headed, *titled, *beside} if headed else titled
     if len(factors := {_KW_IN.get(unit, 0.0) for unit in stated}) > 1:
         units = " and as ".join(sorted(stated)).replace("w", "W").replace("m", "M")
-        raise InputError(f"{sheet.table.place}: the unit of column {label} is given as {units}. Keep one.")
+        raise sheet.error(f"the unit of column {label} is given as {units}. Keep one.")
     bids_kw = block.numbers(column, _KW_IN | {"": max(factors, default=1.0)}, _NEED)
     bids_kw = np.nan_to_num(bids_kw, nan=0.0 if may_be_empty else -1.0, posinf=0.0) + 0.0
     cells, own = block.cells[column], list(map(_unit_of, block.cells[column]))
@@ -194,8 +193,8 @@ def _products(block: Block, bids_kw: list[float], headed: list[str], usual: str)
     if unnamed := [index for index, name in enumerate(names) if bids_kw[index] and not name]:
         titled = [name for remark in sheet.remarks.values() for name in _TITLE_PRODUCT.findall(remark)]
         if titled and not any(read_heading(name).key in usual for name in titled):
-            raise InputError(
-                f"{sheet.table.place}: its title speaks of {titled[0]}, but rows that name no product would sell "
+            raise sheet.error(
+                f"its title speaks of {titled[0]}, but rows that name no product would sell "
                 f"{usual}. Add a column headed product, or give --product."
             )
         if set(names) - {usual, ""} or (column is not None and sheet.heading_rows[0][0]):
@@ -215,11 +214,8 @@ def _product_column(block: Block, usual: str) -> int | None:
         names = set()
         for cell in set(block.cells[column]):
             with contextlib.suppress(ValueError):
-                names.add(
-                    _NOT_SOLD
-                    if _is_headed(read_heading(cell), _NOT_SOLD) and len(str(cell)) < 12
-                    else _product_of(cell)
-                )
+                is_unsold = _is_headed(read_heading(cell), _NOT_SOLD) and len(str(cell)) < 12
+                names.add(_NOT_SOLD if is_unsold else _product_of(cell))
         # PJM is a market too, in which regd is sold.
         is_market = names - {""} == {"pjm"} and usual == "regd"
         if (names - {""} or sheet.headings[column].key == "market") and not is_market:
@@ -229,7 +225,7 @@ def _product_column(block: Block, usual: str) -> int | None:
 
 def _product_of(cell: object) -> str:
     """Empty for an empty cell. Raises ValueError with the end of a sentence."""
-    text, words = tidy(str(cell)), " ".join(read_heading(cell).words)
+    text, words = tidy(cell), " ".join(read_heading(cell).words)
     if words == "fcr" or _SPELLED.match(words):
         text = _SPELLED.sub(r"d\1\2\3", words).replace(" ", "-")
     return "" if text in ("", "-") else product_name(text)

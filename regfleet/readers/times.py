@@ -15,18 +15,7 @@ from common.files.headings import Heading, read_heading
 from common.files.problems import quoted
 from common.files.tables import is_blank, shown
 from common.files.text import tidy
-from common.markets.clock import (
-    DAY_S,
-    EPOCH,
-    HOUR_S,
-    UTC,
-    Zone,
-    format_instant,
-    format_time,
-    offset_s,
-    to_instants_s,
-    zone_name,
-)
+from common.markets.clock import DAY_S, EPOCH, HOUR_S, UTC, Zone, format_instant, offset_s, to_instants_s
 from common.numerics.arrays import FloatArray
 from regfleet.readers.sheet import Block, IntArray, Sheet, as_lines, read_numbers
 from regfleet.readers.stamps import (
@@ -52,6 +41,7 @@ _MOST_ZONES = 250
 _FROM_1970 = WrittenDate(1970, 1, 1)
 # A date alone, which is how spreadsheets write midnight, has the zone of the times around it.
 _ALONE = "date"
+_UNKNOWN_ZONE = "The zone {} is unknown, so it was not used. Give --timezone."
 
 
 class Stamps(NamedTuple):
@@ -88,6 +78,11 @@ class Times:
     def place(self, index: int) -> str:
         return f"{self.sheet.table.place}: {self.row(index)}"
 
+    def refuse(self, wrong: NDArray[np.bool_], why: str) -> None:
+        """Raise InputError if any row is `wrong`. `why` follows the place of the first."""
+        if wrong.any():
+            raise InputError(f"{self.place(int(wrong.argmax()))}{why}")
+
     def label(self, index: int) -> str:
         return format_instant(self.time_s[index], self.zone if self.exact else None, self.dated)
 
@@ -100,9 +95,8 @@ class Times:
             if (skipped := (self.time_s >= change_s) & (self.time_s < change_s + shift_s)).any():
                 index = int(skipped.argmax())
                 raise InputError(
-                    f"{self.place(index)}: the clocks of {zone_name(self.zone)} skip "
-                    f"{format_time(self.time_s[index], EPOCH)}. Mend it, or give the times' true zone with --timezone "
-                    "or in the heading, as in Time (UTC)."
+                    f"{self.place(index)}: the clocks of {self.zone} skip {self.label(index)}. Mend it, or give the "
+                    "times' true zone with --timezone or in the heading, as in Time (UTC)."
                 )
         self.time_s, self.exact = to_instants_s(self.time_s, self.zone), True
 
@@ -130,7 +124,7 @@ class TimeColumn:
         """Drops the block's rows that hold no data, as the columns of `values` show. The sheet keeps each bad time."""
         cells, days = block.cells[self.time], None
         if self.date is not None:
-            days = block.cells[self.date] = self._filled_down(block)
+            days = block.cells[self.date] = self._filled_down(block.cells[self.date], cells)
         if self.ranged is None:
             self.ranged = self._holds_ranges(block, cells, days or [""] * len(cells))
         if self.ranged:
@@ -149,7 +143,7 @@ class TimeColumn:
     def stamps(self, cells: Sequence[Any], days: Sequence[Any] | None, rows: IntArray) -> Stamps:
         """What the cells say. One with no date of its own takes that of `days`."""
         if self.by_hour:
-            cells = [hour[1] if (hour := _HOUR_NUMBER.fullmatch(tidy(str(cell)))) else cell for cell in cells]
+            cells = [hour[1] if (hour := _HOUR_NUMBER.fullmatch(tidy(cell))) else cell for cell in cells]
         if len(self._dates) == 1 and not self._unit_s:
             self._find_unit([cells[index] for index in self._telling(cells)])
         stamps = Stamps(rows, np.full(len(rows), np.nan), np.zeros_like(rows), np.zeros(len(rows), np.uint8))
@@ -162,8 +156,7 @@ class TimeColumn:
             read = np.array([self._numbered(cells[start], row) for start, row in firsts]).repeat(sizes, axis=0)
             stamps.clock_s[spelled], stamps.dates[spelled], stamps.zones[spelled] = read[:, 0] + past_s, *read.T[1:]
         if days is not None:
-            is_one = days.count(days[0]) == len(days)
-            runs = [(days[0], len(days))] if is_one else [(day, len(list(run))) for day, run in itertools.groupby(days)]
+            runs = [(day, len(list(run))) for day, run in itertools.groupby(days)]
             sizes = np.array([size for _, size in runs])
             dated = zip(runs, rows[np.cumsum(sizes) - sizes].tolist(), strict=True)
             numbers = np.repeat([self._number(parse_date(day), row) for (day, _), row in dated], sizes)
@@ -184,24 +177,20 @@ class TimeColumn:
         """The zone that follows the times, or that their heading, a column of zones or a title gives."""
         sheet = self.sheet
         names = [name for name in self._zones if name not in ("", _ALONE) and written_offset_s(name) is None]
-        if unknown := [name for name in names if not named_zone(name)]:
-            sheet.notes.append(
-                f"The zone {quoted(unknown[0].upper())} is unknown, so it was not used. Give --timezone."
-            )
-        cells = [tidy(str(cell)) for cell in self._zone_cells if not is_blank(cell)]
+        unknown = [name for name in names if not named_zone(name)]
+        sheet.notes += [_UNKNOWN_ZONE.format(quoted(name.upper())) for name in unknown[:1]]
+        cells = [tidy(cell) for cell in self._zone_cells if not is_blank(cell)]
         zones = {named_zone(name) for name in names if name not in unknown}
         zones |= {named_zone(cell) or named_zone(f"({cell})") for cell in cells}
         if len(zones) > 1 or None in zones:
-            raise InputError(
-                f"{sheet.table.place}: its times must be in one zone, such as UTC or Europe/Berlin, but it names "
+            raise sheet.error(
+                f"its times must be in one zone, such as UTC or Europe/Berlin, but it names "
                 f"{' and '.join(map(quoted, sorted(names + cells)[:5]))}. Or write each time with its offset."
             )
         heading = f"{self.heading.text} {'' if self.date is None else sheet.headings[self.date].text}"
         zone = named_zone(heading) or next(iter(zones), None) or stated_zone(sheet.remarks.values())
         if not zone and re.search(r"\((?:[A-Z]{2,4}T|(?!local)\w+ time)\)", heading):
-            sheet.notes.append(
-                f"The zone in {quoted(heading.strip())} is unknown, so it was not used. Give --timezone."
-            )
+            sheet.notes.append(_UNKNOWN_ZONE.format(f"in {quoted(heading.strip())}"))
         return zone
 
     def settle(self, stamps: Stamps, date_order: str | None, mend: str, wanted: dt.date | None = None) -> Times:
@@ -210,8 +199,7 @@ class TimeColumn:
         dated = bool(stamps.dates.any())
         times = Times(sheet, stamps.rows, time_s, np.zeros((0, len(time_s))), dated, named or self.zone, bool(named))
         if dated:
-            if (undated := (stamps.dates == 0) & ~np.isnan(time_s)).any():
-                raise InputError(f"{times.place(int(undated.argmax()))} has no date, but others do.")
+            times.refuse((stamps.dates == 0) & ~np.isnan(time_s), " has no date, but others do.")
             days, notes = settle_dates(sheet.dates, date_order, mend, wanted) if sheet.dates else ([], [])
             sheet.notes += notes
             by_date: dict[WrittenDate | None, dt.date] = dict(zip(sheet.dates, days, strict=True))
@@ -233,12 +221,8 @@ class TimeColumn:
             )
         order = np.argsort(instants_s := time_s[edges] - ahead_s)
         for name, at_s in zip(np.array(list(self._zones))[zones[edges]].tolist(), instants_s.tolist(), strict=True):
-            if (
-                times.dated
-                and name.isalpha()
-                and (zone := named_zone(name))
-                and offset_s(at_s, zone) != written_offset_s(name)
-            ):
+            zone = named_zone(name) if times.dated and name.isalpha() else None
+            if zone and offset_s(at_s, zone) != written_offset_s(name):
                 self.sheet.notes.append(f"{name.upper()} was read as written, though {zone} is not on it at that time.")
         written = zone_of_offsets(instants_s[order], ahead_s[order], times.zone if times.dated else None) or UTC
         if times.dated:
@@ -264,13 +248,11 @@ class TimeColumn:
         """A date that was only a slip of the pen is no evidence for the order of day and month."""
         self.sheet.dates.pop(list(self._dates)[number] or _FROM_1970, None)
 
-    def _filled_down(self, block: Block) -> Sequence[Any]:
+    def _filled_down(self, days: Sequence[Any], cells: Sequence[Any]) -> Sequence[Any]:
         """A date that is typed once, or merged over its day's rows, holds until the next."""
-        assert self.date is not None
-        days = block.cells[self.date]
         if "" in days:
             held = itertools.accumulate(days, lambda last, day: last if is_blank(day) else day, initial=self._last_day)
-            rows = zip(itertools.islice(held, 1, None), days, block.cells[self.time], strict=True)
+            rows = zip(itertools.islice(held, 1, None), days, cells, strict=True)
             days = [day if is_blank(time) else last for last, day, time in rows]
         self._last_day = next((day for day in reversed(days) if not is_blank(day)), self._last_day)
         return days

@@ -1,10 +1,9 @@
 """The time zone that a file names, and the days on which the clocks change."""
 
 import contextlib
-import functools
 import re
 import zoneinfo
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 
@@ -26,8 +25,6 @@ _IN_HEADINGS = {
     **dict.fromkeys(("eet", "eest"), "Europe/Helsinki"),
     **dict.fromkeys(("bst", "uk"), LONDON),
 }
-# Offsets do not tell one zone from another that keeps the same time. These are tried first.
-_LIKELY = (EASTERN, BERLIN, LONDON, "Europe/Helsinki", "America/Chicago", "America/Los_Angeles")
 _OFFSET = re.compile(r"(?:utc|gmt|^)\s?[-+−]\d\d?(?::?\d\d)?", re.IGNORECASE)
 _CITY = re.compile(r"\b[a-z]+/[a-z_]{4,}|(?<=[(\[])[a-z]{4,}(?: york)?(?=(?: time)?[)\]])", re.IGNORECASE)
 _STATED = re.compile(r"(?i:time[ _]?zone|zeitzone|\b(?:times|timestamps|zeiten)\b.{0,12}\bin\b)\W*(.{1,30})")
@@ -76,8 +73,7 @@ def zone_of_offsets(instants_s: FloatArray, offsets_s: FloatArray, preferred: Zo
         return preferred
     if not len(changes):
         return fixed_zone(samples[0][1])
-    likely = next(filter(fits, map(parse_zone, _LIKELY)), None)
-    return likely or next(filter(fits, map(parse_zone, _all_zones())), None)
+    return next(filter(fits, map(parse_zone, _zone_names())), None)
 
 
 def changes_between(first_s: float, last_s: float, zone: Zone | None) -> list[tuple[float, float]]:
@@ -101,6 +97,7 @@ def is_clock_change(expected_s: float, found_s: float, dated: bool) -> bool:
     return any((shift_s > 0) == (found_s > expected_s) for found in changes for _, shift_s in found)
 
 
-@functools.cache
-def _all_zones() -> list[str]:
-    return sorted(name for name in zoneinfo.available_timezones() if "/" in name)
+def _zone_names() -> Iterator[str]:
+    """Offsets do not tell one zone from another that keeps the same time, so the markets' own come first."""
+    yield from (EASTERN, BERLIN, LONDON, "Europe/Helsinki", "America/Chicago", "America/Los_Angeles")
+    yield from sorted(name for name in zoneinfo.available_timezones() if "/" in name)

@@ -65,14 +65,14 @@ def _parts(table: Table, options: Options, notes: list[str], hints: list[str]) -
         if not (when := find_times(sheet, prefer_utc=True)):
             continue
         if headed(sheet, "typeofreserves"):
-            raise InputError(f"{table.place}: these are the prices of aFRR or mFRR, which regfleet does not sell yet.")
+            raise sheet.error("these are the prices of aFRR or mFRR, which regfleet does not sell yet.")
         for layout in (*PUBLISHED, OWN):
             needed = {f"{name} price": heading for name, heading in layout.prices.items()}
             needed |= {"product": layout.series[0]} if layout.series else {}
             missing = [name for name, heading in needed.items() if not headed(sheet, heading)]
             if not missing or (layout is OWN and options.column is not None):
                 if options.column is not None and len(layout.prices) > 1:
-                    raise InputError(f"{table.place}: --price-column names one price, but PJM pays by two.")
+                    raise sheet.error("--price-column names one price, but PJM pays by two.")
                 part = read_part(sheet, layout, when, options)
                 notes += sheet.account()
                 yield part

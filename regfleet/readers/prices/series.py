@@ -4,17 +4,14 @@ import datetime as dt
 import functools
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
 from common.errors import InputError
 from common.markets.clock import HOUR_S, Zone, format_instant, local_day, offset_s, to_wall_s, zone_name
-from common.markets.timeline import Timeline
 from common.numerics.arrays import FloatArray
-
-AnyTimeline = TypeVar("AnyTimeline", bound=Timeline)
+from regfleet.readers.samples.gaps import AnyTimeline
 
 
 @dataclass(frozen=True, eq=False)

@@ -65,9 +65,7 @@ def read_part(sheet: Sheet, layout: Layout, when: When, options: Options) -> Par
     if not starts.dated:
         raise InputError(f"{starts.place(0)} has no date, but prices need their dates. Add a column headed Date.")
     if (clock := market or starts.zone) is None:
-        raise InputError(
-            f"{sheet.table.place}: its times name no zone. Give --timezone, or head them, say, Start (UTC)."
-        )
+        raise sheet.error("its times name no zone. Give --timezone, or head them, say, Start (UTC).")
     sheet.mark = decimal_mark(itertools.chain(*(block.cells[c] for c in columns.values())), sheet.table.separator)
     _join_unit_columns(block, columns.values())
     currency = _currency(block, layout, columns.values())
@@ -92,8 +90,8 @@ def _price_column(sheet: Sheet, layout: Layout, name: str, options: Options) -> 
         return found[0]
     asked = read_heading(options.country or (next(iter(countries)) if len(countries) == 1 else "germany")).key
     if (wanted := COUNTRIES.get(asked, asked)) not in countries:
-        raise InputError(
-            f"{sheet.table.place}: there are no prices for {quoted(options.country or 'Germany')}. Choose one of "
+        raise sheet.error(
+            f"there are no prices for {quoted(options.country or 'Germany')}. Choose one of "
             f"{', '.join(countries)} with --country.{did_you_mean(wanted, countries)}"
         )
     if len(countries) > 1 and options.country is None:
@@ -113,10 +111,9 @@ def _select(block: Block, layout: Layout, prices: Iterable[int]) -> None:
     def keep(column: int, wanted: set[object], what: str) -> None:
         kept = [cell in wanted for cell in block.cells[column]]
         if not any(kept):
-            raise InputError(f"{sheet.table.place}: it has only rows {what}, so none is left. {layout.needs}.")
+            raise sheet.error(f"it has only rows {what}, so none is left. {layout.needs}.")
         if not all(kept):
-            rows = some(map(str, block.rows[~np.array(kept)]), 3)
-            sheet.notes.append(f"Rows {what} were left out: {rows}.")
+            sheet.notes.append(f"Rows {what} were left out: {some(map(str, block.rows[~np.array(kept)]), 3)}.")
         block.keep(kept)
 
     for heading, pattern in [*layout.only.items(), *([(layout.series[0], "")] if layout.series else [])]:
@@ -130,19 +127,17 @@ def _select(block: Block, layout: Layout, prices: Iterable[int]) -> None:
                 keep(column, fits, f"whose {sheet.label(column)} is {others}")
                 sheet.used |= {column} if pattern else set()
     for column in prices if layout.may_be_empty else ():
-        keep(column, {cell for cell in block.cells[column] if tidy(str(cell)) not in _EMPTY}, "with no price")
+        keep(column, {cell for cell in block.cells[column] if tidy(cell) not in _EMPTY}, "with no price")
 
 
 def _periods(block: Block, layout: Layout, when: When, zone: Zone | None, order: str | None) -> tuple[Periods, bool]:
     """Also whether their zone is more than assumed."""
     is_sure = layout.written_in == "surely" or layout.zone is None
     if layout.per_period and when.date is None:
-        raise InputError(f"{block.sheet.table.place}: no column names the blocks, as in NEGPOS_00_04. {layout.needs}.")
+        raise block.sheet.error(f"no column names the blocks, as in NEGPOS_00_04. {layout.needs}.")
     if layout.written_in == "blocks" and layout.zone:
-        written_s, market = (
-            read_periods(block, when, UTC, order, layout.period_s).starts.time_s,
-            parse_zone(layout.zone),
-        )
+        market = parse_zone(layout.zone)
+        written_s = read_periods(block, when, UTC, order, layout.period_s).starts.time_s
         for name, local_s in ((UTC, to_wall_s(written_s, market)), (market, written_s)):
             if not ((local_s - FIRST_BRITISH_BLOCK_S) % layout.period_s).any():
                 zone, is_sure = name, True
@@ -150,8 +145,7 @@ def _periods(block: Block, layout: Layout, when: When, zone: Zone | None, order:
     if layout.period_s > HOUR_S:
         starts.zone = parse_zone(layout.zone or "UTC")
         end_s = np.where(np.isnan(end_s), later_s(starts, np.full(len(end_s), layout.period_s)), end_s)
-    if layout.per_period and np.isnan(end_s).any():
-        raise InputError(f"{starts.place(int(np.isnan(end_s).argmax()))} names no block, such as NEGPOS_00_04.")
+    starts.refuse(np.isnan(end_s) & layout.per_period, " names no block, such as NEGPOS_00_04.")
     return Periods(starts, end_s), is_sure or starts.named
 
 
@@ -162,7 +156,7 @@ def _join_unit_columns(block: Block, prices: Iterable[int]) -> None:
         units = {read_heading(cell) for cell in block.cells[column]}
         if any(unit.has(_CURRENCIES) for unit in units):
             if len({unit.key for unit in units}) > 1:
-                raise InputError(f"{sheet.table.place}: column {sheet.label(column)} has several units. Keep one.")
+                raise sheet.error(f"column {sheet.label(column)} has several units. Keep one.")
             sheet.used.add(column)
             for price in prices:
                 sheet.headings[price] = read_heading(sheet.headings[price].text, block.cells[column][0])
@@ -175,12 +169,12 @@ def _currency(block: Block, layout: Layout, columns: Iterable[int]) -> str:
         code = re.fullmatch(r"price(?!per|[km]w)([a-z]{3})(?:(?:per)?[km]w.*)?", heading.key)
         own = heading.unit(_CURRENCIES.split()) or (code and code[1])
         if layout.currency and own and own.upper() != layout.currency:
-            place = f"{sheet.table.place}: column {sheet.label(column)}"
-            raise InputError(f"{place} is in {own.upper()}, but that market pays in {layout.currency}.")
+            label = sheet.label(column)
+            raise sheet.error(f"column {label} is in {own.upper()}, but that market pays in {layout.currency}.")
         others = read_heading(number.unit if number else "", *sheet.remarks.values())
         if currency := layout.currency or own or others.unit(_CURRENCIES.split()):
             return currency.upper()
-    raise InputError(f"{sheet.table.place}: its prices name no currency. Head their column, say, Price (EUR/MW/h).")
+    raise sheet.error("its prices name no currency. Head their column, say, Price (EUR/MW/h).")
 
 
 def _prices(block: Block, column: int, currency: str, layout: Layout, periods: Periods) -> FloatArray:
@@ -192,13 +186,12 @@ def _prices(block: Block, column: int, currency: str, layout: Layout, periods: P
     units = {sign + per: scale for sign in (money, "") for per, scale in _PER_MW.items()} | {"": factor, money: factor}
     need = f"but it must be a number in {_SIGNS.get(currency, currency)}/MW. Mend it, or delete the row"
     prices = block.numbers(column, units, need)
-    for index in np.flatnonzero(np.isnan(prices) | (np.isfinite(prices) & (np.abs(prices) > _MOST_PER_MW))).tolist():
-        block.fault(index, column, need)
+    block.fault(np.isnan(prices) | (np.isfinite(prices) & (np.abs(prices) > _MOST_PER_MW)), column, need)
     hours = (periods.end_s - periods.starts.time_s) / HOUR_S
     is_vague = unit.has("mw kw") and not unit.has("h hour") and layout.zone is None and (hours > 1).any()
     if (unit.has("day week month year block period 4h") and not unit.has("mwh")) or is_vague:
-        raise InputError(
-            f"{sheet.table.place}: is {quoted(unit.text)} a price per hour, or per period? Give it per hour, "
+        raise sheet.error(
+            f"is {quoted(unit.text)} a price per hour, or per period? Give it per hour, "
             "and head it, say, Price (EUR/MW/h)."
         )
     return prices / hours if layout.per_period and not unit.has("h hour mwh") else prices

@@ -28,7 +28,7 @@ def put_on_grid(times: Times, options: ReadOptions) -> float:
     try:
         check_step(step_s)
     except InputError as error:
-        raise InputError(f"{times.sheet.table.place}: {error}") from None
+        raise times.sheet.error(str(error)) from None
     if options.subject.measured:
         step_s = given_s or step_s
         grid_s = _nearest_slots(times, step_s, bool(given_s))
@@ -67,8 +67,8 @@ def _counted_slots(times: Times, step_s: float, given_s: float | None) -> tuple[
         for i in np.flatnonzero(steps < -HOUR_S / 2)[:1000]:
             wrong[i] = not is_clock_change(time_s[i] + step_s, time_s[i + 1], times.dated)
     if given_s and abs(given_s - step_s) > 1e-9 and not wrong.any() and steps.max(initial=0) < 1.01 * step_s:
-        raise InputError(
-            f"{times.sheet.table.place}: its times are {step_s:g} s apart, but --step-s is {given_s:g}. "
+        raise times.sheet.error(
+            f"its times are {step_s:g} s apart, but --step-s is {given_s:g}. "
             "Leave the option out: a signal runs at its own period."
         )
     if given_s and (wrong.any() or abs(given_s - step_s) > 1e-9):

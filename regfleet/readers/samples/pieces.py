@@ -1,7 +1,6 @@
 """Read a file's tables as pieces of evenly spaced samples: one for a column of values, or one for each day's column."""
 
 import itertools
-import os
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from pathlib import PurePosixPath
@@ -43,17 +42,15 @@ class Piece:
     notes: tuple[str, ...] = ()
 
 
-def read_pieces(
-    path: str | os.PathLike[str], options: ReadOptions, inspect: Inspect, narrow: bool
-) -> tuple[list[Piece], list[str]]:
+def read_pieces(name: str, options: ReadOptions, inspect: Inspect, narrow: bool) -> tuple[list[Piece], list[str]]:
     """The pieces in order of time, and notes. With `narrow`, text that lies hours from the window is not parsed.
 
     `inspect` sees each table before most of it is read. It may refuse it, and gives its publisher's zone if known.
     """
-    name, noun = os.fspath(path), options.subject.noun
+    noun = options.subject.noun
     pieces: list[Piece] = []
     layouts: list[Layout] = []
-    with open_tables(path, MAX_BYTES, max_rows=MAX_SAMPLES) as tables:
+    with open_tables(name, MAX_BYTES, max_rows=MAX_SAMPLES) as tables:
         chosen = _choose(name, tables, options)
         for table in chosen:
             try:

@@ -1,9 +1,8 @@
 """A file's pieces end to end, and the window of them that is wanted."""
 
 import contextlib
-import os
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import Generic
 
@@ -29,15 +28,6 @@ _GAPS_MEND = "--gaps skip to run on without it, or --gaps hold, linear or zero t
 _FILLED_WITH = {"hold": "the last value", "linear": "a straight line", "zero": "zeros"}
 
 
-@dataclass
-class Window(Generic[AnyTimeline]):
-    """`origin` is each sample's index in the whole, which leads back to its cell. A made-up one repeats the last."""
-
-    samples: AnyTimeline
-    origin: IntArray
-    notes: list[str]
-
-
 class Recording(Generic[AnyTimeline]):
     """Only faults within the window count, so one bad day does not spoil a month.
 
@@ -45,12 +35,7 @@ class Recording(Generic[AnyTimeline]):
     """
 
     def __init__(
-        self,
-        kind: type[AnyTimeline],
-        path: str | os.PathLike[str],
-        options: ReadOptions,
-        inspect: Inspect,
-        narrow: bool,
+        self, kind: type[AnyTimeline], path: str, options: ReadOptions, inspect: Inspect, narrow: bool
     ) -> None:
         pieces, self.notes = read_pieces(path, options, inspect, narrow)
         self._pieces, self._options, self.layout = pieces, options, pieces[0].layout
@@ -62,7 +47,7 @@ class Recording(Generic[AnyTimeline]):
             time_s = np.concatenate([piece.times.time_s for piece in pieces])
             values = np.concatenate([piece.times.values[0] for piece in pieces])
         zone = _common_zone(pieces)
-        whole = kind(values, time_s, pieces[0].step_s, source=os.fspath(path), zone=zone)
+        whole = kind(values, time_s, pieces[0].step_s, source=path, zone=zone)
         if not first.dated:
             whole = replace(whole, time_s=time_s - time_s[0] // DAY_S * DAY_S, day=options.day)
             if options.day and zone and self.layout.is_counted:
@@ -74,8 +59,11 @@ class Recording(Generic[AnyTimeline]):
         for piece in pieces:
             piece.times.time_s = piece.times.values = np.zeros(0)
 
-    def window(self, bridged_s: float = 0.0, rest: float = 0.0) -> Window[AnyTimeline]:
-        """Gaps of up to `bridged_s` are filled unless the user said otherwise. `rest` is the value of a zero."""
+    def window(self, bridged_s: float = 0.0, rest: float = 0.0) -> tuple[AnyTimeline, IntArray]:
+        """The samples with their notes, and each one's index in the whole, in which a made-up one repeats the last.
+
+        Gaps of up to `bridged_s` are filled unless the user said otherwise. `rest` is the value of a zero.
+        """
         samples, gaps, start, hours = self.whole, self._options.gaps, self._options.start, self._options.hours
         origin = np.arange(len(samples), dtype=np.int32)
         if not (readable := np.isfinite(samples.values)).all():
@@ -110,7 +98,7 @@ class Recording(Generic[AnyTimeline]):
             filling = f"{rest:g} Hz" if rest and how == "zero" else _FILLED_WITH[how]
             when = samples.label(samples.instants_s[made_up.argmax()])
             notes.append(f"Gaps were filled with {filling}: {made_up.sum():,} of the samples, the first at {when}.")
-        return Window(samples, origin, self.notes + notes + calendar_notes(samples, between))
+        return replace(samples, notes=(*self.notes, *notes, *calendar_notes(samples, between))), origin
 
     def cell(self, index: int) -> str:
         sheet, row, column = self._locate(index)
@@ -141,7 +129,7 @@ class Recording(Generic[AnyTimeline]):
         return [f"{self._unreadable(bad[0])}{more}. It was taken as a gap."]
 
 
-def read_window(path: str | os.PathLike[str], options: ReadOptions, read: Callable[[bool], AnyTimeline]) -> AnyTimeline:
+def read_window(path: str, options: ReadOptions, read: Callable[[bool], AnyTimeline]) -> AnyTimeline:
     """`read` is first told to parse only what is near the window. If that fails, the whole file shows why."""
     if (options.day or options.hours) and Path(path).is_file():
         with contextlib.suppress(InputError):

@@ -4,6 +4,7 @@ import csv
 import datetime as dt
 import io
 import itertools
+import math
 from typing import IO, NamedTuple
 
 from common.files.tables import Table
@@ -27,7 +28,7 @@ class LogFile:
     """`zone` is that of times which have no offset. Raises Unsearchable."""
 
     def __init__(self, file: IO[bytes], place: str, zone: Zone | None) -> None:
-        self._file, self._place, self._zone = file, place, zone or dt.UTC
+        self._file, self._place, self._zone = file, place, zone
         self._header = file.readline(1 << 20)
         self._size = file.seek(0, io.SEEK_END)
         if not self._header.startswith((b"time,", b"start,")) or self._header.endswith(b"\r\n"):
@@ -98,8 +99,15 @@ class LogFile:
         at, line = self._file.tell(), self._file.readline()
         if not line.endswith(b"\n"):
             return None
-        try:
-            moment = dt.datetime.fromisoformat(line.partition(b",")[0].decode())
-        except ValueError:
-            raise Unsearchable from None
-        return _Probe(at, moment.replace(tzinfo=moment.tzinfo or self._zone).timestamp())
+        if math.isnan(instant_s := logged_instant_s(line.partition(b",")[0].decode(errors="replace"), self._zone)):
+            raise Unsearchable
+        return _Probe(at, instant_s)
+
+
+def logged_instant_s(text: str, zone: Zone | None) -> float:
+    """A time as a log writes it, or NaN."""
+    try:
+        moment = dt.datetime.fromisoformat(text)
+    except ValueError:
+        return math.nan
+    return moment.replace(tzinfo=moment.tzinfo or zone or dt.UTC).timestamp()

@@ -27,8 +27,8 @@ from common.markets.signal import MAX_SAMPLES
 from common.markets.timeline import parse_day
 from regfleet.readers.stamps import parse_stamp
 from regfleet.readers.steps.day import LoggedDay
-from regfleet.readers.steps.excerpt import LogFile, Unsearchable
-from regfleet.readers.steps.load import MAX_STEPS_BYTES, first_summaries, folder_zones, not_steps, steps_reader
+from regfleet.readers.steps.excerpt import LogFile, Unsearchable, logged_instant_s
+from regfleet.readers.steps.load import MAX_STEPS_BYTES, StepsReader, first_summaries, folder_zones, steps_sheet
 from regfleet.readers.steps.record import Steps, joined
 
 # What Product.judge may look back and ahead.
@@ -63,10 +63,12 @@ class LiveLog:
         for root in self._roots:
             if not root.is_dir():
                 raise InputError(f"{root}: it is no folder. Give the one that the aggregator had as --out.")
+        self._day_folders = [path for root in self._roots for path in root.glob(_DAY_FOLDER)]
+        self._day_folders.sort(key=lambda folder: (folder.name, folder.parent))
         self._zones = {root: folder_zones(root, timezone) for root in self._roots}
+        self._zones = {folder: self._zones[folder.parent] for folder in self._day_folders} | self._zones
         self._whole: dict[Path, Steps | None] = {}
-        self._loose = [(root, path) for root in self._roots for path in _steps_files(root)]
-        self._day_folders = sorted((path.name, root) for root in self._roots for path in root.glob(_DAY_FOLDER))
+        self._loose = _steps_files(self._roots)
         if not self._loose and not self._day_folders:
             raise InputError(f"{self._place}: it holds no steps.csv. Give the folder that the aggregator had as --out.")
 
@@ -74,24 +76,22 @@ class LiveLog:
     def zone(self) -> Zone | None:
         if self._timezone:
             return self._timezone
-        for name, root in reversed(self._day_folders):
-            if "zone" in (about := _about(root / name)):
-                return about["zone"] and parse_zone(about["zone"], f"{root / name / day_file.NAME}: zone")
-        filed = [(root, path) for name, root in self._day_folders[-1:] for path in _steps_files(root / name)]
-        beginnings = (self._beginning(root, path) for root, path in reversed([*filed, *self._loose]))
+        for folder in reversed(self._day_folders):
+            if "zone" in (about := _about(folder)):
+                return about["zone"] and parse_zone(about["zone"], f"{folder / day_file.NAME}: zone")
+        beginnings = map(self._read, reversed(_steps_files(self._day_folders[-1:]) + self._loose))
         return next((steps.zone for steps in beginnings if steps), None)
 
     @functools.cached_property
     def days(self) -> list[dt.date]:
         """Those that have rows, in order. Rows with no dates are in none."""
         days: set[dt.date] = set()
-        filed = [(root, path) for name, root in self._day_folders for path in _steps_files(root / name)]
-        for root, path in [*filed, *self._loose]:
+        for path in _steps_files(self._day_folders) + self._loose:
             try:
-                with self._opened(root, path) as file:
-                    days |= file.days(self.zone, thorough=path.parent == root)
+                with self._opened(path) as file:
+                    days |= file.days(self.zone, thorough=path in self._loose)
             except Unsearchable:
-                if (steps := self._read_whole(root, path)) and steps.dated:
+                if (steps := self._read_whole(path)) and steps.dated:
                     quarters_s = np.unique(steps.instants_s // 900) * 900
                     days |= {local_day(instant_s, self.zone) for instant_s in quarters_s.tolist()}
         return sorted(days)
@@ -103,10 +103,11 @@ class LiveLog:
         day = self.days[-1] if day is None else parse_day(day)
         begin_s, end_s = day_bounds_s(day, self.zone)
         near = [(day + dt.timedelta(offset)).isoformat() for offset in (-2, -1, 0, 1)]
-        folders = [(root, root / name) for name, root in self._day_folders if name in near]
-        files = [(root, path) for root, folder in folders for path in _steps_files(folder)] + self._loose
-        found = (self._read(root, path, begin_s - _BEFORE_S, end_s + _AFTER_S, sites) for root, path in files)
-        parts = [part for part in found if part]
+        folders = [folder for folder in self._day_folders if folder.name in near]
+        first_s, last_s = begin_s - _BEFORE_S, end_s + _AFTER_S
+        found = (self._read(path, (first_s, last_s), sites) for path in _steps_files(folders) + self._loose)
+        dated = (steps for steps in found if steps and steps.dated)
+        parts = list(filter(None, (s.part((s.instants_s >= first_s) & (s.instants_s < last_s)) for s in dated)))
         around = _in_order(parts, self._place, self.zone) if parts else None
         instants_s = around.instants_s if around else np.empty(0)
         within = np.flatnonzero((instants_s >= begin_s) & (instants_s < end_s))
@@ -114,11 +115,10 @@ class LiveLog:
             held = f"It has {len(self.days):,} days, from {self.days[0]} to {self.days[-1]}." if self.days else ""
             raise InputError(f"{self._place}: it has no rows on {day}. {held or 'No row has a date.'}")
         span = slice(int(within[0]), int(within[-1]) + 1)
-        return self._day(day, around, span, [folder for _, folder in folders], begin_s, end_s)
+        return self._day(day, around, span, folders, begin_s, end_s)
 
     def _undated(self) -> LoggedDay:
-        newest = (self._read_whole(root, path) for root, path in reversed(self._loose))
-        if (steps := next(filter(None, newest), None)) is None:
+        if (steps := next(filter(None, map(self._read_whole, reversed(self._loose))), None)) is None:
             raise InputError(f"{self._place}: it has no rows yet.")
         steps = _with_step(steps, [steps])
         return self._day(None, steps, slice(0, len(steps)), self._roots, -math.inf, math.inf)
@@ -151,41 +151,30 @@ class LiveLog:
         happened.sort(key=lambda event: event.time_s)
         return LoggedDay(day, around, span, steps, happened, sorted(trades.values()), about, _settings(about))
 
-    def _read(self, root: Path, path: Path, first_s: float, last_s: float, sites: bool) -> Steps | None:
+    def _read(self, path: Path, span_s: tuple[float, float] | None = None, sites: bool = False) -> Steps | None:
+        """At least the rows between two instants, or without those the first rows."""
         try:
-            with self._opened(root, path) as file:
-                steps = self._parsed(root, file.between(first_s, last_s), sites)
+            with self._opened(path) as file:
+                return self._parsed(path, file.between(*span_s or (0, file.first_s)), sites)
         except Unsearchable:
-            steps = self._read_whole(root, path)
-        if steps is None or not steps.dated:
-            return None
-        return steps.part((steps.instants_s >= first_s) & (steps.instants_s < last_s))
+            return self._read_whole(path)
 
-    def _beginning(self, root: Path, path: Path) -> Steps | None:
-        try:
-            with self._opened(root, path) as file:
-                return self._parsed(root, file.between(0, file.first_s), sites=False)
-        except Unsearchable:
-            return self._read_whole(root, path)
-
-    def _read_whole(self, root: Path, path: Path) -> Steps | None:
+    def _read_whole(self, path: Path) -> Steps | None:
         if path not in self._whole:
             with open_tables(path, MAX_STEPS_BYTES, max_rows=MAX_SAMPLES) as tables:
-                self._whole[path] = self._parsed(root, tables[0], sites=True)
+                self._whole[path] = self._parsed(path, tables[0], sites=True)
         return self._whole[path]
 
-    def _parsed(self, root: Path, table: Table, sites: bool) -> Steps | None:
-        if reader := steps_reader(table, sites):
-            return reader.read(self._zones[root])
-        raise not_steps(table.place)
+    def _parsed(self, path: Path, table: Table, sites: bool) -> Steps | None:
+        return StepsReader(steps_sheet([table], table.place), sites).read(self._zones[path.parent])
 
     @contextlib.contextmanager
-    def _opened(self, root: Path, path: Path) -> Iterator[LogFile]:
+    def _opened(self, path: Path) -> Iterator[LogFile]:
         try:
             with path.open("rb") as file:
                 first_live = file.readline(1 << 20).endswith(b",estimated\n")
                 file.seek(0)
-                yield LogFile(file, str(path), self._zones[root].first_live if first_live else self._timezone)
+                yield LogFile(file, str(path), self._zones[path.parent].first_live if first_live else self._timezone)
         except OSError as error:
             raise InputError(f"{path}: cannot be read: {error.strerror}.") from None
         except csv.Error as error:
@@ -199,7 +188,7 @@ class LiveLog:
             return []
         with contextlib.ExitStack() as stack:
             try:
-                table = stack.enter_context(self._opened(self._roots[0], path)).between(begin_s, end_s)
+                table = stack.enter_context(self._opened(path)).between(begin_s, end_s)
             except Unsearchable:
                 table = stack.enter_context(open_tables(path, MAX_STEPS_BYTES))[0]
             rows = [list(map(str, row)) for _, row in filled_rows(table)][1:]
@@ -217,11 +206,14 @@ class LiveLog:
         return Trade(start_s, _instant_s(end, steps), kw, _instant_s(booked, steps), product)
 
 
-def _steps_files(folder: Path) -> list[Path]:
-    """In the order in which they were written."""
-    paths = [path for path in folder.glob("steps*.csv") if path.is_file() and path.stat().st_size]
-    current_last = not folder.match(_DAY_FOLDER)
-    return sorted(paths, key=lambda path: (current_last and path.name == steps_file.NAME, len(path.name), path.name))
+def _steps_files(folders: list[Path]) -> list[Path]:
+    """Each folder's, in the order in which they were written."""
+
+    def order(path: Path) -> tuple[bool, int, str]:
+        return path.name == steps_file.NAME and not path.parent.match(_DAY_FOLDER), len(path.name), path.name
+
+    paths = (path for folder in folders for path in sorted(folder.glob("steps*.csv"), key=order))
+    return [path for path in paths if path.is_file() and path.stat().st_size]
 
 
 def _in_order(parts: list[Steps], place: str, zone: Zone | None) -> Steps:
@@ -246,11 +238,7 @@ def _instant_s(text: str, steps: Steps) -> float:
         stamp = parse_stamp(text)
         clock_s = math.nan if stamp is None or stamp[1] is None else stamp[1]
         return clock_s + DAY_S * bool(clock_s < steps.instants_s[0] - HOUR_S and steps.instants_s[-1] >= DAY_S)
-    try:
-        moment = dt.datetime.fromisoformat(text)
-    except ValueError:
-        return math.nan
-    return moment.replace(tzinfo=moment.tzinfo or steps.zone or dt.UTC).timestamp()
+    return logged_instant_s(text, steps.zone)
 
 
 def _about(folder: Path) -> dict[str, Any]:

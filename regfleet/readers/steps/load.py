@@ -43,20 +43,11 @@ class Zones(NamedTuple):
 def read_steps(path: str | os.PathLike[str], timezone: Zone | None = None, sites: bool = False) -> Steps:
     """`timezone` is that of times which name none. Each site's power is read only if `sites` asks for it."""
     with open_tables(path, MAX_STEPS_BYTES, max_rows=MAX_SAMPLES) as tables:
-        for table in tables:
-            if reader := steps_reader(table, sites):
-                steps = reader.read(folder_zones(Path(path).parent, timezone))
-                if steps is None or len(steps) < 2:
-                    raise InputError(f"{table.place}: it has fewer than two steps, so there is nothing to score.")
-                return replace(steps, notes=[*steps.notes, *reader.estimate_notes, *_jump_notes(steps)])
-    raise not_steps(os.fspath(path))
-
-
-def not_steps(place: str) -> InputError:
-    return InputError(
-        f"{place}: this is not a steps.csv, whose header names time, {', '.join(_NEEDED)}. "
-        "simulate and aggregator write one into their --out folder."
-    )
+        reader = StepsReader(steps_sheet(tables, os.fspath(path)), sites)
+        steps = reader.read(folder_zones(Path(path).parent, timezone))
+    if steps is None or len(steps) < 2:
+        raise reader.sheet.error("it has fewer than two steps, so there is nothing to score.")
+    return replace(steps, notes=[*steps.notes, *reader.estimate_notes, *_jump_notes(steps)])
 
 
 def folder_zones(folder: Path, timezone: Zone | None) -> Zones:
@@ -77,11 +68,15 @@ def first_summaries(folder: Path) -> list[dict[str, Any]]:
     return [summary for summary in summaries if isinstance(summary, dict) and "product" not in summary]
 
 
-def steps_reader(table: Table, sites: bool) -> "StepsReader | None":
-    for sheet in headed_sheets(table, *read_head(table)):
-        if {"time", "signal"} <= set(map(key, sheet.heading_rows[0][1])):
-            return StepsReader(sheet, sites)
-    return None
+def steps_sheet(tables: list[Table], place: str) -> Sheet:
+    for table in tables:
+        for sheet in headed_sheets(table, *read_head(table)):
+            if {"time", "signal"} <= set(map(key, sheet.heading_rows[0][1])):
+                return sheet
+    raise InputError(
+        f"{place}: this is not a steps.csv, whose header names time, {', '.join(_NEEDED)}. "
+        "simulate and aggregator write one into their --out folder."
+    )
 
 
 def _jump_notes(steps: Steps) -> list[str]:
@@ -97,8 +92,8 @@ class StepsReader:
         header = sheet.heading_rows[0][1]
         keys = [key(cell) for cell in header]
         if missing := " or ".join(name for name in _NEEDED if key(name) not in keys):
-            raise InputError(f"{sheet.table.place}: it has no column {missing}, so it is not a whole steps.csv.")
-        self._sheet, self._time = sheet, keys.index("time")
+            raise sheet.error(f"it has no column {missing}, so it is not a whole steps.csv.")
+        self.sheet, self._time = sheet, keys.index("time")
         self._needed, self._optional, self._texts = (
             {name: keys.index(key(name)) for name in names if key(name) in keys}
             for names in (_NEEDED, _OPTIONAL, ("product", "estimated"))
@@ -111,8 +106,8 @@ class StepsReader:
                 sheet.notes.append("It has no column product, so regd is assumed. --product names another.")
         self._powers = [i for i, name in enumerate(keys) if name.endswith("kw") and "/" not in str(header[i])]
         self._sites = [i for i in self._powers if i not in (*self._needed.values(), *self._optional.values())] * sites
-        self._site_names = [tidy(str(header[i])).lstrip("'")[:-3] for i in self._sites]
-        places = {tidy(str(cell)).lstrip("'"): i for i, cell in enumerate(header)}
+        self._site_names = [tidy(header[i]).lstrip("'")[:-3] for i in self._sites]
+        places = {tidy(cell).lstrip("'"): i for i, cell in enumerate(header)}
         headings = {name: [connection.heading(name, each) for each in connection.COLUMNS] for name in self._site_names}
         self._connected = [name for name, own in headings.items() if places.keys() >= set(own)]
         self._connections = [places[each] for name in self._connected for each in headings[name]]
@@ -124,7 +119,7 @@ class StepsReader:
 
     def read(self, zones: Zones) -> Steps | None:
         """None if it has no rows."""
-        sheet, recorded = self._sheet, "bid_kw" in self._needed
+        sheet, recorded = self.sheet, "bid_kw" in self._needed
         sheet.mark = decimal_mark((x for c in self._needed.values() for x in sheet.sample(c)), sheet.table.separator)
         zone = zones.first_live if "estimated" in self._texts and not recorded else zones.given
         column = TimeColumn(sheet, self._time, None, zone)
@@ -139,7 +134,7 @@ class StepsReader:
         products, estimates, *values = times.values
         columns = dict.fromkeys(("bid_kw", *_OPTIONAL), np.broadcast_to(np.nan, len(products)))
         columns |= zip([*self._needed, *self._optional], values, strict=False)
-        named = [set(tidy(str(cell)).lstrip("'").split()) for cell in self._estimates]
+        named = [set(tidy(cell).lstrip("'").split()) for cell in self._estimates]
         if count := int(np.array(list(map(bool, named)))[estimates.astype(np.intp)].sum()):
             self.estimate_notes = [f"In {count:,} of the steps a site's power is an estimate, not a measurement."]
         is_estimated = np.array([[name in names for name in self._site_names] for names in named], np.bool_)
@@ -172,15 +167,14 @@ class StepsReader:
             rules |= {"but a signal lies in [-1, 1]": np.abs(values) > 1.001} if name == "signal" else {}
             rules |= {"but a bid is never negative": values < 0} if name == "bid_kw" else {}
             for rule, wrong in rules.items():
-                for index in np.flatnonzero(wrong & ~np.isinf(values)).tolist():
-                    block.fault(index, self._needed[name], rule)
+                block.fault(wrong & ~np.isinf(values), self._needed[name], rule)
                 values[wrong] = np.inf
         products, estimates = np.zeros((2, len(block.rows)))
         if (column := self._texts.get("product")) is not None:
             for cell in dict.fromkeys(block.cells[column]):
                 rows = [index for index, each in enumerate(block.cells[column]) if each == cell]
                 try:
-                    products[rows] = self._products.setdefault(product_name(tidy(str(cell))), len(self._products))
+                    products[rows] = self._products.setdefault(product_name(tidy(cell)), len(self._products))
                 except ValueError as error:
                     products[rows] = np.inf
                     block.fault(rows[0], column, f"but {error}")
@@ -192,7 +186,7 @@ class StepsReader:
 
     def _whole(self, stamps: Stamps, values: FloatArray, last: list[Row]) -> tuple[Stamps, FloatArray]:
         """Without a torn end. Raises InputError for a bad value anywhere else. `last` are the file's last two rows."""
-        sheet, bad = self._sheet, np.isinf(values).sum(axis=0) > 0
+        sheet, bad = self.sheet, np.isinf(values).sum(axis=0) > 0
         width, ends = len(sheet.heading_rows[0][1]), [row[self._powers[-1] :][:1] or [""] for row in last]
         if len(last) == 2 and stamps.rows[-1] > max(sheet.remarks, default=0):
             bad[-1] |= len(last[1]) < len(last[0]) == width or (is_blank(ends[1][0]) and not is_blank(ends[0][0]))
@@ -217,5 +211,5 @@ def _step_s(times: Times) -> float:
     if not len(intervals_s):
         return 0.0
     if (step_s := round(float(np.quantile(intervals_s, 0.5, method="lower")), 3)) <= 0:
-        raise InputError(f"{times.sheet.table.place}: most rows repeat the time of the row above, so it has no steps.")
+        raise times.sheet.error("most rows repeat the time of the row above, so it has no steps.")
     return step_s

@@ -1,7 +1,5 @@
 """Recorded steps in memory."""
 
-import datetime as dt
-import functools
 from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
 from typing import Any
@@ -59,24 +57,12 @@ class Steps:
     def asked_kw(self) -> FloatArray:
         return self.target_kw - self.basepoint_kw
 
-    @property
-    def response_kw(self) -> FloatArray:
-        return self.delivered_kw - self.basepoint_kw
-
-    @property
-    def time_s(self) -> FloatArray:
-        """The wall clock, from the midnight that starts `day`."""
-        return self._timeline.time_s
-
-    @property
-    def day(self) -> dt.date | None:
-        return self._timeline.day
-
     def label(self, instant_s: float) -> str:
         return format_instant(instant_s, self.zone, self.dated)
 
     def timeline(self) -> Signal:
-        return self._timeline
+        signal = Signal(self.signal, self.instants_s, self.step_s, source=self.place, zone=self.zone)
+        return signal.at_instants(self.instants_s, self.zone) if self.dated else signal
 
     def trace(self) -> Trace:
         return Trace(
@@ -85,7 +71,7 @@ class Steps:
             bid_kw=self.bid_kw,
             signal=self.signal,
             asked_kw=self.asked_kw,
-            response_kw=self.response_kw,
+            response_kw=self.delivered_kw - self.basepoint_kw,
             basepoint_kw=self.basepoint_kw,
             frequency_hz=self.frequency_hz,
             stored_kwh=self.stored_kwh,
@@ -103,11 +89,6 @@ class Steps:
 
     def _arrays(self) -> list[str]:
         return [field.name for field in fields(self) if isinstance(getattr(self, field.name), np.ndarray)]
-
-    @functools.cached_property
-    def _timeline(self) -> Signal:
-        signal = Signal(self.signal, self.instants_s, self.step_s, source=self.place, zone=self.zone)
-        return signal.at_instants(self.instants_s, self.zone) if self.dated else signal
 
 
 def joined(parts: Sequence[Steps]) -> Steps:
