@@ -252,5 +252,9 @@ def as_lines(cells: Sequence[Any]) -> str | None:
 
 
 def _transposed(rows: list[tuple[Any, ...]], least: int) -> list[Sequence[Any]]:
-    columns: list[Sequence[Any]] = list(itertools.zip_longest(*rows, fillvalue=""))
-    return columns + [[""] * len(rows)] * (least - len(columns))
+    """By slicing, since zip's iterator for each row would keep the garbage collector busy."""
+    lengths = set(map(len, rows))
+    if lengths != {width := max(least, *lengths)}:
+        rows = [row + ("",) * (width - len(row)) for row in rows]
+    cells = list(itertools.chain.from_iterable(rows))
+    return [cells[column::width] for column in range(width)]

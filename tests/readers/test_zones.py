@@ -198,6 +198,13 @@ def test_wall_times_and_instants_agree_with_zoneinfo(change, early_s, step_s):
         )
 
 
+def test_unpadded_timestamps_are_parsed_once_an_hour():
+    days, hours = ("1/9/2023", "1/10/2023", "10/10/2023"), (9, 10)
+    cells = [f"{day} {hour}:{minute:02d}:00 AM" for day in days for hour in hours for minute in range(0, 60, 5)]
+    starts, _, past_s = stamp_runs(cells)
+    assert (starts.tolist(), past_s.tolist()) == (list(range(0, 72, 12)), list(range(0, 3600, 300)) * 6)
+
+
 @settings(max_examples=200, derandomize=True, deadline=None)
 @given(st.sampled_from(["{}", "2024-08-01T{}.250Z", "8/1/2024 {} PM", "01.08.2024 {},5 +02:00"]), st.data())
 def test_the_fast_reading_of_timestamps_equals_the_slow_one(pattern, data):
