@@ -17,7 +17,7 @@ _FIGURES = {
 
 def measure():
     path = str(data_file("signals/regd-2020-07-22.csv"))
-    with release(first=True) as first, release(first=False) as this:
+    with release("first") as first, release() as this:
         for fleet in ("m5bat", "five-sites"):
             for start, hours in (("18:00", 1), ("12:00", 12)):
                 signal, moves = {"path": path, "start": start, "hours": hours}, {}

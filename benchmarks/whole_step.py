@@ -1,17 +1,15 @@
-"""A whole in-process step against the first release's, each in a process of its own, in processor time."""
+"""A whole in-process step against the second release's, each in a process of its own, in processor time."""
 
 import contextlib
+import functools
+import itertools
 import json
 import subprocess
 import sys
-import time
-from unittest import mock
 
 import pytest
 
-import regfleet
 from benchmarks.inputs import Unavailable, side_by_side, versus
-from bess_agent.estimation.learning.learner import Learner
 from tests.support.programs import ROOT
 from tests.support.releases import release_environment
 
@@ -28,13 +26,13 @@ for line in sys.stdin:
 
 
 @contextlib.contextmanager
-def release(first):
-    """Gives a function that simulates in the first release or in this one, and returns the summary."""
+def release(name=None):
+    """Gives a function that simulates in that release, or else in this one, and returns the summary."""
     try:
-        environment = release_environment("first") if first else None
+        environment = release_environment(name) if name else None
     except pytest.skip.Exception:
         raise Unavailable("it needs the repository's history") from None
-    command = [sys.executable, *["-P"] * first, "-c", _WORKER]
+    command = [sys.executable, *["-P"] * bool(name), "-c", _WORKER]
     pipe = subprocess.PIPE
     with subprocess.Popen(command, cwd=ROOT, env=environment, stdin=pipe, stdout=pipe, text=True) as process:
 
@@ -45,30 +43,16 @@ def release(first):
         yield simulate
 
 
-def _learning_s(fleet):
-    """The time that learning takes in a step where there are DC readings. The ideal plant has none."""
-    spent_s, observe = [], Learner.observe
-
-    def timed(*arguments):
-        began_s = time.perf_counter()
-        observe(*arguments)
-        spent_s.append(time.perf_counter() - began_s)
-
-    with mock.patch.object(Learner, "observe", timed):
-        steps = regfleet.simulate(fleet, plant="realistic", model="field").summary["steps"]
-    return sum(spent_s) / steps
-
-
 def measure():
-    with release(first=True) as first, release(first=False) as this:
-        for fleet in ("five-sites", "m5bat"):
-            runs = ((first, {}), (this, {}), (this, {"model": "field", "learn": False}))
-            first_s, paper_s, field_s, learning_s = side_by_side(
-                *(lambda run=run, own=own, fleet=fleet: run(fleet, **own)["seconds_per_step"] for run, own in runs),
-                lambda fleet=fleet: _learning_s(fleet),
-                rounds=15,
-            )
-            field_s += learning_s
-            what = f"a whole step of {fleet} over the first release's"
-            yield f"{what} {versus(paper_s, first_s)}", paper_s / first_s, "<= 1.3"
-            yield f"{what}, with the field model and learning {versus(field_s, first_s)}", field_s / first_s, "<= 2"
+    cases = {"": {}, ", with the field model": {"model": "field"}}
+    cases[", on the realistic plant with learning"] = {"model": "field", "plant": "realistic"}
+    with release("second") as second, release() as this:
+        for fleet, (words, settings) in itertools.product(("five-sites", "m5bat"), cases.items()):
+            steps = (functools.partial(_step_s, run, fleet, settings) for run in (second, this))
+            then_s, now_s = side_by_side(*steps, rounds=15)
+            what = f"a whole step of {fleet} over the second release's{words} {versus(now_s, then_s)}"
+            yield what, now_s / then_s, "<= 1.5"
+
+
+def _step_s(simulate, fleet, settings):
+    return simulate(fleet, **settings)["seconds_per_step"]
