@@ -40,9 +40,7 @@ class AgentCore:
         self._prices = Prices(site, settings)
         planner = make_planner(site, settings, step_s, self._prices)
         self.dispatcher = Dispatcher(site, settings, step_s, planner, self.estimator, self.supervisor.health)
-        self._survey = Survey(
-            self._prices, self.dispatcher.modules, self.estimator.accounts.modules, self.supervisor.health
-        )
+        self._survey = Survey(self._prices, self.dispatcher.modules)
         self._totals = self.estimator.accounts.totals.view(np.float64)
         self._rated_kw = sum(module.power_kw for module in site.modules)
         self._setpoint_kw = self._offset_kw = 0.0
@@ -53,7 +51,8 @@ class AgentCore:
         seconds, self._observed_s = 0.0 if math.isnan(self._observed_s) else now_s - self._observed_s, now_s
         in_command = self.follower.setpoint is not None
         self.estimator.observe(measured, now_s, seconds, in_command, self._setpoint_kw, self.dispatcher.gap_usd_per_h)
-        seconds = min(seconds, self.step_s)  # after a stall, one reading is no more evidence than usual
+        if seconds > self.step_s:  # after a stall, one reading is no more evidence than usual
+            seconds = self.step_s
         self.supervisor.assess(measured, room.modules, in_command, seconds)
         self.dispatcher.refresh(seconds)
 
@@ -65,15 +64,14 @@ class AgentCore:
             self._setpoint_kw = self._offset_kw = 0.0
             return self.dispatcher.plan(None, (), room, now_s)
         self._setpoint_kw = setpoint.power_kw if request_kw is None else request_kw
-        self._offset_kw, discharge_kw, charge_kw = self.supervisor.offset_kw, room.discharge_kw, room.charge_kw
-        wanted_kw = min(max(self._setpoint_kw, -charge_kw), discharge_kw) - self._offset_kw
-        return self.dispatcher.plan(min(max(wanted_kw, -charge_kw), discharge_kw), setpoint.forecast_kw, room, now_s)
+        self._offset_kw = self.supervisor.offset_kw
+        wanted_kw = room.clip_kw(room.clip_kw(self._setpoint_kw) - self._offset_kw)
+        return self.dispatcher.plan(wanted_kw, setpoint.forecast_kw, room, now_s)
 
     def telemetry(self, room: Room, command_kw: FloatArray, now_s: float) -> Telemetry:
         follower, learner, bits = self.follower, self.estimator.learner, self.supervisor.reason_bits
-        energy_kwh, soc, spread, discharge, charge, modules, health = self._survey.take(
-            room.discharge_kw, room.charge_kw
-        )
+        follower.expire(now_s)
+        energy_kwh, soc, spread, discharge, charge, modules = self._survey.take(room.discharge_kw, room.charge_kw)
         telemetry = Telemetry(
             self.boot,
             follower.next_number(now_s),
@@ -93,7 +91,7 @@ class AgentCore:
             [code for bit, code in MODULE_REASONS.items() if bits & bit] if bits else [],
         )
         telemetry.response_s, telemetry.stopped = self.supervisor.response_s, follower.stopped
-        telemetry.module_health = health
+        telemetry.module_health = self.supervisor.states
         if abs(self._setpoint_kw - telemetry.power_kw) > _NEGLIGIBLE * self._rated_kw:
             telemetry.reasons += self._why_short(telemetry, room, command_kw)
         if learner:
@@ -109,7 +107,7 @@ class AgentCore:
 
     def _why_short(self, telemetry: Telemetry, room: Room, command_kw: FloatArray) -> list[str]:
         """Why the commands do not add up to the setpoint. A module that misses its command has its own reason."""
-        if abs(self._setpoint_kw - self.dispatcher.planned_kw - self._offset_kw) <= _NEGLIGIBLE * self._rated_kw:
+        if abs(self._setpoint_kw - self.dispatcher.planned_kw() - self._offset_kw) <= _NEGLIGIBLE * self._rated_kw:
             cut_kw = abs(float(self.dispatcher.plan_kw.sum() - command_kw.sum()))
             return ["power_limit"] if cut_kw > 100 * _NEGLIGIBLE * self._rated_kw else []
         capability = telemetry.discharge if self._setpoint_kw > 0 else telemetry.charge

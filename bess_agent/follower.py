@@ -28,13 +28,13 @@ class Follower:
         self.setpoint: Setpoint | None = None  # the one in force
         self.expires_s = self.fresh_until_s = -math.inf
         self.stopped = False  # a stop is in force
-        self.modules_out: frozenset[str] = frozenset()  # as last told, also after that setpoint has expired
-        self.ordered_kw = (math.inf, math.inf)  # the same for the limits on export and import
+        # As last told, also after that setpoint has expired: the modules out, and the limits on export and import.
+        self.orders: tuple[tuple[str, ...], float | None, float | None] = ((), None, None)
         self.refused = 0
         # Until when another aggregator, or another agent of this site, counts as present.
         self.rival_aggregator_s = self.rival_agent_s = -math.inf
         self._boot, self._step_s, self._lifetime_s = boot, step_s, lifetime_s
-        self._number = -1
+        self._longest_s, self._number = MAX_EXPIRY_STEPS * step_s, -1
         self._oldest_echo = 0
         self._sent_s = [0.0] * _REMEMBERED
         self._release_s = -math.inf
@@ -58,7 +58,7 @@ class Follower:
         elif self.aggregator_boot and setpoint.aggregator_boot != self.aggregator_boot:
             self.rival_aggregator_s = now_s + self._lifetime_s
         elif setpoint.step > self.step and self._oldest_echo <= setpoint.echo <= self._number:
-            lifetime_s = min(setpoint.lifetime_s, MAX_EXPIRY_STEPS * self._step_s)
+            lifetime_s = setpoint.lifetime_s if setpoint.lifetime_s < self._longest_s else self._longest_s
             sent_s = self._sent_s[setpoint.echo % _REMEMBERED]
             if now_s < sent_s + lifetime_s and setpoint.echo > self._number - _REMEMBERED:
                 self._follow(setpoint, sent_s, lifetime_s, now_s)
@@ -92,10 +92,7 @@ class Follower:
         self.stopped = is_stop(setpoint) or (now_s < self._vetoed_s and setpoint.aggregator_boot != self._vetoed_by)
         if setpoint.curve and not self.stopped:
             self.expires_s = sent_s + max(min(setpoint.autonomy_s, self.autonomy_s), lifetime_s)
-        if setpoint.modules_out or self.modules_out:
-            self.modules_out = frozenset(setpoint.modules_out)
-        export_kw, import_kw = setpoint.max_export_kw, setpoint.max_import_kw
-        self.ordered_kw = (math.inf if export_kw is None else export_kw, math.inf if import_kw is None else import_kw)
+        self.orders = setpoint.modules_out, setpoint.max_export_kw, setpoint.max_import_kw
 
     def _heed(self, refused: Setpoint, now_s: float) -> None:
         """Any stop stops the site, even one that is late or from a second aggregator, for as long as it is repeated.

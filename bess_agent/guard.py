@@ -86,16 +86,15 @@ class Guard:
 
     def review(self, now_s: float) -> bool:
         """Drop authority that has lapsed, and take in standing orders. Returns whether those have changed."""
-        follower, site = self._follower, self._site
-        follower.expire(now_s)
-        if now_s >= follower.fresh_until_s and now_s > self.held_until_s:
+        follower = self._follower
+        if now_s >= follower.expires_s or (now_s >= follower.fresh_until_s and now_s > self.held_until_s):
             follower.drop()
-        if self._orders == (orders := (follower.modules_out, follower.ordered_kw)):
+        if follower.orders == self._orders:
             return False
-        self._orders = orders
-        self.room.modules["out"] = [module.name in follower.modules_out for module in site.modules]
-        stated_kw = (math.inf if kw is None else kw for kw in (site.max_export_kw, site.max_import_kw))
-        export_kw, import_kw = map(min, stated_kw, follower.ordered_kw)
+        site, self._orders, out = self._site, follower.orders, set(follower.orders[0])
+        self.room.modules["out"] = [module.name in out for module in site.modules]
+        limits_kw = zip((site.max_export_kw, site.max_import_kw), follower.orders[1:], strict=True)
+        export_kw, import_kw = (min(math.inf if kw is None else kw for kw in pair) for pair in limits_kw)
         if self.connection or site.connection_meter or site.load or min(export_kw, import_kw) < math.inf:
             self.connection = self.connection or ConnectionWatch(self._rated_kw)
             self.connection.limits_kw = export_kw, import_kw
@@ -116,7 +115,7 @@ class Guard:
             return
         room = self.room
         _limit(room.modules, self.command_kw, plan_kw, room.discharge_kw, room.charge_kw, follower.stopped, now_s)
-        hold_s = min(follower.expires_s - now_s, self._hold_s)
+        hold_s = self._hold_s if follower.expires_s > now_s + self._hold_s else follower.expires_s - now_s
         self._zero_from_s, self.held_until_s = now_s, now_s + hold_s
         write = self._device.apply if wait else self._device.send
         write(self.command_kw, hold_s, now_s >= follower.fresh_until_s)

@@ -67,6 +67,7 @@ class LockStepAgent:
         made = battery.plant if isinstance(battery, PlantDevice) else None
         if load or site.connection_meter or (site.max_import_kw, site.max_export_kw) != (None, None):
             battery = Metered(battery, load, lambda: self._now_s)
+        self._metered = isinstance(battery, Metered)
         self.agent = Agent(self.core, battery, lambda: self._now_s)
         self._audit = Audit(site, settings, made) if isinstance(made, RealisticPlant) else None
         self.agent.observe()
@@ -119,10 +120,11 @@ class LockStepAgent:
 
     def _wait(self, seconds: float) -> None:
         start_s = self._now_s
-        looks = math.ceil(seconds / WATCH_S) if self.agent.watches_connection else 0
-        for look in range(looks):
-            self._now_s = start_s + look * seconds / looks
-            self.agent.give_way()
+        if self._metered and self.agent.watches_connection:
+            looks = math.ceil(seconds / WATCH_S)
+            for look in range(looks):
+                self._now_s = start_s + look * seconds / looks
+                self.agent.give_way()
         self._now_s = start_s + seconds
 
     def _observe(self) -> None:

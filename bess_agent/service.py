@@ -75,6 +75,7 @@ class AgentService:
 
     def _step(self, accepted: bool) -> None:
         agent, follower, now_s = self._agent, self._follower, self._clock()
+        follower.expire(now_s)
         agent.guard.review(now_s)
         self._tick_at_s = math.inf
         if self._response.active and not follower.stopped:

@@ -35,6 +35,11 @@ class Room:
     discharge_kw: float
     charge_kw: float
 
+    def clip_kw(self, power_kw: float) -> float:
+        if power_kw > self.discharge_kw:
+            return self.discharge_kw
+        return power_kw if power_kw > -self.charge_kw else -self.charge_kw
+
 
 class Dispatcher:
     def __init__(
@@ -43,9 +48,11 @@ class Dispatcher:
         count = len(site.modules)
         self.modules = physics.parameters(site.modules, view.MODULE, settings.model)
         self.plan_kw = np.zeros(count)
-        self.planned_kw = self.gap_usd_per_h = 0.0  # the strategy's total, and its duality gap
+        self.gap_usd_per_h = 0.0  # the duality gap of the last plan
+        self.plain = False  # no module is late or off its command, so a plan needs no shaping
+        self._planned_kw: float | None = None
         self._planner, self._learner, self._step_s = planner, estimator.learner, step_s
-        self._own = self.modules, np.zeros(count, _MEMORY), estimator.estimates
+        self._memory, self._estimates = np.zeros(count, _MEMORY), estimator.estimates
         self._accounts, self._health = estimator.accounts.modules, health
         self._typical = np.zeros(1, _TYPICAL)
         self._typical["response"]["rated_kw"], self._typical["log"] = self.modules["rated_kw"].sum(), new_logs(1)
@@ -55,7 +62,7 @@ class Dispatcher:
 
     def refresh(self, seconds: float) -> None:
         """Take in what the earlier stages have made of a reading, `seconds` after the last."""
-        _refresh(*self._own, self._accounts, self._health, seconds)
+        self.plain = _refresh(self.modules, self._memory, self._estimates, self._accounts, self._health, seconds)
         if self._learner and self._learner.exercise.due is not self._exercise:
             self.modules["exercise"] = self._exercise = self._learner.exercise.due
 
@@ -67,24 +74,35 @@ class Dispatcher:
         else:
             self._asked_s = LONG_AGO_S if request_kw is None else self._asked_s
             self.plan_kw[:] = self.gap_usd_per_h = request_kw = 0.0
-        seconds, self._planned_s = min(now_s - self._planned_s, self._step_s), now_s
+        site_kw, since_s = room.charge_kw if request_kw < 0 else room.discharge_kw, now_s - self._planned_s
+        self._planned_s, self._planned_kw = now_s, None
+        if not self.plain or site_kw < math.inf:
+            self._planned_kw = self._shape(request_kw, site_kw, room.modules, now_s, min(since_s, self._step_s))
+        return self.plan_kw
+
+    def planned_kw(self) -> float:
+        """The total of the strategy's own plan."""
+        return float(self.plan_kw.sum()) if self._planned_kw is None else self._planned_kw
+
+    def _shape(self, request_kw: float, site_kw: float, guarded: Records, now_s: float, seconds: float) -> float:
         if seconds > 0:  # the usual time between commands follows a longer one at once, and a shorter one over a few
             self._interval_s = min(max(seconds, 0.8 * self._interval_s, _LEAST_INTERVAL_S), self._step_s)
-        site_kw, awake = room.charge_kw if request_kw < 0 else room.discharge_kw, now_s < self._asked_s + _STAY_AWAKE_S
-        times_s = now_s, seconds, self._interval_s, self._step_s
-        self.planned_kw = _shape(
-            *self._own, room.modules, self._typical, self.plan_kw, request_kw, site_kw, awake, *times_s
-        )
-        return self.plan_kw
+        arrays = self.modules, self._memory, self._estimates, guarded, self._typical, self.plan_kw
+        awake = now_s < self._asked_s + _STAY_AWAKE_S
+        return _shape(*arrays, request_kw, site_kw, awake, now_s, seconds, self._interval_s, self._step_s)
 
 
 @kernel
 def _refresh(
     modules: Records, memory: Records, estimates: Records, accounts: Records, health: Records, seconds: float
-) -> None:
+) -> bool:
+    plain = True
     for i, m in enumerate(modules):
         view.refresh(m, estimates[i], accounts[i], health[i])
         corrections.learn_trim(memory[i], m, estimates[i].power, seconds)
+        exact = abs(memory[i].running_kw) + abs(memory[i].resting_kw) <= 1e-12 * m.rated_kw
+        plain = plain and exact and m.state != State.DERATED and model.is_instant(estimates[i].response)
+    return plain
 
 
 @kernel

@@ -21,20 +21,25 @@ _SOC_UNKNOWN = reasons.UNREACHABLE | reasons.SOC_UNREADABLE | reasons.NO_CAPACIT
 
 
 class Survey:
-    def __init__(self, prices: pricing.Prices, modules: Records, accounts: Records, health: Records) -> None:
-        """It reads each module's MODULE, ACCOUNT and HEALTH records."""
+    def __init__(self, prices: pricing.Prices, modules: Records) -> None:
+        """`modules` are the dispatcher's MODULE records."""
+        self._modules, self._weights, self._curves = modules, prices.weights, prices.curves
+        self._orders = np.tile(np.arange(2 * len(modules)), (2, 1))
         self._states = np.zeros(len(modules), _STATE)
-        self._health = np.zeros(len(modules), np.uint8)
         self._offers = np.zeros((2, MAX_OFFER_POINTS, 2), "<f8")
-        orders = np.tile(np.arange(2 * len(modules)), (2, 1))
-        sources = modules, accounts, health
-        self._arrays = (*sources, prices.weights, prices.curves, orders, self._states, self._health, self._offers)
 
-    def take(
-        self, discharge_kw: float, charge_kw: float
-    ) -> tuple[float, float, float, Capability, Capability, bytes, bytes]:
-        """Telemetry's `energy_kwh`, `soc`, `soc_spread`, `discharge`, `charge`, `modules` and `module_health`."""
-        energy_kwh, soc, spread, holding, out, into = _take(*self._arrays, discharge_kw, charge_kw)
+    def take(self, discharge_kw: float, charge_kw: float) -> tuple[float, float, float, Capability, Capability, bytes]:
+        """Telemetry's `energy_kwh`, `soc`, `soc_spread`, `discharge`, `charge` and `modules`, within those limits."""
+        energy_kwh, soc, spread, holding, out, into = _take(
+            self._modules,
+            self._weights,
+            self._curves,
+            self._orders,
+            self._states,
+            self._offers,
+            discharge_kw,
+            charge_kw,
+        )
         offers = self._offers.tobytes()
         limit_kw, power_limit_kw, least_kw, room_kwh, points, meter_kwh = out
         offer = offers[: points * _POINT_BYTES]
@@ -42,31 +47,28 @@ class Survey:
         limit_kw, power_limit_kw, least_kw, room_kwh, points, meter_kwh = into
         offer = offers[_OFFER_BYTES : _OFFER_BYTES + points * _POINT_BYTES]
         charge = Capability(limit_kw, power_limit_kw, least_kw, room_kwh, offer, meter_kwh, holding)
-        return energy_kwh, soc, spread, discharge, charge, self._states.tobytes(), self._health.tobytes()
+        return energy_kwh, soc, spread, discharge, charge, self._states.tobytes()
 
 
 @kernel
 def _take(
     modules: Records,
-    accounts: Records,
-    health: Records,
     weights: Records,
     curves: Records,
     orders: Records,
     states: Records,
-    health_states: Records,
     offers: FloatArray,
     discharge_kw: float,
     charge_kw: float,
 ) -> tuple[float, float, float, float, _Limits, _Limits]:
     for i, m in enumerate(modules):
-        a, s, health_states[i] = accounts[i], states[i], m.state
+        s = states[i]
         s.power_kw, s.current_a, s.soc, s.aging_usd_per_kwh = m.power_kw, m.current_a, m.soc, _aging_price(m)
-        s.loss_kwh, s.aging_usd, s.throughput_kwh = a.loss_kwh, a.aging_usd, a.throughput_kwh
-        s["flags"] = health[i].reason_bits
-    energy_kwh, soc, spread = _stored(modules, health)
-    discharge = _capability(modules, health, weights, discharge_kw, 1.0, curves[0], orders[0], offers[0])
-    charge = _capability(modules, health, weights, charge_kw, -1.0, curves[1], orders[1], offers[1])
+        s.loss_kwh, s.aging_usd, s.throughput_kwh = m.loss_kwh, m.aging_usd, m.throughput_kwh
+        s["flags"] = m.reason_bits
+    energy_kwh, soc, spread = _stored(modules)
+    discharge = _capability(modules, weights, discharge_kw, 1.0, curves[0], orders[0], offers[0])
+    charge = _capability(modules, weights, charge_kw, -1.0, curves[1], orders[1], offers[1])
     return energy_kwh, soc, spread, _holding_price(modules), discharge, charge
 
 
@@ -78,24 +80,23 @@ def _aging_price(m: Record) -> float:
 
 
 @kernel
-def _stored(modules: Records, health: Records) -> tuple[float, float, float]:
+def _stored(modules: Records) -> tuple[float, float, float]:
     """Capacity, SoC weighted by capacity, and mean |SoC − mean|, over the modules whose SoC is known."""
     known, energy_kwh, stored_kwh, soc_sum, spread = 0, 0.0, 0.0, 0.0, 0.0
-    for i, m in enumerate(modules):
-        if not health[i].reason_bits & _SOC_UNKNOWN:
+    for m in modules:
+        if not m.reason_bits & _SOC_UNKNOWN:
             known, soc_sum = known + 1, soc_sum + m.soc
             energy_kwh, stored_kwh = energy_kwh + m.energy_kwh, stored_kwh + m.soc * m.energy_kwh
     if not known:
         return 0.0, 0.0, 0.0
-    for i, m in enumerate(modules):
-        spread += 0.0 if health[i].reason_bits & _SOC_UNKNOWN else abs(m.soc - soc_sum / known)
+    for m in modules:
+        spread += 0.0 if m.reason_bits & _SOC_UNKNOWN else abs(m.soc - soc_sum / known)
     return energy_kwh, stored_kwh / energy_kwh, spread / known
 
 
 @kernel
 def _capability(
     modules: Records,
-    health: Records,
     weights: Records,
     site_limit_kw: float,
     sign: float,
@@ -104,8 +105,8 @@ def _capability(
     offer: FloatArray,
 ) -> _Limits:
     total_kw, power_limit_kw, least_kw, room_kwh, meter_kwh = 0.0, 0.0, math.inf, 0.0, 0.0
-    for i, m in enumerate(modules):
-        power_limit_kw += health[i].power_limit_kw[physics.way_of(sign)]
+    for m in modules:
+        power_limit_kw += m.power_limit_kw[physics.way_of(sign)]
         if limit_kw(m, sign) > 0:
             total_kw += limit_kw(m, sign)
             least_kw = min(least_kw, physics.least_kw(m, sign))

@@ -10,8 +10,11 @@ MODULE = record_type(
     + float_fields("leg_depth", "leg_wear", "temperature_c", "cycle_stress", "resting_usd_per_h", "usual_soc")
     + paired_fields("able_kw", "ceiling_kw", "short_at_kw")
     + float_fields("tolerance_kw")
+    + [*float_fields("loss_kwh", "aging_usd", "throughput_kwh"), *paired_fields("power_limit_kw")]  # for telemetry
     + float_fields("acting_kw")  # the most that earlier commands may still bring about in the request's direction
-    + int_fields("state", "exercise")  # `exercise` is 1 while it should run, so that learning can measure it
+    + int_fields(
+        "state", "reason_bits", "exercise"
+    )  # `exercise` is 1 while it should run, so that learning can measure it
     # Last, or numba would take this record for a subtype of PARAMETERS and warn.
     + physics.PARAMETERS.descr
 )
@@ -28,7 +31,9 @@ def refresh(m: Record, x: Record, a: Record, h: Record) -> None:
     m.leg_depth, m.leg_wear, m.temperature_c = a.leg_depth, a.leg_wear, a.temperature_c
     m.cycle_stress, m.resting_usd_per_h = a.cycle_stress, a.resting_usd_per_h
     m.state, m.discharge_kw, m.charge_kw = h.state, h.firm_kw[0], h.firm_kw[1]
+    m.loss_kwh, m.aging_usd, m.throughput_kwh, m.reason_bits = a.loss_kwh, a.aging_usd, a.throughput_kwh, h.reason_bits
     for way in range(2):
+        m.power_limit_kw[way] = h.power_limit_kw[way]
         m.able_kw[way], m.ceiling_kw[way], m.short_at_kw[way] = h.able_kw[way], h.ceiling_kw[way], h.short_at_kw[way]
 
 

@@ -24,7 +24,13 @@ class Supervisor:
         self.offset_kw = 0.0  # the power that no command reaches, and that the other modules are to make up for
         self.response_s = 0.0  # the longest that a module may take to settle
         self.reason_bits = 0
+        self._all_ok = bytes(len(estimates))
         self._estimates, self._hold_s = estimates, hold_s
+
+    @property
+    def states(self) -> bytes:
+        """A byte for each module. Any state but OK has a reason."""
+        return self.health["state"].astype(np.uint8).tobytes() if self.reason_bits else self._all_ok
 
     def assess(self, measured: Records, guarded: Records, in_command: bool, seconds: float) -> None:
         """The records `guarded` say whether each module is `out`, and what the guard has `allowed_kw`."""

@@ -29,7 +29,5 @@ def test_a_running_agents_offers_equal_those_made_from_nothing(kinds):
     core = agent.core
     for step, value in enumerate(regfleet.synthetic_signal(0.3).values.tolist()):
         sent = agent.answer(Setpoint("a", "agent", step, value * agent.latest.rated_kw, [], 6.0, agent.latest.number))
-        fresh = Survey(
-            Prices(site, Settings()), core.dispatcher.modules, core.estimator.accounts.modules, core.supervisor.health
-        )
+        fresh = Survey(Prices(site, Settings()), core.dispatcher.modules)
         assert fresh.take(np.inf, np.inf)[3:5] == (sent.discharge, sent.charge)

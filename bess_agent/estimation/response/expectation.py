@@ -17,14 +17,17 @@ def expect_kw(r: Record, log: Record, at_s: float, seconds: float) -> tuple[floa
     shape, due_s = model.shape_of(r), at_s - r.dead_s
     slack_s = _SLACK_S + _SLACK_SHARE * (r.dead_s + r.wake_s)
     model.advance(r, log, due_s - slack_s)
-    power_kw, low_kw, high_kw, k = model.follow(log, shape, r.rated_kw, r.track_kw, r.track_s, due_s, log.commands - 1)
+    earliest_s, last = due_s - slack_s - r.lag_s - r.ramp_s / 4, log.commands - 1
+    if r.response_known and r.track_kw == log.command_kw[last] and log.command_s[last] <= earliest_s:
+        return r.track_kw, r.track_kw, r.track_kw  # it has long arrived, as most modules have at most times
+    power_kw, low_kw, high_kw, k = model.follow(log, shape, r.rated_kw, r.track_kw, r.track_s, due_s, last)
     if not r.response_known:
         least_kw, most_kw = command_range_kw(log, at_s - seconds - SLOWEST.dead_s - r.wake_s, at_s)
         r.slowest_up_kw = min(least_kw, _slowest_kw(r, r.slowest_up_kw, least_kw, seconds))
         r.slowest_down_kw = max(most_kw, _slowest_kw(r, r.slowest_down_kw, most_kw, seconds))
         return power_kw, r.slowest_up_kw, r.slowest_down_kw
     _, lowest_kw, highest_kw, _ = model.follow(log, shape, r.rated_kw, power_kw, due_s, due_s + slack_s, k)
-    least_kw, most_kw = command_range_kw(log, due_s - slack_s - r.lag_s - r.ramp_s / 4, due_s + slack_s)
+    least_kw, most_kw = command_range_kw(log, earliest_s, due_s + slack_s)
     allowance_kw = _SHAPE_ERROR * max(most_kw - power_kw, power_kw - least_kw)
     least_kw, most_kw = command_range_kw(log, due_s - slack_s, at_s)  # it is no fault to be quick
     low_kw = min(min(low_kw, lowest_kw) - allowance_kw, least_kw)

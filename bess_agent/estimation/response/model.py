@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from bess_agent.estimation.response.log import LONG_AGO_S, command_at
+from bess_agent.estimation.response.log import LONG_AGO_S, command_at, latest_kw
 from common.battery.module import Module
 from common.battery.response import SLOWEST, Shape, approach_kw, stated_shape
 from common.numerics.arrays import Record, Records, float_fields, record_type
@@ -105,7 +105,8 @@ def track_at_kw(r: Record, log: Record, at_s: float) -> float:
 @kernel_inline
 def advance(r: Record, log: Record, to_s: float) -> None:
     if to_s > r.track_s:
-        r.track_kw, r.track_s = track_at_kw(r, log, to_s), to_s
+        arrived = r.track_kw == latest_kw(log) and log.command_s[log.commands - 1] + r.wake_s <= r.track_s
+        r.track_kw, r.track_s = r.track_kw if arrived else track_at_kw(r, log, to_s), to_s
 
 
 @kernel_inline
