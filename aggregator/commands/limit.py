@@ -14,6 +14,9 @@ def limit_remarks(core: AggregatorCore, site: str, limits: Limits) -> str:
     ways = " or ".join(way for way, kw in zip(("charge", "discharge"), limits, strict=True) if kw is not None)
     if not connection.can_limit(telemetry):
         return f"Warning: its agent is too old to keep a limit, so the site is never asked to {ways}. Upgrade it."
+    # Simulated batteries have a simulated meter, of which their agent tells once it has a limit.
+    if telemetry.simulated and not telemetry.connection:
+        return ""
     if math.isnan(load_kw := connection.load_kw(telemetry)):
         return f"Warning: it has no believable connection meter, so it does not {ways} until it has."
     for way, limit_kw, own_kw in zip(("imports", "exports"), limits, (load_kw, -load_kw), strict=True):

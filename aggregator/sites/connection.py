@@ -3,7 +3,7 @@
 import math
 from dataclasses import replace
 
-from common.bus.messages import Capability, Telemetry
+from common.bus.messages import Capability, Connection, Telemetry
 from common.fleet.connection import NO_LIMITS, Limits
 
 CANNOT_LIMIT, NO_METER = "cannot_limit", "no_connection_meter"
@@ -39,7 +39,10 @@ def narrow(telemetry: Telemetry, limits: Limits) -> str:
     other_kw = load_kw(telemetry)
     telemetry.charge = _within(telemetry.charge, unkept.charge_room_kw(other_kw))
     telemetry.discharge = _within(telemetry.discharge, unkept.discharge_room_kw(other_kw))
-    return "" if not math.isnan(other_kw) else NO_METER if can_limit(telemetry) else CANNOT_LIMIT
+    if telemetry.connection and not math.isnan(other_kw):
+        telemetry.connection = Connection(telemetry.connection.import_kw, *limits.tightened(kept))
+        return ""
+    return NO_METER if can_limit(telemetry) else CANNOT_LIMIT
 
 
 def is_held_back(telemetry: Telemetry, discharging: bool) -> bool:

@@ -5,6 +5,7 @@ import time
 import pytest
 
 from common.bus import reasons
+from common.bus.messages import Connection
 from regfleet.dashboard.metrics import MOST_MODULES
 from regfleet.dashboard.view import page_state
 from tests.dashboard.boards import card, hear, metrics
@@ -29,6 +30,16 @@ def test_a_site_that_is_out_is_no_fault_even_if_switched_off_or_the_aggregator_f
         assert (card(board, now_s)["health"], card(board, now_s)["reasons"]) == ("out", [])
         assert page_state(board, now_s)["fleet"]["reasons"] == []
         assert metrics(board, now_s)["site_out", "north"] == 1
+
+
+def test_a_connection_and_its_order_are_shown_while_they_are_fresh(board):
+    hear(board, 0, telemetry("north", connection=Connection(-40.0, 300.0, None)))
+    hear(board, 0, overview({"north": view()}, max_import_kw={"north": 300.0}))
+    assert card(board, 0)["connection"] == {"import_kw": -40, "max_import_kw": 300, "max_export_kw": None}
+    assert page_state(board, 0)["fleet"]["limits"] == ["north may import 300 kW"]
+    for now_s, expected in ((0, [-40, 300, None]), (60, [None] * 3)):
+        names = ("import_kw", "max_import_kw", "max_export_kw")
+        assert [metrics(board, now_s).get((f"site_connection_{name}", "north")) for name in names] == expected
 
 
 def test_only_the_module_that_is_out_loses_its_fault(board):
