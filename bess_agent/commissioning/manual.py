@@ -26,7 +26,7 @@ class ManualControl:
     def __init__(self, site: Site, model: str, speed: float) -> None:
         self._speed = speed
         self._device = HardwareDevice(site, _POLL_STEP_S, speed, TIMEOUT_S)
-        self._unit = self._device.units[0]
+        self._unit = self._device.driver_of(0)
         self._unit.tried.wait()
         self._follower = Follower(_BOOT, STEP_S, HOLD_S)
         self._guard = Guard(site, model, self._device, self._follower, self.clock, HOLD_S, HOLD_S + STEP_S)

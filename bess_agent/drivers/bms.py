@@ -1,9 +1,7 @@
 """A battery management system at an address of its own, and what it adds to its converter's readings."""
 
-import asyncio
 import math
 import time
-from collections.abc import Coroutine
 from typing import Any
 
 from bess_agent.drivers.address import Address
@@ -30,19 +28,6 @@ class BmsNode(Node):
         if self.unfit or not self.online or time.monotonic() - self._read_s > self._timing.stale_s:
             raise Unfit("the limits of its BMS cannot be read")
         return self._latest
-
-    async def _begin(self, client: Client) -> None:
-        await self._read(client)
-        self._report("")
-
-    def _tasks(self, client: Client) -> list[Coroutine[Any, Any, None]]:
-        return [self._keep_polling(client)]
-
-    async def _keep_polling(self, client: Client) -> None:
-        """Twice a step, so that each poll of the converter finds a new reading."""
-        while True:
-            await asyncio.sleep(self._timing.step_s / 2)
-            await self._read(client)
 
     async def _read(self, client: Client) -> None:
         await client.read(self._bms.polls.names)

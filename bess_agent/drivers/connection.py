@@ -1,10 +1,6 @@
 """The meter at a site's grid connection."""
 
-import asyncio
 import math
-import time
-from collections.abc import Coroutine
-from typing import Any
 
 from bess_agent.drivers.address import Address
 from bess_agent.drivers.dialect import PowerMeter, Unfit
@@ -13,12 +9,11 @@ from bess_agent.drivers.modbus.line import Line
 from bess_agent.drivers.node import Node
 from bess_agent.drivers.timing import Timing
 
-# At steps of 2 s that adds 0.25 s at most to the meter's own delay, which is seldom less.
-_POLLS_PER_STEP = 8
-
 
 class ConnectionNode(Node):
     """Other threads call `reading`."""
+
+    polls_per_step = 8  # at steps of 2 s that adds 0.25 s at most to the meter's own delay, which is seldom less
 
     def __init__(self, name: str, address: Address, line: Line, meter: PowerMeter, timing: Timing) -> None:
         super().__init__(name, address, line, meter, timing)
@@ -30,21 +25,6 @@ class ConnectionNode(Node):
         (import_kw, read_s), timing = self._latest, self._timing
         believable = self.online and not self.unfit and now_s - read_s <= timing.write_s
         return import_kw if believable else math.nan, max(now_s - read_s, 0.0) * timing.speed
-
-    async def _begin(self, client: Client) -> None:
-        await self._read(client)
-        self._report("")
-
-    def _tasks(self, client: Client) -> list[Coroutine[Any, Any, None]]:
-        return [self._keep_polling(client)]
-
-    async def _keep_polling(self, client: Client) -> None:
-        while True:
-            began_s = time.monotonic()
-            await self._read(client)
-            # On a slow line it leaves as much time to the setpoints as it takes.
-            took_s = time.monotonic() - began_s
-            await asyncio.sleep(max(self._timing.step_s / _POLLS_PER_STEP - took_s, took_s))
 
     async def _read(self, client: Client) -> None:
         names = self._meter.polls.power

@@ -49,21 +49,21 @@ class HardwareDevice:
         batteries = {
             name: BmsNode(name, at, self._line(at), bms, timing) for name, (_, at, bms) in wiring.batteries.items()
         }
-        self.units = [
+        self._units = [
             Unit(module, at, self._line(at), dialect, timing, batteries.get(module.name))
             for module, at, dialect in wiring.modules
         ]
         meters = [Node(meter.name, at, self._line(at), source, timing) for meter, at, source in wiring.meters]
-        self._nodes = [*self.units, *meters, *batteries.values()]
+        self._nodes = [*self._units, *meters, *batteries.values()]
         self._connection = None
         if wiring.connection:
             meter, at, power_meter = wiring.connection
             self._connection = ConnectionNode(meter.name, at, self._line(at), power_meter, timing)
             self._nodes.append(self._connection)
-        self._measured = np.zeros(len(self.units), MEASUREMENT)
+        self._measured = np.zeros(len(self._units), MEASUREMENT)
         loop = self._loop = asyncio.new_event_loop()
         self._sources = FrequencySources(
-            [*self.units, *meters], len(meters), timing, lambda node: loop.call_soon_threadsafe(node.watch.set)
+            [*self._units, *meters], len(meters), timing, lambda node: loop.call_soon_threadsafe(node.watch.set)
         )
         self._tick_s = 0.0
         self._closing = asyncio.Event()
@@ -73,7 +73,7 @@ class HardwareDevice:
 
     def read(self) -> Records:
         now_s = time.monotonic()
-        for i, unit in enumerate(self.units):
+        for i, unit in enumerate(self._units):
             self._measured[i] = unit.measurement(now_s)
         return self._measured
 
@@ -94,13 +94,17 @@ class HardwareDevice:
         """The connection meter's import in kW, and that reading's age in seconds. NaN if none is believable."""
         return self._connection.reading(time.monotonic()) if self._connection else (math.nan, math.inf)
 
+    def driver_of(self, index: int) -> Unit:
+        """A module's own driver, which tells more than a measurement does."""
+        return self._units[index]
+
     def close(self) -> None:
         """Let the last command, which is usually the final zero, finish. Then disconnect."""
         if self._thread.is_alive():
             deadline_s = time.monotonic() + _CLOSE_WAIT_TIMEOUTS * self._timing.timeout_s
-            deadline_s += max(unit.timing.write_s for unit in self.units) - self._timing.timeout_s
+            deadline_s += max(unit.timing.write_s for unit in self._units) - self._timing.timeout_s
             self._await_answers(deadline_s - time.monotonic())
-            while any(unit.writer.stopping for unit in self.units) and time.monotonic() < deadline_s:
+            while any(unit.writer.stopping for unit in self._units) and time.monotonic() < deadline_s:
                 time.sleep(self._timing.timeout_s / 50)
             self._loop.call_soon_threadsafe(self._closing.set)
             self._thread.join(2 * self._timing.timeout_s + 1)
@@ -113,18 +117,18 @@ class HardwareDevice:
     def _command(self, power_kw: FloatArray, hold_s: float, streamed: bool, yielding: bool) -> None:
         now_s = time.monotonic()
         expires_s = now_s + hold_s / self._timing.speed
-        for unit, unit_kw in zip(self.units, power_kw.tolist(), strict=True):
+        for unit, unit_kw in zip(self._units, power_kw.tolist(), strict=True):
             unit.writer.command = Command(
                 unit_kw if math.isfinite(unit_kw) else 0.0, expires_s, streamed, yielding, now_s, self._tick_s
             )
         self._loop.call_soon_threadsafe(self._wake)
 
     def _await_answers(self, timeout_s: float) -> None:
-        commands = (unit.writer.command for unit in self.units if unit.online)
+        commands = (unit.writer.command for unit in self._units if unit.online)
         _wait_for((command.answered for command in commands if command), timeout_s)
 
     def _wake(self) -> None:
-        for unit in self.units:
+        for unit in self._units:
             unit.writer.wake.set()
 
     def _run(self) -> None:

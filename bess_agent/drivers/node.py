@@ -32,6 +32,7 @@ class Node:
     """As it stands, a meter. `run` lives on the driver's event loop, and other threads read the public attributes."""
 
     kind = "Meter"
+    polls_per_step = 2  # so that every step finds a new reading
 
     def __init__(self, name: str, address: Address, line: Line, source: Source, timing: Timing) -> None:
         self.line = line
@@ -89,13 +90,17 @@ class Node:
             raise
 
     async def _begin(self, client: Client) -> None:
-        await self._read_frequency(client, urgent=False)
-        if math.isnan(self.frequency.hz):
-            raise Unfit("it reports no frequency")
+        await self._read(client)
         self._report("")
 
+    async def _read(self, client: Client) -> None:
+        """One poll. Raises Unfit."""
+        await self._read_frequency(client, urgent=False)
+        if math.isnan(self.frequency.hz) and not self.online:
+            raise Unfit("it reports no frequency")
+
     def _tasks(self, client: Client) -> list[Coroutine[Any, Any, None]]:
-        return [self._poll_frequency(client)]
+        return [self._keep_polling(client)]
 
     async def _make_safe(self, client: Client) -> None:
         """It answers, but has turned out to be unfit."""
@@ -103,10 +108,13 @@ class Node:
     def _ended(self) -> None:
         """The connection is lost, or could not be made."""
 
-    async def _poll_frequency(self, client: Client) -> None:
+    async def _keep_polling(self, client: Client) -> None:
         while True:
-            await asyncio.sleep(self._timing.step_s / 2)
-            await self._read_frequency(client, urgent=False)
+            began_s = time.monotonic()
+            await self._read(client)
+            # On a slow line it leaves as much time to the setpoints as it takes.
+            took_s = time.monotonic() - began_s
+            await asyncio.sleep(max(self._timing.step_s / self.polls_per_step - took_s, took_s))
 
     async def _watch(self, client: Client) -> None:
         while True:

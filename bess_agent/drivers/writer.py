@@ -112,7 +112,8 @@ class Writer:
     def read_setting(self, values: Values, read_s: float, tripped: bool = False) -> None:
         """Take in a reading of the setting's registers that began at `read_s`."""
         held, last, now_s = self._dialect.held(values), self._last, time.monotonic()
-        timer_s = held.timer_left_s if held.timer_left_s > 0 else last.timer_s if last else self._whole_hold_s()
+        ours_s = last.timer_s if last else self._whole_hold_s()
+        timer_s = next((each_s for each_s in (held.timer_left_s, held.timer_s) if each_s > 0), ours_s)
         ours_runs = last is not None and not (self._starting or tripped)
         ours_runs &= now_s < self._stops_s - TIMER_TICK_S / self._timing.speed
         until_s, late_s = self._ends_s(now_s, timer_s), self._read_back.lateness_s

@@ -63,5 +63,7 @@ def test_the_simulator_plays_a_recording_and_traces_units_that_take_their_time()
         driver.set(40)
         wait_until(lambda: simulator.grid.played_s > 10 and 40 in trace.power_kw)
     assert trace.time_s[trace.site_kw("yard") > 0][0] >= asked_s + 3.0
-    playing = trace.time_s > asked_s
-    assert np.median(np.abs(trace.hz - np.maximum(50 - trace.played_s / 10, 49))[playing]) < 0.002
+    # A sample's frequency was read between the clocks of its two neighbours.
+    played_hz = np.maximum(50 - trace.played_s[trace.time_s > asked_s] / 10, 49)
+    hz = trace.hz[trace.time_s > asked_s][1:-1]
+    assert len(hz) > 10 and (played_hz[2:] - 1e-9 <= hz).all() and (hz <= played_hz[:-2] + 1e-9).all()
