@@ -134,7 +134,8 @@ def test_an_adapter_s_echo_with_no_unit_attached_acknowledges_nothing(monkeypatc
 
 
 @pytest.mark.parametrize("renumber", [lambda n: n, lambda n: 0, lambda n: n + 1], ids=["right", "zero", "one too high"])
-def test_over_tcp_a_late_reply_goes_neither_to_another_unit_nor_to_a_later_request(renumber):
+@pytest.mark.parametrize("first_is_late", [False, True])
+def test_over_tcp_a_late_reply_goes_neither_to_another_unit_nor_to_a_later_request(renumber, first_is_late):
     async def serve(reader, writer):
         """A register holds 1000 times the unit id plus its address. Register 13 is slow."""
         while header := await reader.read(12):
@@ -147,8 +148,8 @@ def test_over_tcp_a_late_reply_goes_neither_to_another_unit_nor_to_a_later_reque
         async with await asyncio.start_server(serve, "127.0.0.1", 0) as server:
             tcp = TcpLine("127.0.0.1", server.sockets[0].getsockname()[1], 0.5)
             one, two = Client(tcp, 1), Client(tcp, 2)
-            assert await one.read_words(1, 1) == [1001]
-            for other, expected in ((two, 2014), (one, 1014)):
+            assert first_is_late or await one.read_words(1, 1) == [1001]
+            for other, expected in ((one, 1014), (two, 2014)):
                 with pytest.raises(NoAnswer):
                     await one.read_words(13, 1)
                 assert await other.read_words(14, 1) == [expected]

@@ -23,6 +23,8 @@ _SILENT_TIMEOUTS, _NEW_SILENT_TIMEOUTS = 3, 10
 _FIRST_PAUSE_S, _LONGEST_PAUSE_S = 0.25, 4.0
 # Modbus TCP lets a device that is no gateway use these for itself.
 _ANY_UNIT = (0, 255)
+# Transaction ids lie this far apart, so that one which comes back a little off is never the next request's.
+_ID_STRIDE = 16
 _LONGEST_FRAME = 260  # in Modbus TCP
 _FRAMER = FramerSocket(DecodePDU(is_server=False))
 
@@ -44,14 +46,14 @@ class _Connection(asyncio.Protocol):
         self._transport, self.heard_s = transport, time.monotonic()
 
     def send(self, request: Request) -> int:
-        number = self._sent % 0xFFFF + 1
+        number = (self._sent % (0xFFFF // _ID_STRIDE) + 1) * _ID_STRIDE
         self._sent += 1
         self._transport.write(_FRAMER.encode(request.pdu, request.unit, number))
         return number
 
     def was_used(self, number: int) -> bool:
         """Whether a reply with this id is merely late, or a double."""
-        return 0 < number <= self._sent and number not in self.pending
+        return number % _ID_STRIDE == 0 and 0 < number // _ID_STRIDE <= self._sent and number not in self.pending
 
     def data_received(self, data: bytes) -> None:
         self._buffer += data
