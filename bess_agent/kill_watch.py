@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING
 if TYPE_CHECKING:
     from common.bus.endpoint import Endpoint
 
-_TRY_FOR_S = 3.0
+_TRY_FOR_S = 3.0  # after half a setpoint's usual lifetime, the news is of little use
 
 log = logging.getLogger(__name__)
 

@@ -12,8 +12,8 @@ from common.fleet.fleet_file import load_fleet
 from common.fleet.settings import STRATEGIES
 from common.numerics.jit import cache_folder, forgo_blas
 
-_RELAY_MB = 230  # with the agent that waits for it, this fits an edge box of 512 MB
-_LOOK_EVERY_S = 0.05
+_RELAY_MB = 230  # a little more than a running agent needs, so that compiling does not size the edge box
+_LOOK_EVERY_S = 0.05  # less than any kernel takes to compile
 
 log = logging.getLogger(__name__)
 

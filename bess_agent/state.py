@@ -23,7 +23,7 @@ from common.numerics.arrays import Records
 FORMAT = 1
 # Under a minute even with a step and the write on top, and seldom enough for an SD card.
 _SAVE_EVERY_S = 50.0
-_LARGEST_BYTES = 64 << 20
+_LARGEST_BYTES = 64 << 20  # several times the state of the largest site that a message can describe
 
 log = logging.getLogger(__name__)
 _Soc = Annotated[float, Field(ge=0, le=1)]

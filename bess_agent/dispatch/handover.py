@@ -24,9 +24,8 @@ _PART = record_type(
     # Over the time that is left of the horizon: the share of a step that it makes, and the most that it can move.
     + float_fields("reach", "ramp_kw", "weight")
 )
-_STRONGEST = (
-    3.0  # the largest push, in ratings times the share of a step that a module makes in time: more than its range
-)
+# The largest push, in ratings times the share of a step that a module makes in time. It is more than a module's range.
+_STRONGEST = 3.0
 _NO_LAG_S = 0.5  # with less lag than this, readings 2 s apart place a dead time only to within about half a step
 
 

@@ -15,9 +15,8 @@ from common.fleet.settings import Settings
 from common.numerics.arrays import FloatArray, Records, record_type
 from common.numerics.jit import kernel
 
-_MOST_FITS = (
-    100  # for each reading of the site. A fit takes up to a millisecond, and a step must not wait for thousands
-)
+# For each reading of the site. A fit takes up to a millisecond, and a step must not wait for thousands.
+_MOST_FITS = 100
 # All that is estimated of a module. Each part has one file that writes it.
 ESTIMATE = record_type(
     [

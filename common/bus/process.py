@@ -11,25 +11,36 @@ from common.bus.reasons import explain
 _REPEAT_AFTER_S = 60.0
 
 
+def _elapsed_s() -> float:
+    """Linux's monotonic clock stands still while the machine is suspended, which would hide a stall."""
+    return time.clock_gettime(time.CLOCK_BOOTTIME) if hasattr(time, "CLOCK_BOOTTIME") else time.monotonic()
+
+
 class Clock:
     """Monotonic seconds since it was made, `speed` times faster than real time."""
 
     def __init__(self, speed: float = 1.0) -> None:
         self.speed = speed
-        self._origin_s = time.monotonic()
+        self._origin_s = _elapsed_s()
 
     def __call__(self) -> float:
-        return (time.monotonic() - self._origin_s) * self.speed
+        return (_elapsed_s() - self._origin_s) * self.speed
 
     def real_wait_s(self, until_s: float) -> float:
         return max(until_s - self(), 0.0) / self.speed
 
 
 class Stop:
-    """True once SIGTERM or Ctrl-C has come, which the service then answers in its own time."""
+    """True once SIGTERM or Ctrl-C has come, which the service then answers in its own time.
 
-    def __init__(self) -> None:
+    The signals named in `also` count too, where the system has them and they are not being ignored, as under nohup.
+    """
+
+    def __init__(self, *also: str) -> None:
         self._asked = False
+        for name in also:
+            if hasattr(signal, name) and signal.getsignal(getattr(signal, name)) == signal.SIG_DFL:
+                signal.signal(getattr(signal, name), self._ask)
         for number in (signal.SIGTERM, signal.SIGINT):
             signal.signal(number, self._ask)
 

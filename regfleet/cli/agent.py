@@ -81,7 +81,7 @@ def command(
     warm_up(own, fleet.settings, period_s)
     core = AgentCore(instant(own) if device == "simulated" else own, fleet.settings, period_s, new_boot())
     state_file.restore(core.estimator)
-    clock, stop = Clock(speed), Stop()
+    clock, stop = Clock(speed), Stop("SIGHUP", "SIGQUIT", "SIGUSR1", "SIGUSR2")
     batteries = _open(device, core, clock)
     log.info("Site %s: %d %s modules, strategy %s.", site, len(own.modules), device, fleet.settings.strategy)
     if batteries.simulated and (addressed := sum(bool(each.modbus_host or each.serial_port) for each in own.modules)):

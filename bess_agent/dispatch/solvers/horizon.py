@@ -19,6 +19,7 @@ from common.numerics.roots import MOST_STEPS, next_guess
 # own, and `stiffness` is how fast that price rises with energy, once the module's own answer is allowed for.
 WEAR = record_type(float_fields("usd_per_kwh", "usd_per_kwh2", "room_kwh", "stress_price", "price", "stiffness"))
 
+# Relative, and well below what Gurobi and SCIP resolve. The rounds only bound a search that does not converge.
 _TOLERANCE = 1e-9
 _MOST_ROUNDS = 200
 

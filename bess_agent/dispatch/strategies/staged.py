@@ -12,6 +12,7 @@ from common.numerics.arrays import FloatArray, Records
 from common.numerics.jit import kernel
 from common.numerics.sharing import PARTY, fill, ranking, top_up
 
+# These two define the baseline, after the practice of controllers such as OpenEMS. They are not tuned.
 _RUNNING_BONUS_SOC = 0.05
 _LOAD = 0.7
 

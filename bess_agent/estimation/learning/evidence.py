@@ -26,7 +26,8 @@ EVIDENCE = record_type(
     + float_fields("recent", "surprise")
 )
 
-# Standard deviations, per unit, of one reading and of one point of SoC.
+# These values are judgements of what usual DC sensors can do, which `python -m benchmarks learning` checks.
+# Standard deviations, per unit, of one reading and of one point of SoC: about twice the realistic plant's.
 _LOSS_NOISE, _VOLTAGE_NOISE, _SOC_NOISE = 0.005, 0.003, 0.001
 # The meters are not read at one instant, so a reading is doubted by this share of the change since the last.
 _SKEW = 0.5
@@ -36,7 +37,10 @@ _AGREE_RATING, _AGREE_POWER = 0.035, 0.2
 _AGREEMENT_S, _TELLING_LOAD, _TRUSTED = 120.0, 0.08, 0.3
 # Below this a running converter cannot be told from one that is starting, nor a change of current from noise.
 _LEAST_LOAD, _LEAST_SWING = 0.03, 0.05
+# A converter is at rest after twice the slowest response. The voltage of one that runs moves within minutes, unless its
+# register is stuck. After a gap of fifteen steps, the energy in between is not known.
 _RESTED_S, _STUCK_S, _LONGEST_GAP_S = 30.0, 600.0, 30.0
+# Means are taken over about a swing of RegD for the resistance, and over many for the voltage sensor's scale.
 _SWING_S, _SCALE_S = 120.0, 3600.0
 # Against points of hours ago, an idle module's drift would pass for a fresh swing, and put off its exercise.
 _POINTS_S = 1800.0

@@ -17,8 +17,8 @@ from common.numerics.jit import kernel
 
 # Readings that come faster than this mostly repeat each other.
 _SAMPLE_EVERY_S = 1.0
-_APPLY_EVERY_S = 120.0
-_MEMORY_S = 4 * 3600.0
+_APPLY_EVERY_S = 120.0  # estimates move over hours, and each change makes every price anew
+_MEMORY_S = 4 * 3600.0  # a few swings of SoC, and short enough to show a fault on the day that it begins
 # Against its peers, where a flag is raised and where it is cleared.
 _RESISTANCE_FLAG, _FADE_FLAG = (1.6, 1.4), (1 / 0.91, 1 / 0.94)
 _BITS = np.array([[reasons.RESISTANCE_OUTLIER], [reasons.CAPACITY_OUTLIER]])
@@ -28,6 +28,7 @@ _ODD_FOR_S = 3600.0
 # that makes the module dearer, so that it runs less than before.
 _LEAST_DOUBTS = {FADE: (0.0, 0.08), RESISTANCE: (0.02, 0.2)}
 # Bounds. Resistance is against the stated value, capacity too, and the losses are per unit.
+# They lie well beyond any battery that is still in service, and only keep a faulty sensor from doing harm.
 _RESISTANCE_BOUNDS, _FADE_BOUNDS = (0.2, 8.0), (1 / 1.25, 1 / 0.5)
 _MOST_FIXED, _MOST_TERM, _MOST_STANDBY = 0.03, 0.1, 0.015
 
