@@ -51,11 +51,16 @@ def keep_awake(modules: Records, responses: Records, request_kw: float, plan_kw:
             continue
         # With the request while that is large, and otherwise so that the trickles cancel.
         sign = math.copysign(1.0, request_kw / 4 - total_kw)
-        sign = sign if limit_kw(m, sign) else -sign
-        trickle_kw = max(physics.least_kw(m, sign), _TRICKLE * m.rated_kw)
+        sign = sign if limit_kw(m, sign) >= _trickle_kw(m, sign) else -sign
+        trickle_kw = _trickle_kw(m, sign)
         if trickle_kw <= min(_WORTH_KEEPING * m.rated_kw, limit_kw(m, sign)):
             plan_kw[i], total_kw = sign * trickle_kw, total_kw + sign * trickle_kw
     return total_kw
+
+
+@kernel_inline
+def _trickle_kw(m: Record, sign: float) -> float:
+    return float(max(physics.least_kw(m, sign), _TRICKLE * m.rated_kw))
 
 
 @kernel
@@ -95,14 +100,15 @@ def probe(modules: Records, sign: float, spare_kw: float, plan_kw: FloatArray) -
 
 
 @kernel
-def rebalance(modules: Records, sign: float, change_kw: float, plan_kw: FloatArray) -> None:
-    """Change the total by `change_kw`, as far as the modules that run in that direction have room."""
+def rebalance(modules: Records, sign: float, change_kw: float, plan_kw: FloatArray) -> float:
+    """Change the total by `change_kw`, as far as the modules that run in that direction have room. Returns that."""
     room_kw, rises = 0.0, sign * change_kw > 0
     for i, m in enumerate(modules):
         room_kw += _room_kw(m, sign, rises, sign * plan_kw[i])
     share = math.copysign(min(abs(change_kw) / room_kw, 1.0), change_kw) if room_kw else 0.0
     for i, m in enumerate(modules):
         plan_kw[i] += share * _room_kw(m, sign, rises, sign * plan_kw[i])
+    return share * room_kw
 
 
 @kernel_inline

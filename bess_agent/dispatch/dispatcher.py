@@ -24,7 +24,7 @@ _STAY_AWAKE_S = 300.0
 _LEAST_INTERVAL_S = 1.0
 # What dispatch remembers of each module, and of the site: a typical module that is handed the plans' totals.
 _MEMORY = record_type(corrections.FIELDS + swaps.FIELDS)
-_TYPICAL = record_type([("response", model.RESPONSE), ("log", LOG)])
+_TYPICAL = record_type([("response", model.RESPONSE), ("log", LOG), *swaps.SITE_FIELDS])
 
 
 @dataclass(slots=True)
@@ -100,6 +100,8 @@ def _refresh(
     for i, m in enumerate(modules):
         view.refresh(m, estimates[i], accounts[i], health[i])
         corrections.learn_trim(memory[i], m, estimates[i].power, seconds)
+        # One that is only kept awake does not count as running, or a strategy would see no cost in swapping.
+        m.running = m.command_kw != 0 and (memory[i].eased_kw != 0 or not estimates[i].response.wake_s)
         exact = abs(memory[i].running_kw) + abs(memory[i].resting_kw) <= 1e-12 * m.rated_kw
         plain = plain and exact and m.state != State.DERATED and model.is_instant(estimates[i].response)
     return plain
@@ -128,6 +130,7 @@ def _shape(
         m.acting_kw, planned_kw = guarded[i].acting_kw[physics.way_of(sign)], planned_kw + plan_kw[i]
         delayed, derated = delayed or not model.is_instant(responses[i]), derated or m.state == State.DERATED
     if delayed:
+        swaps.keep_choice(modules, memory, typical, planned_kw, now_s, plan_kw)
         swaps.ease(modules, memory, sign, seconds, plan_kw)
     if site_kw < math.inf:
         swaps.wait_for_room(modules, sign, site_kw, plan_kw)

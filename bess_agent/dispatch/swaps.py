@@ -4,19 +4,52 @@ import math
 
 import numpy as np
 
+from bess_agent.dispatch.corrections import least_running_kw, rebalance
 from bess_agent.dispatch.view import limit_kw
 from common.battery import physics
 from common.numerics.arrays import FloatArray, Record, Records, float_fields
 from common.numerics.jit import kernel, kernel_inline
 
-# A module's last planned power, and how long it has lately been a whole rating away from its plan.
-FIELDS = float_fields("eased_kw", "unrest_s")
+# A module's last planned power, and how long it has lately been a whole rating away from its plan. `chosen_kw`
+# is its power in the last plan, before that was slowed.
+FIELDS = float_fields("eased_kw", "unrest_s", "chosen_kw")
+# The site's request when other modules were last chosen to run, and until when those stay chosen.
+SITE_FIELDS = float_fields("chosen_at_kw", "keep_until_s")
 # The least time in which a module takes over or hands on its whole rating: the middle of the measured settling times.
 # Moving power over a few steps leaves little for a wrong response model to spoil.
 _SWAP_S = 8.0
 # One swap leaves half its time as unrest, and is not slowed by it. A plan that keeps changing its mind is slowed until
 # a swap would take most of this time, so that the modules hover around its mean.
 _UNREST_S = 90.0
+# A request that has moved by less than this share of the rating, twice a usual meter's error, is steady. Under one, the
+# choice of modules changes once in four of the slowest responses at most, or a near tie would switch them to and fro.
+_STEADY, _KEEP_S = 0.01, 60.0
+
+
+@kernel
+def keep_choice(
+    modules: Records, swaps: Records, site: Record, total_kw: float, now_s: float, plan_kw: FloatArray
+) -> None:
+    """Under a steady request, keep the modules that were last chosen, for as long as they can serve it."""
+    sign, rated_kw, changed, able = math.copysign(1.0, total_kw), 0.0, False, True
+    kept_kw, missing_kw = np.empty(len(modules)), total_kw
+    for i, m in enumerate(modules):
+        chosen_kw = sign * swaps[i].chosen_kw
+        kept_kw[i] = sign * min(max(chosen_kw, 0.0), limit_kw(m, sign))
+        able = able and (
+            not chosen_kw or sign * kept_kw[i] >= least_running_kw(m, sign) or kept_kw[i] == swaps[i].chosen_kw
+        )
+        changed = changed or (plan_kw[i] != 0) != (chosen_kw != 0)
+        rated_kw, missing_kw = rated_kw + m.rated_kw, missing_kw - kept_kw[i]
+    steady = abs(total_kw - site.chosen_at_kw) <= _STEADY * rated_kw
+    keeps = changed and steady and able and now_s < site.keep_until_s
+    if keeps and abs(missing_kw - rebalance(modules, sign, missing_kw, kept_kw)) <= 1e-9 * rated_kw:
+        for i in range(len(modules)):
+            plan_kw[i] = kept_kw[i]
+    elif changed:
+        site.chosen_at_kw, site.keep_until_s = total_kw, now_s + _KEEP_S if steady else -math.inf
+    for i, s in enumerate(swaps):
+        s.chosen_kw = plan_kw[i]
 
 
 @kernel

@@ -12,9 +12,8 @@ MODULE = record_type(
     + float_fields("tolerance_kw")
     + [*float_fields("loss_kwh", "aging_usd", "throughput_kwh"), *paired_fields("power_limit_kw")]  # for telemetry
     + float_fields("acting_kw")  # the most that earlier commands may still bring about in the request's direction
-    + int_fields(
-        "state", "reason_bits", "exercise"
-    )  # `exercise` is 1 while it should run, so that learning can measure it
+    # `exercise` is 1 while it should run, so that learning can measure it.
+    + int_fields("running", "state", "reason_bits", "exercise")
     # Last, or numba would take this record for a subtype of PARAMETERS and warn.
     + physics.PARAMETERS.descr
 )

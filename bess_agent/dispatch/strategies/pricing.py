@@ -165,7 +165,7 @@ def price_all(curves: Records, modules: Records, weights: Records, sign: float, 
         c.power_kw, c.on, c.fixed = 0.0, 0, ON if all_on and c.high_kw else FREE
         keeping = balance_price * (m.soc - 0.5) + w.drift_price * (m.soc - m.usual_soc)
         keeping += w.aging_weight * w.holding_hours * holding_price(m)
-        price = c.aging_price - c.linear_reward - sign * keeping - (w.running_bonus if m.command_kw else 0.0)
+        price = c.aging_price - c.linear_reward - sign * keeping - (w.running_bonus if m.running else 0.0)
         if c.conduction_reward:
             load = min(max(sign * m.command_kw / c.high_kw, 0.0), 1.0)
             price -= c.conduction_reward * (1 + _LOADED_BONUS * (2 * load - 1) - _TIE_BREAK * i / len(modules))

@@ -31,7 +31,7 @@ def _dispatch(parties: Records, modules: Records, request_kw: float, out_kw: Flo
     sign, wanted_kw = math.copysign(1.0, request_kw), abs(request_kw)
     keys = np.empty(len(modules))
     for i, m in enumerate(modules):
-        keys[i] = sign * m.soc + (_RUNNING_BONUS_SOC if m.command_kw else 0.0)
+        keys[i] = sign * m.soc + (_RUNNING_BONUS_SOC if m.running else 0.0)
     low_kw, high_kw = 0.0, 0.0
     for i in ranking(keys):
         p = parties[i]
