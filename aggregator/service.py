@@ -71,7 +71,7 @@ class AggregatorService:
             self._link, topics, core.boot, source, period_s=period_s, hold_minutes=config.hold_minutes
         )
         self._registry = SiteRegistry(core, config.fleet, config.admit_unlisted)
-        self._recorder = Recorder(core, source, config.journal, core.modules)
+        self._recorder = Recorder(core, source, config.journal, core.modules, self._registry.nameplates)
         bid_check = functools.partial(check_bid, core, config.fleet, config.hold_minutes)
         handler = CommandHandler(bid_check, source.label, functools.partial(limit_remarks, core))
         self._guard = ReplayGuard(period_s, lambda: clock() / clock.speed)

@@ -6,8 +6,10 @@ import numpy as np
 
 from bess_agent.dispatch.dispatcher import Dispatcher, Room
 from bess_agent.dispatch.strategies import make_planner
+from bess_agent.dispatch.strategies.held_back import HeldBack
 from bess_agent.dispatch.strategies.pricing import Prices
 from bess_agent.dispatch.survey import Survey
+from bess_agent.dispatch.warranty import Warranty
 from bess_agent.estimation.estimator import Estimator
 from bess_agent.follower import Follower
 from bess_agent.health.supervisor import Supervisor
@@ -39,7 +41,11 @@ class AgentCore:
         self.supervisor = Supervisor(self.estimator.estimates, self.outlasts_s)
         self._prices = Prices(site, settings)
         planner = make_planner(site, settings, step_s, self._prices)
+        budgeted = any(module.max_cycles_per_day for module in site.modules)
+        if budgeted and settings.strategy != "marginal":  # which goes by the budgets' prices
+            planner = HeldBack(planner)
         self.dispatcher = Dispatcher(site, settings, step_s, planner, self.estimator, self.supervisor.health)
+        self.warranty = Warranty(site, settings, self._prices, self.dispatcher.modules) if budgeted else None
         self._survey = Survey(self._prices, self.dispatcher.modules)
         self._totals = self.estimator.accounts.totals.view(np.float64)
         self._rated_kw = sum(module.power_kw for module in site.modules)
@@ -55,6 +61,8 @@ class AgentCore:
             seconds = self.step_s
         self.supervisor.assess(measured, room.modules, in_command, seconds)
         self.dispatcher.refresh(seconds)
+        if self.warranty:
+            self.warranty.refresh(now_s)
 
     def plan(self, room: Room, now_s: float, request_kw: float | None = None) -> FloatArray:
         """What each module should be commanded, until the next call. `request_kw` replaces the setpoint's own power."""
@@ -97,6 +105,9 @@ class AgentCore:
         if learner:
             telemetry.learned = learner.table
             telemetry.reasons += learner.reasons
+        if self.warranty:
+            telemetry.day_cycles = self.warranty.day_cycles
+            telemetry.reasons += self.warranty.reasons
         if follower.setpoint is None:
             telemetry.reasons.append("no_setpoint")
         if now_s < follower.rival_aggregator_s:

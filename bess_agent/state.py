@@ -4,6 +4,7 @@ import json
 import logging
 import math
 import zlib
+from collections.abc import Mapping
 from dataclasses import asdict
 from pathlib import Path
 from typing import IO, Annotated, Any
@@ -69,6 +70,7 @@ class StateFile:
         self._modules = site.modules
         self._names = [module.name for module in site.modules]
         self._damaged = False
+        self._more: dict[str, Records] = {}
         self._earlier: dict[str, Any] = {}  # as it was read. Modules that have left the fleet file keep their history
         self._save_at_s = -math.inf
         self._saved = b""
@@ -85,6 +87,10 @@ class StateFile:
     def reasons(self) -> list[str]:
         return ["state_damaged"] * self._damaged + ["state_not_saved"] * bool(self._writer.problem)
 
+    def keep(self, fields: Mapping[str, Records]) -> None:
+        """Restore and save these too. Each array has a row for every module."""
+        self._more |= fields
+
     def restore(self, estimator: Estimator) -> None:
         """Put the saved state into a new estimator. A damaged file is set aside, and the estimator stays new."""
         try:
@@ -97,7 +103,7 @@ class StateFile:
             self._set_aside(str(error).splitlines()[0])
             return
         self._earlier = saved.model_dump(exclude_unset=True)["modules"]
-        books, kept = estimator.accounts, _kept(estimator)
+        books, kept = estimator.accounts, _kept(estimator) | self._more
         books.totals[0] = tuple(asdict(saved.totals).values())
         for row, name in enumerate(self._names):
             if module := saved.modules.get(name):
@@ -123,7 +129,7 @@ class StateFile:
             self._lock.close()
 
     def _save(self, estimator: Estimator, always: bool) -> None:
-        modules, kept = dict(self._earlier), _kept(estimator)
+        modules, kept = dict(self._earlier), _kept(estimator) | self._more
         for row, name in enumerate(self._names):
             own = {field: values[row].tolist() for field, values in kept.items() if np.isfinite(values[row]).all()}
             modules[name] = modules.get(name, {}) | own | {"turning_points": estimator.accounts.turning_points(row)}

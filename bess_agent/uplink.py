@@ -70,5 +70,5 @@ class Uplink:
         self._kill_watch.dismiss()
 
     def _publish_status(self, online: bool) -> None:
-        status = Status(self._boot, online, [module.name for module in self._site.modules], self._expires_s)
-        self._link.publish(self._topics.status(self._site.name), wire.encode(status), retain=True)
+        status = wire.site_status(self._site, self._boot, online, self._expires_s)
+        self._link.publish(self._topics.status(self._site.name), status, retain=True)

@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+from aggregator.records import cycles
 from common.files import writing
 
 NAME = "day.json"
@@ -30,12 +31,14 @@ class DayFile:
 
     def update(self, summary: Figures) -> None:
         earlier, before, now = (each.get("sites", {}) for each in (self._earlier, self._before, summary))
+        counted = cycles.added(summary.get("cycles", {}), self._before.get("cycles", {}), -1)
         self._content = {
             "format": FORMAT,
             **self._about,
             "totals": _added(self._earlier.get("totals", {}), self._before, summary),
             "sites": earlier | {name: _added(earlier.get(name, {}), before.get(name, {}), now[name]) for name in now},
             "learned": summary.get("learned") or self._earlier.get("learned"),
+            "cycles": cycles.added(self._earlier.get("cycles", {}), counted),
         }
         self.writer.content = writing.json_bytes(self._content)
 
@@ -53,6 +56,7 @@ def _earlier(path: Path) -> Figures:
     try:
         content = json.loads(path.read_bytes())
         tables = [content["totals"], *content["sites"].values()]
+        cycles.check(content.get("cycles", {}))
         if content["format"] == FORMAT and all(_is_sum(*item) for table in tables for item in table.items()):
             return dict(content)
     except OSError:

@@ -8,6 +8,7 @@ from dataclasses import replace
 from aggregator.core import AggregatorCore
 from aggregator.records import events
 from aggregator.records.accounts import Accounts
+from aggregator.records.cycles import CycleCount, Nameplate
 from aggregator.records.events import Changes, Event, standing
 from aggregator.records.journal import Journal
 from aggregator.records.learned import learned
@@ -27,11 +28,17 @@ class Recorder:
     """`booked` is the last basepoint that an earlier run announced. Its trades still bind."""
 
     def __init__(
-        self, core: AggregatorCore, source: Source, journal: Journal | None, modules: Mapping[str, Sequence[str]]
+        self,
+        core: AggregatorCore,
+        source: Source,
+        journal: Journal | None,
+        modules: Mapping[str, Sequence[str]],
+        nameplates: Mapping[str, Sequence[Nameplate]],
     ) -> None:
         self.accounts = Accounts(core, source.label)
         self.booked = journal.booked if journal else None
         self._core, self._source, self._journal, self._modules = core, source, journal, modules
+        self._cycles = CycleCount(nameplates)
         self._changes, self._in_command = Changes(), False
         self._status = events.StatusChanges()
         self._logs = {"": ReasonLog(log, "Aggregator")}
@@ -49,6 +56,7 @@ class Recorder:
             if turns or not self._in_command:
                 journal.note(*standing(row.time_s, overview))
                 self._status.forget()
+            self._cycles.begin(self._core.sites)
             journal.add(_in_columns(row, list(overview.sites), journal.lines.names))
             journal.note(*self._changes.since_last(row.time_s, overview.reasons, overview.sites))
             journal.note(*self._status.since_last(row.time_s, overview), *self._set_aside.due(row.time_s))
@@ -93,9 +101,10 @@ class Recorder:
     def _summarise(self, journal: Journal, now_s: float) -> None:
         self._summary_at_s = now_s + max(_SUMMARY_EVERY_S, _SUMMARY_AT_MOST_EVERY_STEPS * self._core.step_s)
         signal = {"source": self._source.name, "synthetic": self._source.synthetic}
-        journal.summarise(
-            self.accounts.summary() | {"signal": signal, "learned": learned(self._core.sites, self._modules)}
-        )
+        self._cycles.take(self._core.sites)
+        summary = self.accounts.summary() | {"signal": signal, "learned": learned(self._core.sites, self._modules)}
+        self._cycles.enter(summary)
+        journal.summarise(summary)
 
 
 def _in_columns(row: Row, sites: list[str], columns: list[str]) -> Row:

@@ -5,6 +5,7 @@ import re
 from collections.abc import Collection
 
 from aggregator.core import AggregatorCore
+from aggregator.records import cycles
 from aggregator.sites.plausibility import PlausibilityCheck
 from aggregator.sites.record import SiteRecord
 from common.bus import wire
@@ -24,6 +25,7 @@ class SiteRegistry:
         core.listed_limits.update((site.name, site.limits) for site in fleet.sites if site.limits != NO_LIMITS)
         self._core, self._admit_unlisted = core, admit_unlisted
         self._listed = {site.name: sum(module.power_kw for module in site.modules) for site in fleet.sites}  # in kW
+        self.nameplates = {site.name: cycles.listed(site) for site in fleet.sites}
         self._checks: dict[str, PlausibilityCheck] = {}
         self._expires_s: dict[str, float] = {}
 
@@ -60,6 +62,9 @@ class SiteRegistry:
         status = wire.decode(Status, payload)
         if status.modules:
             self._core.modules[name] = status.modules
+            stated = self.nameplates.get(name, [])  # an earlier agent tells only the names
+            same = [plate.name for plate in stated] == status.modules
+            self.nameplates[name] = cycles.told(status) or (stated if same else [])
         if status.certificate_expires_s is not None:
             self._expires_s[name] = status.certificate_expires_s
         elif status.online:

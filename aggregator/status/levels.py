@@ -13,7 +13,7 @@ ROUTINE = ORDERED | {"too_small", "not_reshared", "forecast_error", "connection_
 # These are worth a look. They put no bid at risk by themselves, since the headroom and the miss show what they cost.
 ADVISORY = ROUTINE | {
     *("power_limit", "soc_limit", "module_tapering", "held_out", "state_damaged"),
-    *("resistance_outlier", "capacity_outlier"),
+    *("resistance_outlier", "capacity_outlier", "cycle_budget_passed"),
 }
 # With these a site is heard, but does not serve the bid.
 NOT_SERVING = frozenset(

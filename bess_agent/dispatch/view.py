@@ -9,6 +9,7 @@ MODULE = record_type(
     + float_fields("discharge_kw", "charge_kw")  # what a strategy may plan on
     + float_fields("leg_depth", "leg_wear", "temperature_c", "cycle_stress", "resting_usd_per_h", "usual_soc")
     + paired_fields("able_kw", "ceiling_kw", "short_at_kw")
+    + paired_fields("budget_pressure", "budget_price")  # from its warranty: 0 to 1, and what that adds to each kWh
     + float_fields("tolerance_kw")
     + [*float_fields("loss_kwh", "aging_usd", "throughput_kwh"), *paired_fields("power_limit_kw")]  # for telemetry
     + float_fields("acting_kw")  # the most that earlier commands may still bring about in the request's direction

@@ -36,6 +36,7 @@ LEARNED_STATE = np.dtype(float_fields(*LEARNED, *(f"stated_{name}" for name in L
 
 Number = Annotated[float, Field(strict=True, allow_inf_nan=False, ge=-1e15, le=1e15)]
 Amount = Annotated[float, Field(strict=True, allow_inf_nan=False, ge=0, le=1e15)]
+Positive = Annotated[float, Field(strict=True, allow_inf_nan=False, gt=0, le=1e15)]
 Count = Annotated[int, Field(strict=True, ge=0, le=2**53)]
 Step = Annotated[int, Field(strict=True, ge=-1, le=2**53)]
 Flag = Annotated[bool, Field(strict=True)]
@@ -160,6 +161,7 @@ class Telemetry:
     stopped: Flag | None = None  # whether it holds a stop. None from an agent that takes one for a request of 0 kW
     module_health: Table = b""  # a byte for each module: its place in `reasons.HEALTH_STATES`
     connection: Connection | None = None  # if it has a connection limit or a meter there
+    day_cycles: Table = b""  # if a module has a budget: a number for each module, its cycles of the last 24 hours
 
 
 @dataclass
@@ -172,6 +174,11 @@ class Status:
     certificate_expires_s: Amount | None = None  # in seconds since 1970
     killed: Flag = False  # the agent's process has ended, which a will cannot tell from a broken link
     finished: Flag = False  # the aggregator has ended because its simulation or its replay is over
+    # For each of `modules`, as the agent's fleet file states them.
+    energy_kwh: Annotated[list[Positive], Field(max_length=MAX_SITE_MODULES)] = field(default_factory=list)
+    max_cycles_per_day: Annotated[list[Positive | None], Field(max_length=MAX_SITE_MODULES)] = field(
+        default_factory=list
+    )
 
 
 @dataclass

@@ -59,6 +59,7 @@ EXPLANATIONS = {
     "module_out": "a module is out for maintenance",
     "resistance_outlier": "a module's resistance has left its peers'",
     "capacity_outlier": "a module's capacity has left its peers'",
+    "cycle_budget_passed": "a module has made more cycles in the last 24 hours than its budget allows",
     "power_limit": "the request is beyond the power limit",
     "connection_limit": "the request is beyond what the grid connection leaves",
     "soc_limit": "modules are too full or too empty",

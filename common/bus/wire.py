@@ -23,6 +23,7 @@ from common.bus.messages import (
     OFFER_POINT,
     Setpoint,
     SignalSample,
+    Status,
     Telemetry,
 )
 from common.errors import InputError
@@ -54,6 +55,14 @@ def require_fit(site: Site) -> None:
             f'Site "{site.name}" has {len(site.modules)} modules, but one agent can report at most {MAX_SITE_MODULES} '
             "over MQTT. Divide it into several sites, or simulate it with --in-process."
         )
+
+
+def site_status(site: Site, boot: str, online: bool, certificate_expires_s: float | None = None) -> bytes:
+    """An agent's status, with what does not change about its modules."""
+    status = Status(boot, online, [module.name for module in site.modules], certificate_expires_s)
+    status.energy_kwh = [module.energy_kwh for module in site.modules]
+    status.max_cycles_per_day = [module.max_cycles_per_day for module in site.modules]
+    return encode(status)
 
 
 class _Packing(threading.local):
@@ -111,6 +120,8 @@ def _check_tables(telemetry: Telemetry) -> None:
     _check_table("modules", telemetry.modules, MODULE_STATE.itemsize)
     if telemetry.learned:
         _check_table("learned", telemetry.learned, LEARNED_STATE.itemsize)
+    if telemetry.day_cycles:
+        _check_table("day_cycles", telemetry.day_cycles, 8)
 
 
 def _check_table(name: str, table: bytes, row_bytes: int) -> None:

@@ -80,6 +80,8 @@ def command(
     precompile(fleet.settings.strategy)
     warm_up(own, fleet.settings, period_s)
     core = AgentCore(instant(own) if device == "simulated" else own, fleet.settings, period_s, new_boot())
+    if core.warranty:
+        state_file.keep(core.warranty.kept)
     state_file.restore(core.estimator)
     clock, stop = Clock(speed), Stop("SIGHUP", "SIGQUIT", "SIGUSR1", "SIGUSR2")
     batteries = _open(device, core, clock)

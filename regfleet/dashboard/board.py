@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from aggregator.records.cycles import Nameplate, told
 from aggregator.sites.plausibility import PlausibilityCheck
 from aggregator.status.sites import SiteReport
 from aggregator.status.supervisor import Supervisor
@@ -16,7 +17,7 @@ from common.bus.link import Incoming
 from common.bus.messages import LEARNED_STATE, MAX_SITE_MODULES, MODULE_STATE, FleetTelemetry, Status, Telemetry
 from common.bus.reasons import HEALTH_STATES
 from common.bus.topics import Topics
-from common.numerics.arrays import Records
+from common.numerics.arrays import FloatArray, Records
 
 MAX_SITES = 10_000
 MAX_MODULES = 200_000
@@ -85,6 +86,8 @@ class SiteState:
     modules: Records = field(default_factory=lambda: np.zeros(0, _SHOWN_STATE))
     module_names: list[str] = field(default_factory=list)
     learned: Records = field(default_factory=lambda: np.zeros(0, _SHOWN_LEARNED))  # a row for each module, or none
+    throughput_kwh: FloatArray = field(default_factory=lambda: np.zeros(0))  # of each module
+    nameplates: list[Nameplate] = field(default_factory=list)
     certificate_expires_s: float | None = None
     plausibility: PlausibilityCheck = field(default_factory=PlausibilityCheck)
 
@@ -208,6 +211,9 @@ class Board:
             telemetry.learned = telemetry.curve = b""
             if len(telemetry.module_health) != len(rows):
                 telemetry.module_health = b""
+            if len(telemetry.day_cycles) != 8 * len(rows):
+                telemetry.day_cycles = b""
+            site = replace(site, throughput_kwh=rows["throughput_kwh"].copy())
             speaker = Speaker(telemetry.agent_boot, telemetry.number, now_s)
             self._keep(
                 name, replace(site, speaker=speaker, telemetry=telemetry, modules=modules, learned=learned), now_s
@@ -219,6 +225,7 @@ class Board:
         # A will names no modules, and may name no certificate.
         expires_s = status.certificate_expires_s or (None if status.online else site.certificate_expires_s)
         names = status.modules or site.module_names
+        site = replace(site, nameplates=told(status)) if status.online else site
         self._keep(name, replace(site, module_names=names, certificate_expires_s=expires_s), now_s)
 
     def _keep(self, name: str, site: SiteState, now_s: float) -> None:

@@ -4,6 +4,7 @@ import itertools
 from collections import Counter
 from collections.abc import Iterable, Iterator
 
+import numpy as np
 from prometheus_client import CollectorRegistry, generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
@@ -12,8 +13,10 @@ from aggregator.headroom import is_short
 from aggregator.status.hold import headrooms
 from aggregator.status.levels import STATUSES
 from aggregator.status.product import sold
+from common.battery.cycles import full_cycles
 from common.bus.messages import LEARNED, FleetTelemetry
 from common.bus.reasons import HEALTH_STATES
+from common.markets.clock import DAY_S
 from regfleet.dashboard import present
 from regfleet.dashboard.board import Board
 from regfleet.dashboard.headline import headline
@@ -61,6 +64,12 @@ _SITE_TOTALS = {
     "loss_kwh": "Energy that the site lost in conversion.",
     "aging_usd": "Cost of the site's wear.",
 }
+_CYCLES = {
+    "cycles_total": "Equivalent full cycles since its agent's accounts began.",
+    "cycles_per_day": "Their mean for each day in which the agent ran.",
+    "last_day_cycles": "Those of the last 24 hours, at a site with a budget.",
+    "max_cycles_per_day": "Its warranty's budget.",
+}
 
 _Samples = Iterable[tuple[list[str], float | None]]
 
@@ -70,6 +79,7 @@ def exposition(board: Board, now_s: float) -> bytes:
     with board.lock:
         sites = sites_now(board, now_s)
         families = [*_fleet_families(board, sites, now_s), *_site_families(sites, now_s), *_module_families(sites)]
+        families += _cycle_families(sites)
     registry = CollectorRegistry(auto_describe=False)
     registry.register(_Collected(families))
     return generate_latest(registry)
@@ -197,3 +207,29 @@ def _module_families(sites: list[SiteNow]) -> Iterator[Metric]:
     )
     meaning = "1 for a quantity that has left that of the module's peers."
     yield _family("module_unlike_peers", meaning, ["site", "module", "quantity"], unlike)
+
+
+def _cycle_families(sites: list[SiteNow]) -> Iterator[Metric]:
+    """Of the modules with a budget, and of as many others as there is room for."""
+    known = [site for site in sites if site.fresh and len(site.state.nameplates) == len(site.state.throughput_kwh)]
+    every = ((site, index) for site in known for index in range(len(site.state.nameplates)))
+    budgeted = (
+        (site, index)
+        for site in known
+        if site.state.telemetry and site.state.telemetry.day_cycles
+        for index, plate in enumerate(site.state.nameplates)
+        if plate.max_cycles_per_day
+    )
+    rows: dict[tuple[str, str], tuple[float | None, ...]] = {}
+    for site, index in itertools.chain(budgeted, every):
+        (name, energy_kwh, budget), own = site.state.nameplates[index], site.state.telemetry
+        assert own is not None
+        cycles = full_cycles(site.state.throughput_kwh.item(index), energy_kwh)
+        per_day = cycles * DAY_S / own.totals.seconds if own.totals.seconds else None
+        last_day = np.frombuffer(own.day_cycles, "<f8").item(index) if own.day_cycles else None
+        rows[site.name, name] = cycles, per_day, last_day, budget
+        if len(rows) == MOST_MODULES:
+            break
+    for column, (name, meaning) in enumerate(_CYCLES.items()):
+        samples = ((list(key), row[column]) for key, row in rows.items())
+        yield _family(f"module_{name}", meaning, ["site", "module"], samples)

@@ -99,6 +99,7 @@ def day_summary(
         "commands": [event for event in events if event["kind"] in _COMMANDS],
         "events": [event for event in events if event["kind"] not in _COMMANDS],
         "learned": about.get("learned") or {},
+        "cycles": about.get("cycles") or {},
         "settings": logged.settings.model_dump(include=None if "settings" in about else _ASSUMED),
     }
     if market:

@@ -17,6 +17,7 @@ from common.bus.reasons import explain
 from common.errors import RunError
 from common.fleet.settings import Settings
 from regfleet import web
+from regfleet.report.cycles import cycles_view
 from regfleet.report.learned import learned_view
 from regfleet.report.wording import adding_up, amount, change, clock, duration, number, percent, usd, wall
 
@@ -46,7 +47,7 @@ def write_page(
         public=functools.partial(public, files=files),
     )
     environment.globals.update(
-        {each.__name__: each for each in (change, duration, adding_up, learned_view)},
+        {each.__name__: each for each in (change, duration, adding_up, cycles_view, learned_view)},
         setting_fields=Settings.model_fields,
     )
     # As bytes, because one wide character would make Python hold all of plotly.js at several bytes a character.

@@ -10,6 +10,7 @@ import numpy as np
 
 from aggregator.core import AggregatorCore
 from aggregator.orders import Orders
+from aggregator.records import cycles
 from aggregator.records.accounts import Accounts
 from aggregator.records.connection import connection_figures
 from aggregator.records.learned import learned
@@ -92,6 +93,8 @@ class _Run:
         job = self._job
         for name, telemetry in greetings.items():
             self._core.sites[name].hear(telemetry, 0.0)
+        count = cycles.CycleCount({site.name: cycles.listed(site) for site in job.fleet.sites})
+        count.take(self._core.sites)
         if job.watch:
             job.watch(greetings)
         with contextlib.closing(self._core):
@@ -102,6 +105,8 @@ class _Run:
         summary["plant"] = {"name": "own" if callable(job.plant) else job.plant} | self._truth.summary()
         names = {site.name: [module.name for module in site.modules] for site in job.fleet.sites}
         summary["learned"] = learned(self._core.sites, names)
+        count.take(self._core.sites)
+        count.enter(summary)
         result = self._recorder.result(summary, self._accounts.scorecard)
         summary["connections"] = {
             name: connection_figures(course, job.signal.step_s) for name, course in result.connections.items()

@@ -73,7 +73,7 @@ def serve(orders: Orders, finished: threading.Event) -> None:
                 )
         if link.connections != announced:
             announced = link.connections
-            link.publish(status_topic, wire.encode(Status(orders.boot, True, names)), retain=True)
+            link.publish(status_topic, wire.site_status(site, orders.boot, True), retain=True)
         if agent.latest.step < 0 and link.connected and time.monotonic() >= greet_at_s:
             greet_at_s = time.monotonic() + _GREET_EVERY_S
             link.publish(telemetry_topic, wire.encode(agent.latest))

@@ -1,6 +1,7 @@
 """`regfleet broker`, `aggregator` and `agent` together, set up from the environment and fed by a gateway."""
 
 import contextlib
+import json
 import os
 import subprocess
 
@@ -19,7 +20,7 @@ MODULE = 'name = "m", chemistry = "lfp", power_kw = 200, energy_kwh = 300, curre
 def test_a_site_joins_follows_the_signal_topic_and_rests_at_the_basepoint_when_it_is_stale(tmp_path):
     for name in ("listed", "newcomer"):
         text = f'bid_kw = 100\n[[sites]]\nname = "{name}"\nmodules = [{{ {MODULE}, cycle_life = 4000, soc = 0.8 }}]\n'
-        (tmp_path / f"{name}.toml").write_text(text)
+        (tmp_path / f"{name}.toml").write_text(text.replace("soc =", "max_cycles_per_day = 2, soc ="))
     endpoint, topics = Endpoint("127.0.0.1", free_port()), Topics("plant/one")
     options = {"BROKER": endpoint, "PREFIX": topics.prefix, "SPEED": 10, "PORT": endpoint.port}
     options |= {"AGENT_FLEET": "newcomer.toml", "SITE": "newcomer", "STATE": "state"}
@@ -59,4 +60,6 @@ def test_a_site_joins_follows_the_signal_topic_and_rests_at_the_basepoint_when_i
             process.terminate()
             assert process.wait(30) == 0
     assert (tmp_path / "out" / "steps.csv").read_text().count("\n") > len(steps)
-    assert (tmp_path / "out" / "summary.json").exists() and (tmp_path / "state" / "newcomer.json").exists()
+    counted = json.loads((tmp_path / "out" / "summary.json").read_text())["cycles"]["newcomer"]["m"]
+    assert counted["cycles"] > 0 and counted["max_cycles_per_day"] == 2  # which only the agent's file states
+    assert sum(json.loads((tmp_path / "state" / "newcomer.json").read_text())["state"]["modules"]["m"]["hourly_cycles"])

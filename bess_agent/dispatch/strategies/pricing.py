@@ -40,14 +40,19 @@ class Prices:
         self._mismatch = settings.mismatch_usd_per_kwh
         self._most = self._mismatch if settings.model == "field" else 0.0
         self._least = -self._most if settings.dissipates else -min(settings.loss_usd_per_kwh, self._most)
-        self._told = 0.0
+        self._told = self._stored = self._budget = 0.0
 
     def value_stored(self, usd_per_kwh: float) -> None:
         """Take the fleet's price of stored energy, as far as the site's own settings allow."""
         if usd_per_kwh != self._told:
-            self._told, price = usd_per_kwh, min(max(usd_per_kwh, self._least), self._most)
-            self.weights["stored_price"] = price
-            self.weights["mismatch_price"] = self._mismatch + _DELIVERY_FIRST * abs(price)
+            self._told, self._stored = usd_per_kwh, min(max(usd_per_kwh, self._least), self._most)
+            self.weights["stored_price"] = self._stored
+            self.outbid(self._budget)
+
+    def outbid(self, budget_price: float) -> None:
+        """Keep the price of mismatch well above that of stored energy and the highest price of a budget of cycles."""
+        self._budget = budget_price
+        self.weights["mismatch_price"] = self._mismatch + _DELIVERY_FIRST * (abs(self._stored) + budget_price)
 
 
 def weights(settings: Settings) -> Records:
@@ -172,4 +177,4 @@ def price_all(curves: Records, modules: Records, weights: Records, sign: float, 
         if m.exercise:  # it has run too little for learning to measure it
             price = min(price, -w.loss_price)
         # No weight may pay a module to deliver power that nobody asked for.
-        c.price = max(price, -0.5 * w.mismatch_price)
+        c.price = max(price, -0.5 * w.mismatch_price) + m.budget_price[physics.way_of(sign)]

@@ -15,7 +15,8 @@ from typing import Any
 import numpy as np
 from pydantic import BaseModel, FiniteFloat, ValidationError, create_model
 
-from aggregator.records import day_file, events, steps_file
+from aggregator.records import cycles, day_file, events, steps_file
+from aggregator.records.cycles import StoredCycles
 from aggregator.records.events import Event
 from common.bus.messages import LEARNED_STATE
 from common.errors import InputError
@@ -34,6 +35,7 @@ from regfleet.readers.steps.record import Steps, joined
 # What Product.judge may look back and ahead.
 _BEFORE_S, _AFTER_S = 3 * HOUR_S, HOUR_S / 4
 _DAY_FOLDER = "[12][0-9][0-9][0-9]-[01][0-9]-[0-3][0-9]"
+_OF_THE_DAY = ("totals", "sites", "cycles")  # the parts of day.json that hold for that day alone
 
 Folder = str | os.PathLike[str]
 
@@ -49,6 +51,7 @@ class _About(BaseModel):
     totals: dict[str, FiniteFloat] = {}
     sites: dict[str, dict[str, FiniteFloat]] = {}
     learned: dict[str, dict[str, _Learned]] | None = None
+    cycles: StoredCycles = {}
 
 
 class LiveLog:
@@ -132,8 +135,8 @@ class LiveLog:
             steps = replace(steps, notes=[*steps.notes, note])
         about = _merged([_about(root / (day.isoformat() if day else "")) for root in self._roots])
         if day and about.get("zone") and day_bounds_s(day, parse_zone(about["zone"])) != (begin_s, end_s):
-            about = {key: value for key, value in about.items() if key not in ("totals", "sites")}  # of other hours
-        about = about or next(filter(None, map(_about, folders)), {}) | {"totals": None, "sites": None}
+            about = {key: value for key, value in about.items() if key not in _OF_THE_DAY}  # of other hours
+        about = about or next(filter(None, map(_about, folders)), {}) | dict.fromkeys(_OF_THE_DAY)
         if not steps.recorded and "settings" not in about:
             first = next((summary for root in self._roots for summary in first_summaries(root)), {})
             about = {key: first[key] for key in ("signal", "settings") if key in first}
@@ -266,7 +269,9 @@ def _merged(abouts: list[dict[str, Any]]) -> dict[str, Any]:
     for about in filter(None, abouts):
         sites = dict(merged.get("sites", {}))
         sites |= {name: _summed(sites.get(name, {}), own) for name, own in about.get("sites", {}).items()}
+        counted = cycles.added(merged.get("cycles", {}), about.get("cycles", {}))
         merged = about | merged | {"totals": _summed(merged.get("totals", {}), about.get("totals", {})), "sites": sites}
+        merged["cycles"] = counted
     return merged
 
 
