@@ -40,7 +40,7 @@ def add_command(log: Record, at_s: float, power_kw: float, delay_s: float) -> No
         at_s, log.commands = times_s[last], last
     elif last and times_s[last] - times_s[last - 1] < max(_COMMAND_SPACING_S, 3 * delay_s / MOST_COMMANDS):
         share = (at_s - times_s[last]) / (at_s - times_s[last - 1])
-        if powers_kw[last] and powers_kw[last - 1]:  # a stop or a start keeps its own time
+        if powers_kw[last] * powers_kw[last - 1] > 0:  # a stop, a start or a reversal keeps its own time
             powers_kw[last - 1] += share * (powers_kw[last] - powers_kw[last - 1])
             log.commands = last
     log.commands = _append(times_s, powers_kw, log.commands, at_s, power_kw)
