@@ -89,8 +89,9 @@ def _stored(modules: Records) -> tuple[float, float, float]:
             energy_kwh, stored_kwh = energy_kwh + m.energy_kwh, stored_kwh + m.soc * m.energy_kwh
     if not known:
         return 0.0, 0.0, 0.0
+    mean_soc = soc_sum / known
     for m in modules:
-        spread += 0.0 if m.reason_bits & _SOC_UNKNOWN else abs(m.soc - soc_sum / known)
+        spread += 0.0 if m.reason_bits & _SOC_UNKNOWN else abs(m.soc - mean_soc)
     return energy_kwh, stored_kwh / energy_kwh, spread / known
 
 

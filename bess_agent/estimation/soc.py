@@ -59,7 +59,7 @@ def update(s: Record, reported: float, moved: float, moving: bool, seconds: floa
     s.soc += moved
     if moving:
         s.unshown_soc, s.travel_soc = s.unshown_soc + moved, s.travel_soc + moved
-    s.unproven_soc *= _PROVEN_S / (_PROVEN_S + seconds)
+    s.unproven_soc *= max(1 - seconds * (1 / _PROVEN_S), 0.0)
     if min(abs(reported - s.soc), abs(reported - s.shown_soc)) > _JUMP + 1.5 * s.grain_soc:
         _weigh_jump(s, reported, seconds)
     elif not math.isnan(reported):
@@ -100,7 +100,7 @@ def _note(s: Record, reported: float, moved: float, seconds: float) -> None:
     """Learn the register's resolution and jitter from a possible report, and find out whether it is stuck."""
     s.jumped_s, change = 0.0, reported - s.shown_soc
     if change:
-        s.grain_soc = min(s.grain_soc, _grain(reported), abs(change))
+        s.grain_soc = min(s.grain_soc, _grain(reported), abs(change)) if s.grain_soc else 0.0
         jitter = max(abs(change - s.unshown_soc) - s.grain_soc, 0.0)
         s.scatter_soc += (jitter - s.scatter_soc) * seconds / (seconds + _NAME_JUMP_S)
         s.shown_soc, s.unshown_soc = reported, 0.0
@@ -116,7 +116,9 @@ def _note(s: Record, reported: float, moved: float, seconds: float) -> None:
 @kernel_inline
 def _correct(s: Record, reported: float, moved: float, seconds: float) -> None:
     gap = reported - s.soc
-    owed = math.copysign(max(abs(gap) - s.grain_soc / 2, 0.0), gap)
+    if abs(gap) <= s.grain_soc / 2:
+        return
+    owed = gap - math.copysign(s.grain_soc / 2, gap)
     stretch = math.copysign(min(abs(owed), _STRETCH * abs(moved)), owed)
     shift = (owed - stretch) * seconds / (seconds + _SHIFT_S)
     s.soc += stretch

@@ -35,11 +35,13 @@ _OFFSET_S = 10.0  # twice the slowest lag, so that offsetting a module's power c
 @kernel_inline
 def assess(h: Record, e: Record, w: Record, reading: Record, out: bool, in_command: bool, seconds: float) -> None:
     """Weigh a reading, with its POWER record `e` and its WITNESS record `w`, and move the module to its next state."""
-    h.relapses = max(h.relapses - seconds / _RELAPSE_S, 0.0)
+    fault, writes = _device_fault(reading), reading.foreign_writes - h.foreign_writes
+    evidence = h.relapses + h.shortfall[0] + h.shortfall[1] + h.contradiction + h.overwritten
+    if h.state == State.OK and e.finding == Finding.AS_EXPECTED and not (evidence or fault or writes or out):
+        return  # there is nothing to weigh
+    h.foreign_writes, h.relapses = reading.foreign_writes, max(h.relapses - seconds / _RELAPSE_S, 0.0)
     wait_s = _FIRST_WAIT_S * 2 ** (h.relapses - _CHANCE_RELAPSES - 1) if h.relapses > _CHANCE_RELAPSES else 0.0
-    fault = _device_fault(reading)
     h.failure = 1.0 if fault else max(h.failure - seconds / wait_s, 0.0) if wait_s else 0.0
-    writes, h.foreign_writes = reading.foreign_writes - h.foreign_writes, reading.foreign_writes
     leak = seconds / (_LEAK_S + wait_s)
     h.overwritten = _weighed(h.overwritten, writes / _FOREIGN_WRITES if in_command else 0.0, leak)
     _weigh_reading(h, e, seconds, leak)
