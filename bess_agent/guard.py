@@ -113,8 +113,8 @@ class Guard:
             if now_s >= self._zero_from_s:
                 self._let_go(now_s, False)
             return
-        room = self.room
-        _limit(room.modules, self.command_kw, plan_kw, room.discharge_kw, room.charge_kw, follower.stopped, now_s)
+        room, stopped = self.room, follower.stopped
+        _limit(room.modules, self.command_kw, plan_kw, self._cap_kw, room.discharge_kw, room.charge_kw, stopped, now_s)
         hold_s = self._hold_s if follower.expires_s > now_s + self._hold_s else follower.expires_s - now_s
         self._zero_from_s, self.held_until_s = now_s, now_s + hold_s
         write = self._device.apply if wait else self._device.send
@@ -171,7 +171,10 @@ def _see(m: Record, sign: float, command_kw: float, shown_kw: float, reading: Re
     """The setting that a module holds counts, and so does power beyond our command, whoever may have caused them."""
     way, ours_kw = physics.way_of(sign), max(sign * command_kw, 0.0) + _STRAY * m.rated_kw
     held_kw = sign * reading.setpoint_kw if sign * reading.setpoint_kw > 0 else 0.0
-    m.seen_kw[way] = max(held_kw, sign * shown_kw) if sign * shown_kw > ours_kw else held_kw
+    known_kw, shown_kw = max(m.envelope.acting_kw[way], held_kw), sign * shown_kw if sign * shown_kw > ours_kw else 0.0
+    if shown_kw <= known_kw + _STRAY * m.rated_kw:  # what it has over a known command is its meter's error
+        shown_kw = min(shown_kw, known_kw)
+    m.seen_kw[way] = max(held_kw, shown_kw)
     m.stray_kw[way] = m.seen_kw[way] if m.seen_kw[way] > ours_kw or reading.fault else 0.0
 
 
@@ -187,17 +190,22 @@ def _limit(
     modules: Records,
     command_kw: FloatArray,
     plan_kw: FloatArray,
+    cap_kw: float,
     discharge_kw: float,
     charge_kw: float,
     stopped: bool,
     now_s: float,
 ) -> None:
     """Replace the commands in force with what is safe of the plan."""
-    for i, m in enumerate(modules):
-        if min(discharge_kw, charge_kw) < math.inf:
+    over_up_kw = over_down_kw = -cap_kw
+    if min(discharge_kw, charge_kw) < math.inf:
+        for i, m in enumerate(modules):
             _update_acting(m, command_kw[i], now_s)
+            over_up_kw, over_down_kw = over_up_kw + m.acting_kw[0], over_down_kw + m.acting_kw[1]
+    for i, m in enumerate(modules):
         runs = not stopped and not m.out and math.isfinite(plan_kw[i])
-        command_kw[i] = min(max(plan_kw[i], -m.allowed_kw[1]), m.allowed_kw[0]) if runs else 0.0
+        up_kw, down_kw = _most_kw(m, 0, command_kw[i], over_up_kw), _most_kw(m, 1, -command_kw[i], over_down_kw)
+        command_kw[i] = min(max(plan_kw[i], -down_kw), up_kw) if runs else 0.0
     for sign, limit_kw in ((1.0, discharge_kw), (-1.0, charge_kw)):
         if limit_kw < math.inf:
             way = physics.way_of(sign)
@@ -208,6 +216,14 @@ def _limit(
     for i, m in enumerate(modules):
         if abs(command_kw[i]) < m.min_power_kw * (1 - 1e-9):
             command_kw[i] = 0.0
+
+
+@kernel_inline
+def _most_kw(m: Record, way: int, command_kw: float, over_kw: float) -> float:
+    """If what may be acting is `over_kw` past the cap already, a module rises only into what the others leave."""
+    return float(
+        min(m.allowed_kw[way], max(command_kw, m.acting_kw[way] - over_kw, 0.0)) if over_kw > 0 else m.allowed_kw[way]
+    )
 
 
 @kernel

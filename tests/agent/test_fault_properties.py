@@ -12,7 +12,8 @@ from tests.agent.slow_site import SAMPLES, SlowSite, random_traits, wander
 
 # In 1389 and 1452 an SoC register sticks after steps that a larger capacity would explain: a false one, and some that
 # came between believable readings.
-SEEDS = sorted({*range(int(os.environ.get("FAULT_SEEDS", 24))), 1389, 1452})
+# In 151, 695 and 747 a near tie tempts the strategy to switch modules to and fro.
+SEEDS = sorted({*range(int(os.environ.get("FAULT_SEEDS", 24))), 151, 695, 747, 1389, 1452})
 FAULTS = ["tapers", "dies", "recovers", "alarm", "soc sticks", "soc blinks", "unsigned", "spikes", "taken out", "none"]
 
 

@@ -14,7 +14,8 @@ from tests.agent.slow_site import RACK, random_traits
 from tests.agent.world import HOLD_S, STEP_S, Injected, World
 from tests.support.builders import fleet_of
 
-SEEDS = range(int(os.environ.get("FAULT_SEEDS", 40)))
+# In the last three, readings or a rival's settings add up to more than the limit.
+SEEDS = sorted({*range(int(os.environ.get("FAULT_SEEDS", 40))), 1305, 1431, 1464})
 STAGES = {
     "the driver": lambda process: (process.port, "read"),
     "estimation": lambda process: (process.core.estimator, "observe"),
