@@ -150,23 +150,23 @@ class AggregatorCore:
         target_kw, delivered_kw = 0.0 if self._paused else share * self.bid_kw + plan.power_kw, sum(site_kw)
         missed = abs(target_kw - delivered_kw) > _NEGLIGIBLE * (self.bid_kw or 1.0)
         store = self._store
-        return Row(
-            time_s=time_s,
-            signal=signal,
-            basepoint_kw=plan.power_kw,
-            target_kw=target_kw,
-            delivered_kw=delivered_kw,
-            site_kw=site_kw,
-            estimated=estimated,
-            shortfall_kw=self._explain(target_kw, delivered_kw, frequency_hz) if missed else {},
-            bid_kw=self.bid_kw,
-            product=plan.product.name,
-            frequency_hz=frequency_hz,
-            stored_kwh=plan.stored_kwh,
-            stored_low_kwh=plan.low_kwh,
-            stored_high_kwh=plan.high_kwh,
-            soc=store.cells_kwh / store.capacity_kwh if store and store.capacity_kwh else self._roles.soc(),
-            stored_usd_per_kwh=self._price,
+        return Row(  # by position, which is much quicker
+            time_s,
+            signal,
+            plan.power_kw,
+            target_kw,
+            delivered_kw,
+            site_kw,
+            estimated,
+            self._explain(target_kw, delivered_kw, frequency_hz) if missed else {},
+            self.bid_kw,
+            plan.product.name,
+            frequency_hz,
+            plan.stored_kwh,
+            plan.low_kwh,
+            plan.high_kwh,
+            store.cells_kwh / store.capacity_kwh if store and store.capacity_kwh else self._roles.soc(),
+            self._price,
         )
 
     def views(self, row: Row, now_s: float) -> dict[str, SiteView]:

@@ -93,11 +93,12 @@ def offered_kw(book: FloatArray, first: int, end: int, price: float) -> float:
     return below_kw + float((book[2 * low] - below_kw) * (price - below_price) / (book[2 * low + 1] - below_price))
 
 
-@kernel
+@kernel_inline
 def _supply_kw(parties: Records, book: FloatArray, sizes: Records, price: float) -> float:
     """Write into each party's `weight` what it offers at a price. Returns the sum."""
     total_kw, first = 0.0, 0
-    for i, p in enumerate(parties):
+    for i in range(len(parties)):
+        p = parties[i]
         p.weight = min(offered_kw(book, first, first + sizes[i] // 16, price), p.high_kw)
         total_kw, first = total_kw + p.weight, first + sizes[i] // 16
     return total_kw

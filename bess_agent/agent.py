@@ -3,8 +3,6 @@
 import math
 from collections.abc import Callable
 
-import numpy as np
-
 from bess_agent.core import AgentCore
 from bess_agent.drivers.device import Device
 from bess_agent.guard import Guard
@@ -26,7 +24,7 @@ class Agent:
         measured, now_s, guard = self.device.read(), self._clock(), self.guard
         guard.observe(measured, now_s)
         if now_s > self._lapses_s:
-            self.core.estimator.note(np.zeros(len(measured)), self._lapses_s)
+            self.core.estimator.note_lapse(self._lapses_s)
             self._lapses_s = math.inf
         self.core.observe(measured, guard.room, now_s)
 

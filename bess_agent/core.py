@@ -50,11 +50,11 @@ class AgentCore:
         self._totals = self.estimator.accounts.totals.view(np.float64)
         self._rated_kw = sum(module.power_kw for module in site.modules)
         self._setpoint_kw = self._offset_kw = 0.0
-        self._observed_s = math.nan
+        self._observed_s = math.inf
 
     def observe(self, measured: Records, room: Room, now_s: float) -> None:
         """Pass a reading through the stages."""
-        seconds, self._observed_s = 0.0 if math.isnan(self._observed_s) else now_s - self._observed_s, now_s
+        seconds, self._observed_s = now_s - self._observed_s if now_s > self._observed_s else 0.0, now_s
         in_command = self.follower.setpoint is not None
         self.estimator.observe(measured, now_s, seconds, in_command, self._setpoint_kw, self.dispatcher.gap_usd_per_h)
         if seconds > self.step_s:  # after a stall, one reading is no more evidence than usual
@@ -73,7 +73,9 @@ class AgentCore:
             return self.dispatcher.plan(None, (), room, now_s)
         self._setpoint_kw = setpoint.power_kw if request_kw is None else request_kw
         self._offset_kw = self.supervisor.offset_kw
-        wanted_kw = room.clip_kw(room.clip_kw(self._setpoint_kw) - self._offset_kw)
+        wanted_kw = room.clip_kw(self._setpoint_kw)
+        if self._offset_kw:
+            wanted_kw = room.clip_kw(wanted_kw - self._offset_kw)
         return self.dispatcher.plan(wanted_kw, setpoint.forecast_kw, room, now_s)
 
     def telemetry(self, room: Room, command_kw: FloatArray, now_s: float) -> Telemetry:

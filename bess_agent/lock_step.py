@@ -88,7 +88,8 @@ class LockStepAgent:
         else:
             self.agent.dispatch()
             self._wait(self._step_s)
-            self._observe()
+            self._observed_s = self._now_s
+            self.agent.observe()
             truth = self._audit.take(self._step_s) if self._audit else None
         self.latest = self._report(truth)
         return self.latest
@@ -142,4 +143,5 @@ def warm_up(site: Site, settings: Settings, step_s: float, plant: PlantChoice = 
     agent = LockStepAgent(sample, settings, step_s, "warm-up", plant if plant in PLANTS else "ideal")
     power_kw = agent.latest.rated_kw
     agent.answer(Setpoint("warm-up", "warm-up", 0, power_kw, [], 2 * step_s, agent.latest.number))
+    agent.core.estimator.note_lapse(step_s)
     agent.core.estimator.accounts.restore(0, [0.5])

@@ -93,7 +93,9 @@ class SiteRecord:
         sent, self._standstill = self._sent, None
         sent.previous_step, sent.step, sent.expires_s = sent.step, step, self.received_s + lifetime_s
         self.setpoint_kw, boot, echo = power_kw, self.telemetry.agent_boot, self.telemetry.number
-        return Setpoint(sent.aggregator_boot, boot, step, power_kw, forecast_kw, lifetime_s, echo, stop=False)
+        setpoint = Setpoint(sent.aggregator_boot, boot, step, power_kw, forecast_kw, lifetime_s, echo)
+        setpoint.stop = False
+        return setpoint
 
     def stop(self, step: int, lifetime_s: float, now_s: float) -> Setpoint:
         """A stop, whether or not the site is heard."""

@@ -22,7 +22,7 @@ def make_offer(curves: Records, order: Records, site_limit_kw: float, points: Fl
     return _thin(corners[: _cut(corners, site_limit_kw)], points)
 
 
-@kernel
+@kernel_inline
 def _supply_curve(curves: Records, order: Records) -> FloatArray:
     """Every corner of the site's supply.
 
@@ -59,7 +59,7 @@ def _append(points: FloatArray, count: int, power_kw: float, price: float) -> in
     return count + 1
 
 
-@kernel
+@kernel_inline
 def _cut(corners: FloatArray, limit_kw: float) -> int:
     """End the curve at the site's own limit. Returns the number of corners left."""
     for k in range(1, len(corners)):
@@ -69,7 +69,7 @@ def _cut(corners: FloatArray, limit_kw: float) -> int:
     return len(corners)
 
 
-@kernel
+@kernel_inline
 def _thin(corners: FloatArray, points: FloatArray) -> int:
     """Keep corners evenly spaced along the curve, with power and price each scaled to its range, and both ends."""
     last = len(corners) - 1

@@ -44,10 +44,16 @@ class Estimator:
         self.accounts = Accounts(self.parameters, [module.soc for module in site.modules])
         self.learner = Learner(site, estimates) if settings.learns else None
         self.power_kw = 0.0  # the site's
+        self.note(np.zeros(len(estimates)), LONG_AGO_S)
 
     def note(self, command_kw: FloatArray, at_s: float) -> None:
-        """These commands are in force from that time on."""
-        _note(self.estimates, self.accounts.totals, command_kw, at_s)
+        """These commands are in force from that time on. They are logged with the next reading, so keep them."""
+        self._command_kw, self._commanded_s = command_kw, at_s
+
+    def note_lapse(self, at_s: float) -> None:
+        """The device has dropped the commands in force by itself."""
+        _note(self.estimates, self.accounts.totals, self._command_kw, self._commanded_s)
+        self.note(np.zeros(len(self.estimates)), at_s)
 
     def observe(
         self,
@@ -60,8 +66,20 @@ class Estimator:
     ) -> None:
         """Take in a reading and book the `seconds` since the last. Unless we are `in_command`, others may drive."""
         books = self.accounts
-        arrays = self.estimates, books.modules, books.stacks, books.totals, measured
-        self.power_kw, deepest = _observe(*arrays, now_s, seconds, in_command, setpoint_kw, gap_usd_per_h)
+        self.power_kw, deepest = _observe(
+            self.estimates,
+            books.modules,
+            books.stacks,
+            books.totals,
+            measured,
+            self._command_kw,
+            self._commanded_s,
+            now_s,
+            seconds,
+            in_command,
+            setpoint_kw,
+            gap_usd_per_h,
+        )
         books.make_room(deepest)
         if self.learner:
             self.learner.observe(measured, seconds)
@@ -83,6 +101,8 @@ def _observe(
     stacks: Records,
     all_totals: Records,
     measured: Records,
+    command_kw: FloatArray,
+    commanded_s: float,
     now_s: float,
     seconds: float,
     in_command: bool,
@@ -90,6 +110,7 @@ def _observe(
     gap_usd_per_h: float,
 ) -> tuple[float, int]:
     """Returns the site's power, and the size of the largest rainflow stack."""
+    _note(estimates, all_totals, command_kw, commanded_s)
     totals, hours = all_totals[0], seconds / 3600
     power_kw, fits, reshaped = 0.0, 0, not seconds  # the first reading has no seconds
     for i, x in enumerate(estimates):

@@ -26,7 +26,7 @@ def threshold(c: Record) -> float:
     return float(c.price + c.best_margin)
 
 
-@kernel
+@kernel_inline
 def _supply(curves: Records, price: float) -> tuple[float, float, float]:
     """Power at a price, the highest free threshold that it reaches, and the lowest that it does not."""
     total_kw, reached, beyond = 0.0, -math.inf, math.inf
