@@ -118,8 +118,10 @@ class AggregatorCore:
         for name, modules in orders.modules_out.items():
             if (setpoint := self._setpoints.get(name)) and not setpoint.stop:
                 setpoint.modules_out = modules
-        self._stop(roles.stopped, now_s)
-        self._tell_limits()
+        if roles.stopped:
+            self._stop(roles.stopped, now_s)
+        if orders.limits:
+            self._tell_limits()
         roles.note(self.step, self._setpoints)
         return self._setpoints
 

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from bess_agent.dispatch.dispatcher import Dispatcher, Room
+from bess_agent.dispatch.dispatcher import Dispatcher, Room, refresh
 from bess_agent.dispatch.strategies import make_planner
 from bess_agent.dispatch.strategies.held_back import HeldBack
 from bess_agent.dispatch.strategies.pricing import Prices
@@ -12,12 +12,13 @@ from bess_agent.dispatch.survey import Survey
 from bess_agent.dispatch.warranty import Warranty
 from bess_agent.estimation.estimator import Estimator
 from bess_agent.follower import Follower
-from bess_agent.health.supervisor import Supervisor
+from bess_agent.health import supervisor
 from common.bus.messages import Telemetry, Totals
 from common.bus.reasons import MODULE_REASONS
 from common.fleet.fleet import Site
 from common.fleet.settings import Settings
 from common.numerics.arrays import FloatArray, Records
+from common.numerics.jit import kernel
 
 # A shortfall below this share of the site's rating is not worth a reason: no meter would show it.
 _NEGLIGIBLE = 1e-4
@@ -38,13 +39,15 @@ class AgentCore:
         self.outlasts_s = outlasts_s or self.hold_s + step_s
         self.follower = Follower(boot, step_s, self.hold_s, settings.autonomy_s)
         self.estimator = Estimator(site, settings)
-        self.supervisor = Supervisor(self.estimator.estimates, self.outlasts_s)
+        self.health = supervisor.new_health(len(site.modules))
+        self._stray_kw, self._response_s, self._reason_bits = 0.0, 0.0, 0  # what health last found of the site
+        self._all_ok = bytes(len(site.modules))
         self._prices = Prices(site, settings)
         planner = make_planner(site, settings, step_s, self._prices)
         budgeted = any(module.max_cycles_per_day for module in site.modules)
         if budgeted and settings.strategy != "marginal":  # which goes by the budgets' prices
             planner = HeldBack(planner)
-        self.dispatcher = Dispatcher(site, settings, step_s, planner, self.estimator, self.supervisor.health)
+        self.dispatcher = Dispatcher(site, settings, step_s, planner, self.estimator)
         self.warranty = Warranty(site, settings, self._prices, self.dispatcher.modules) if budgeted else None
         self._survey = Survey(self._prices, self.dispatcher.modules)
         self._totals = self.estimator.accounts.totals.view(np.float64)
@@ -59,8 +62,19 @@ class AgentCore:
         self.estimator.observe(measured, now_s, seconds, in_command, self._setpoint_kw, self.dispatcher.gap_usd_per_h)
         if seconds > self.step_s:  # after a stall, one reading is no more evidence than usual
             seconds = self.step_s
-        self.supervisor.assess(measured, room.modules, in_command, seconds)
-        self.dispatcher.refresh(seconds)
+        estimator, dispatcher = self.estimator, self.dispatcher
+        self._stray_kw, self._response_s, self._reason_bits, dispatcher.plain = _pass_on(
+            measured,
+            room.modules,
+            estimator.estimates,
+            estimator.accounts.modules,
+            self.health,
+            dispatcher.modules,
+            dispatcher.memory,
+            in_command,
+            seconds,
+            self.outlasts_s,
+        )
         if self.warranty:
             self.warranty.refresh(now_s)
 
@@ -72,14 +86,14 @@ class AgentCore:
             self._setpoint_kw = self._offset_kw = 0.0
             return self.dispatcher.plan(None, (), room, now_s)
         self._setpoint_kw = setpoint.power_kw if request_kw is None else request_kw
-        self._offset_kw = self.supervisor.offset_kw
+        self._offset_kw = self._stray_kw
         wanted_kw = room.clip_kw(self._setpoint_kw)
         if self._offset_kw:
             wanted_kw = room.clip_kw(wanted_kw - self._offset_kw)
         return self.dispatcher.plan(wanted_kw, setpoint.forecast_kw, room, now_s)
 
     def telemetry(self, room: Room, command_kw: FloatArray, now_s: float) -> Telemetry:
-        follower, learner, bits = self.follower, self.estimator.learner, self.supervisor.reason_bits
+        follower, learner, bits = self.follower, self.estimator.learner, self._reason_bits
         follower.expire(now_s)
         energy_kwh, soc, spread, discharge, charge, modules = self._survey.take(room.discharge_kw, room.charge_kw)
         telemetry = Telemetry(
@@ -100,8 +114,8 @@ class AgentCore:
             modules,
             [code for bit, code in MODULE_REASONS.items() if bits & bit] if bits else [],
         )
-        telemetry.response_s, telemetry.stopped = self.supervisor.response_s, follower.stopped
-        telemetry.module_health = self.supervisor.states
+        telemetry.response_s, telemetry.stopped = self._response_s, follower.stopped
+        telemetry.module_health = self.health["state"].astype(np.uint8).tobytes() if bits else self._all_ok
         if abs(self._setpoint_kw - telemetry.power_kw) > _NEGLIGIBLE * self._rated_kw:
             telemetry.reasons += self._why_short(telemetry, room, command_kw)
         if learner:
@@ -132,3 +146,21 @@ class AgentCore:
         if abs(self._setpoint_kw) > capability.limit_kw:
             return ["soc_limit"]
         return ["too_small" if self.settings.reshare else "not_reshared"]
+
+
+@kernel
+def _pass_on(
+    measured: Records,
+    guarded: Records,
+    estimates: Records,
+    accounts: Records,
+    health: Records,
+    modules: Records,
+    memory: Records,
+    in_command: bool,
+    seconds: float,
+    hold_s: float,
+) -> tuple[float, float, int, bool]:
+    """From estimation through health to dispatch. One call from Python costs as much as either's arithmetic."""
+    offset_kw, response_s, bits = supervisor.assess(health, estimates, measured, guarded, in_command, seconds, hold_s)
+    return offset_kw, response_s, bits, refresh(modules, memory, estimates, accounts, health, seconds)

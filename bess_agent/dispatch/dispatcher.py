@@ -42,9 +42,7 @@ class Room:
 
 
 class Dispatcher:
-    def __init__(
-        self, site: Site, settings: Settings, step_s: float, planner: Planner, estimator: Estimator, health: Records
-    ) -> None:
+    def __init__(self, site: Site, settings: Settings, step_s: float, planner: Planner, estimator: Estimator) -> None:
         count = len(site.modules)
         self.modules = physics.parameters(site.modules, view.MODULE, settings.model)
         self.plan_kw = np.zeros(count)
@@ -52,22 +50,17 @@ class Dispatcher:
         self.plain = False  # no module is late or off its command, so a plan needs no shaping
         self._planned_kw: float | None = None
         self._planner, self._learner, self._step_s = planner, estimator.learner, step_s
-        self._memory, self._estimates = np.zeros(count, _MEMORY), estimator.estimates
-        self._accounts, self._health = estimator.accounts.modules, health
+        self.memory, self._estimates = np.zeros(count, _MEMORY), estimator.estimates
         self._typical = np.zeros(1, _TYPICAL)
         self._typical["response"]["rated_kw"], self._typical["log"] = self.modules["rated_kw"].sum(), new_logs(1)
         self._exercise = np.zeros(count, bool)
         self._planned_s = self._asked_s = LONG_AGO_S
         self._interval_s = step_s
 
-    def refresh(self, seconds: float) -> None:
-        """Take in what the earlier stages have made of a reading, `seconds` after the last."""
-        self.plain = _refresh(self.modules, self._memory, self._estimates, self._accounts, self._health, seconds)
-        if self._learner and self._learner.exercise.due is not self._exercise:
-            self.modules["exercise"] = self._exercise = self._learner.exercise.due
-
     def plan(self, request_kw: float | None, forecast_kw: Sequence[float], room: Room, now_s: float) -> FloatArray:
         """Each module's command, valid until the next call. A request of None is a stop."""
+        if self._learner and self._learner.exercise.due is not self._exercise:
+            self.modules["exercise"] = self._exercise = self._learner.exercise.due
         if request_kw:
             self.gap_usd_per_h = self._planner.dispatch(self.modules, request_kw, forecast_kw, self.plan_kw)
             self._asked_s = now_s
@@ -87,15 +80,16 @@ class Dispatcher:
     def _shape(self, request_kw: float, site_kw: float, guarded: Records, now_s: float, seconds: float) -> float:
         if seconds > 0:  # the usual time between commands follows a longer one at once, and a shorter one over a few
             self._interval_s = min(max(seconds, 0.8 * self._interval_s, _LEAST_INTERVAL_S), self._step_s)
-        arrays = self.modules, self._memory, self._estimates, guarded, self._typical, self.plan_kw
+        arrays = self.modules, self.memory, self._estimates, guarded, self._typical, self.plan_kw
         awake = now_s < self._asked_s + _STAY_AWAKE_S
         return _shape(*arrays, request_kw, site_kw, awake, now_s, seconds, self._interval_s, self._step_s)
 
 
 @kernel
-def _refresh(
+def refresh(
     modules: Records, memory: Records, estimates: Records, accounts: Records, health: Records, seconds: float
 ) -> bool:
+    """Take in what the earlier stages have made of a reading, `seconds` after the last. Returns `Dispatcher.plain`."""
     plain = True
     for i, m in enumerate(modules):
         view.refresh(m, estimates[i], accounts[i], health[i])

@@ -15,32 +15,14 @@ from common.numerics.jit import kernel
 HEALTH = record_type(evidence.FIELDS + capability.FIELDS)
 
 
-class Supervisor:
-    """`hold_s` is how long a command must be able to last without carrying SoC past a bound."""
-
-    def __init__(self, estimates: Records, hold_s: float) -> None:
-        self.health = np.zeros(len(estimates), HEALTH)
-        self.health["ceiling_kw"] = math.inf
-        self.offset_kw = 0.0  # the power that no command reaches, and that the other modules are to make up for
-        self.response_s = 0.0  # the longest that a module may take to settle
-        self.reason_bits = 0
-        self._all_ok = bytes(len(estimates))
-        self._estimates, self._hold_s = estimates, hold_s
-
-    @property
-    def states(self) -> bytes:
-        """A byte for each module. Any state but OK has a reason."""
-        return self.health["state"].astype(np.uint8).tobytes() if self.reason_bits else self._all_ok
-
-    def assess(self, measured: Records, guarded: Records, in_command: bool, seconds: float) -> None:
-        """The records `guarded` say whether each module is `out`, and what the guard has `allowed_kw`."""
-        self.offset_kw, self.response_s, self.reason_bits = _assess(
-            self.health, self._estimates, measured, guarded, in_command, seconds, self._hold_s
-        )
+def new_health(count: int) -> Records:
+    health = np.zeros(count, HEALTH)
+    health["ceiling_kw"] = math.inf
+    return health
 
 
 @kernel
-def _assess(
+def assess(
     health: Records,
     estimates: Records,
     measured: Records,
@@ -49,6 +31,11 @@ def _assess(
     seconds: float,
     hold_s: float,
 ) -> tuple[float, float, int]:
+    """Move each module's HEALTH record on. `guarded` says whether it is `out`, and what the guard has `allowed_kw`.
+
+    A command must be able to last `hold_s` without carrying SoC past a bound. Returns the power that no command reaches
+    and that the other modules are to offset, the longest that a module may take to settle, and the bits of all reasons.
+    """
     offset_kw, response_s, bits = 0.0, 0.0, 0
     for i, h in enumerate(health):
         x, g, reading = estimates[i], guarded[i], measured[i]

@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import regfleet
-from bess_agent.dispatch.dispatcher import Dispatcher
+from bess_agent.core import AgentCore
 from bess_agent.lock_step import LockStepAgent
 from common.bus.messages import MAX_OFFER_POINTS, OFFER_POINT, Setpoint
 from common.fleet.settings import STRATEGIES, Settings
@@ -149,15 +149,15 @@ def test_each_weight_of_marginal_trades_what_it_should():
 
 @pytest.mark.parametrize("strategy", STRATEGIES)
 def test_leaving_a_plan_for_exact_modules_unshaped_changes_no_result(strategy, monkeypatch):
-    refresh, skipped = Dispatcher.refresh, []
+    observe, skipped = AgentCore.observe, []
 
-    def never_plain(dispatcher, seconds):
-        refresh(dispatcher, seconds)
-        skipped.append(dispatcher.plain)
-        dispatcher.plain = False
+    def never_plain(core, *arguments):
+        observe(core, *arguments)
+        skipped.append(core.dispatcher.plain)
+        core.dispatcher.plain = False
 
     short = [random_run(seed, strategy, 0.5)[0].module_kw for seed in range(6)]
-    monkeypatch.setattr(Dispatcher, "refresh", never_plain)
+    monkeypatch.setattr(AgentCore, "observe", never_plain)
     for seed, module_kw in enumerate(short):
         assert random_run(seed, strategy, 0.5)[0].module_kw == pytest.approx(module_kw, abs=1e-8)
     assert np.mean(skipped) > 0.9

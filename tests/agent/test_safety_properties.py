@@ -19,7 +19,7 @@ SEEDS = sorted({*range(int(os.environ.get("FAULT_SEEDS", 40))), 1305, 1431, 1464
 STAGES = {
     "the driver": lambda process: (process.port, "read"),
     "estimation": lambda process: (process.core.estimator, "observe"),
-    "health": lambda process: (process.core.supervisor, "assess"),
+    "health": lambda process: (process.core, "observe"),
     "dispatch": lambda process: (process.core.dispatcher, "plan"),
     "the guard": lambda process: (process.agent.guard, "observe"),
     "telemetry": lambda process: (process.core, "telemetry"),
