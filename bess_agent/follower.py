@@ -10,11 +10,6 @@ _REMEMBERED = 4 * MAX_EXPIRY_STEPS
 _FRESH_STEPS = 1.5  # a setpoint is fresh until the next is overdue
 
 
-def is_stop(setpoint: Setpoint) -> bool:
-    """An earlier aggregator cannot say which it means, so its plain 0 kW counts as a stop."""
-    return not (setpoint.power_kw or setpoint.curve) if setpoint.stop is None else setpoint.stop
-
-
 class Follower:
     """Follows one aggregator boot at a time. All times are on the agent's own monotonic clock.
 
@@ -51,7 +46,8 @@ class Follower:
 
         One that is refused can still end the one in force: see `_heed`.
         """
-        self.expire(now_s)
+        if now_s >= self.expires_s or now_s >= self._release_s:
+            self.expire(now_s)
         if setpoint.agent_boot != self._boot:
             if setpoint.agent_boot != ANY_BOOT:
                 self.rival_agent_s = now_s + self._lifetime_s
@@ -89,7 +85,9 @@ class Follower:
         self.aggregator_boot, self.step, self.setpoint = setpoint.aggregator_boot, setpoint.step, setpoint
         self.expires_s, self._release_s = sent_s + lifetime_s, now_s + lifetime_s
         self.fresh_until_s, self.rival_agent_s = now_s + _FRESH_STEPS * self._step_s, -math.inf
-        self.stopped = is_stop(setpoint) or (now_s < self._vetoed_s and setpoint.aggregator_boot != self._vetoed_by)
+        # An earlier aggregator cannot say which it means, so its plain 0 kW counts as a stop.
+        stop = not (setpoint.power_kw or setpoint.curve) if setpoint.stop is None else setpoint.stop
+        self.stopped = stop or (now_s < self._vetoed_s and setpoint.aggregator_boot != self._vetoed_by)
         if setpoint.curve and not self.stopped:
             self.expires_s = sent_s + max(min(setpoint.autonomy_s, self.autonomy_s), lifetime_s)
         self.orders = setpoint.modules_out, setpoint.max_export_kw, setpoint.max_import_kw

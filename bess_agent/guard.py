@@ -117,8 +117,10 @@ class Guard:
         _limit(room.modules, self.command_kw, plan_kw, self._cap_kw, room.discharge_kw, room.charge_kw, stopped, now_s)
         hold_s = self._hold_s if follower.expires_s > now_s + self._hold_s else follower.expires_s - now_s
         self._zero_from_s, self.held_until_s = now_s, now_s + hold_s
-        write = self._device.apply if wait else self._device.send
-        write(self.command_kw, hold_s, now_s >= follower.fresh_until_s)
+        if wait:
+            self._device.apply(self.command_kw, hold_s, now_s >= follower.fresh_until_s)
+        else:
+            self._device.send(self.command_kw, hold_s, now_s >= follower.fresh_until_s)
 
     def stop(self) -> None:
         """On the way out. It needs nothing that the other stages have made, nor any kernel."""

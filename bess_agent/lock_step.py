@@ -87,8 +87,7 @@ class LockStepAgent:
             truth = self._run_ticks(frequencies_hz)
         else:
             self.agent.dispatch()
-            self._wait(self._step_s)
-            self._observed_s = self._now_s
+            self._now_s = self._observed_s = self._wait(self._step_s) if self._metered else self._now_s + self._step_s
             self.agent.observe()
             truth = self._audit.take(self._step_s) if self._audit else None
         self.latest = self._report(truth)
@@ -106,7 +105,7 @@ class LockStepAgent:
             if (request_kw := self._response.due_kw([hz] * self._voters, self._now_s, tick == 1)) is not None:
                 self._observe()
                 self.agent.dispatch(asked_kw := request_kw)
-            self._wait(tick_s)
+            self._now_s = self._wait(tick_s) if self._metered else self._now_s + tick_s
             # As live, a site at rest is not booked more than once a step.
             if asked_kw or estimator.power_kw or self._audit or tick == len(frequencies_hz):
                 self._observe()
@@ -119,14 +118,15 @@ class LockStepAgent:
         self.trail = trail
         return trail.truths[-1] if trail.truths else None
 
-    def _wait(self, seconds: float) -> None:
+    def _wait(self, seconds: float) -> float:
+        """Watch the connection for that long. Returns the time at which that ends."""
         start_s = self._now_s
-        if self._metered and self.agent.watches_connection:
+        if self.agent.watches_connection:
             looks = math.ceil(seconds / WATCH_S)
             for look in range(looks):
                 self._now_s = start_s + look * seconds / looks
                 self.agent.give_way()
-        self._now_s = start_s + seconds
+        return start_s + seconds
 
     def _observe(self) -> None:
         if self._now_s > self._observed_s:

@@ -6,11 +6,11 @@ import numpy as np
 
 from bess_agent.dispatch.solvers.onoff import threshold
 from common.numerics.arrays import FloatArray, Records
-from common.numerics.jit import kernel, kernel_inline
+from common.numerics.jit import kernel_inline
 from common.numerics.sharing import rerank
 
 
-@kernel
+@kernel_inline
 def make_offer(curves: Records, order: Records, site_limit_kw: float, points: FloatArray) -> int:
     """Write rows of (power, price) into `points`, from the priced curves of one direction. Returns their number.
 

@@ -79,7 +79,7 @@ def _aging_price(m: Record) -> float:
     return pricing.cycle_price(m, slope) * wear.rate_stress(m, m.kv * abs(m.current_a) / m.energy_kwh)
 
 
-@kernel
+@kernel_inline
 def _stored(modules: Records) -> tuple[float, float, float]:
     """Capacity, SoC weighted by capacity, and mean |SoC − mean|, over the modules whose SoC is known."""
     known, energy_kwh, stored_kwh, soc_sum, spread = 0, 0.0, 0.0, 0.0, 0.0
@@ -95,7 +95,7 @@ def _stored(modules: Records) -> tuple[float, float, float]:
     return energy_kwh, stored_kwh / energy_kwh, spread / known
 
 
-@kernel
+@kernel_inline
 def _capability(
     modules: Records,
     weights: Records,
@@ -121,7 +121,7 @@ def _capability(
     return min(total_kw, site_limit_kw), power_limit_kw, least_kw, room_kwh, points, meter_kwh
 
 
-@kernel
+@kernel_inline
 def _holding_price(modules: Records) -> float:
     """The calendar wear of holding one more kWh for an hour, spread over the modules by their capacity."""
     usd_per_h, energy_kwh = 0.0, 0.0
@@ -130,7 +130,7 @@ def _holding_price(modules: Records) -> float:
     return usd_per_h / energy_kwh
 
 
-@kernel
+@kernel_inline
 def _meter_share(m: Record, sign: float) -> float:
     """Energy at the meter for each kWh of the cells, on the cautious side: a charge loses least at part load."""
     kv, current_a = physics.voltage_kv(m, m.soc), m.max_current_a * (1.0 if sign > 0 else 0.5)

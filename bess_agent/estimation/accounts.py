@@ -37,14 +37,15 @@ class Accounts:
     def __init__(self, parameters: Records, soc: Sequence[float]) -> None:
         self.modules = np.zeros(len(parameters), ACCOUNT)
         self.modules["soc"], self.modules["temperature_c"] = soc, parameters["ambient_c"]
-        self.stacks = np.zeros((len(parameters), 8), rainflow.TURN)
+        self._depth = 8
+        self.stacks = np.zeros((len(parameters), self._depth), rainflow.TURN)
         self.totals = np.zeros(1, TOTALS)
         self._exponents = parameters["aging_exponent"].tolist()
 
     def make_room(self, deepest: int) -> None:
         """Call it after each booking, with the size of the largest stack."""
-        if deepest >= self.stacks.shape[1]:
-            self.stacks = rainflow.grown(self.stacks)
+        if deepest >= self._depth:
+            self.stacks, self._depth = rainflow.grown(self.stacks), 2 * self._depth
 
     def turning_points(self, row: int) -> list[float]:
         """A correction of SoC shifts the whole stack, perhaps past 0 or 1. Only its depths matter, so shift it back."""

@@ -10,7 +10,7 @@ from bess_agent.estimation.response.log import add_reading
 from bess_agent.estimation.witness import Verdict
 from common.battery import physics
 from common.numerics.arrays import Record, float_fields, int_fields, record_type
-from common.numerics.jit import kernel, kernel_inline
+from common.numerics.jit import kernel_inline
 
 
 class Finding(IntEnum):
@@ -40,7 +40,7 @@ _OVERLOAD = 1.25  # the short-time overload of usual converters
 _AT_REST = 0.01  # three times the largest standby draw that HTW Berlin measured
 
 
-@kernel
+@kernel_inline
 def judge(e: Record, r: Record, log: Record, reading: Record, now_s: float, in_command: bool, may_fit: bool) -> bool:
     """Set the finding on a reading, and learn the module's response from it. Returns whether that took a fit."""
     at_s = max(now_s - reading.age_s, e.read_s)

@@ -42,7 +42,7 @@ def _supply(curves: Records, price: float) -> tuple[float, float, float]:
     return total_kw, reached, beyond
 
 
-@kernel
+@kernel_inline
 def _clearing_threshold(curves: Records, request_kw: float, mismatch_price: float, guess: float) -> float:
     """The lowest threshold at which supply covers the request, or the mismatch price if there is none below it."""
     low, high, found = math.inf, -math.inf, mismatch_price  # thresholds in [low, high] are still candidates
@@ -66,7 +66,7 @@ def _clearing_threshold(curves: Records, request_kw: float, mismatch_price: floa
     return found
 
 
-@kernel
+@kernel_inline
 def _relax(curves: Records, request_kw: float, price: float) -> tuple[int, float]:
     """Switch on what pays at `price`, then tied modules until the request is covered.
 

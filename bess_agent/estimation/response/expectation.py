@@ -4,14 +4,14 @@ from bess_agent.estimation.response import model
 from bess_agent.estimation.response.log import command_range_kw
 from common.battery.response import SLOWEST, approach_kw
 from common.numerics.arrays import Record
-from common.numerics.jit import kernel, kernel_inline
+from common.numerics.jit import kernel_inline
 
 # How wrong a fitted shape turned out on the realistic plant, with readings 2 s apart: early or late by some seconds and
 # a share of its dead time, and off by a share of the way that is left to go.
 _SLACK_S, _SLACK_SHARE, _SHAPE_ERROR = 0.7, 0.15, 0.2
 
 
-@kernel
+@kernel_inline
 def expect_kw(r: Record, log: Record, at_s: float, seconds: float) -> tuple[float, float, float]:
     """The expected power, the lowest and the highest, for a reading at `at_s` that comes `seconds` after the last."""
     shape, due_s = model.shape_of(r), at_s - r.dead_s
